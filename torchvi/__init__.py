@@ -1,0 +1,69 @@
+"""Solve stochastic Nash games and variational inequalities with PyTorch."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from . import _checkout
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import optim as optim
+    from ._constant import Constant as Constant
+    from ._game.game import Game as Game
+    from ._game.players import Player as Player
+    from ._game.players import Population as Population
+    from ._noise.scenarios import Scenarios as Scenarios
+    from ._regret import regret as regret
+    from ._sets import Ball as Ball
+    from ._sets import Box as Box
+    from ._sets import BoxSection as BoxSection
+    from ._sets import Polyhedron as Polyhedron
+    from ._sets import Product as Product
+    from ._sets import Projection as Projection
+    from ._sets import Simplex as Simplex
+    from ._smoothing import MCR as MCR
+    from ._smoothing import MSR as MSR
+    from ._solve.api import solve as solve
+    from ._solve.result import Interrupted as Interrupted
+    from ._solve.result import Result as Result
+    from ._study.api import study as study
+
+# Names load on first use, so that `torchvi --help` need not wait for torch.
+_HOMES = {
+    "Ball": "_sets",
+    "Box": "_sets",
+    "BoxSection": "_sets",
+    "Constant": "_constant",
+    "Game": "_game.game",
+    "Interrupted": "_solve.result",
+    "MCR": "_smoothing",
+    "MSR": "_smoothing",
+    "Player": "_game.players",
+    "Polyhedron": "_sets",
+    "Population": "_game.players",
+    "Product": "_sets",
+    "Projection": "_sets",
+    "Result": "_solve.result",
+    "Scenarios": "_noise.scenarios",
+    "Simplex": "_sets",
+    "regret": "_regret",
+    "solve": "_solve.api",
+    "study": "_study.api",
+}
+__all__ = ["optim", *_HOMES]
+
+_checkout.expose_problems()
+
+
+def __getattr__(name: str) -> object:
+    if name in ("optim", "problems"):
+        return _import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Running a step many times, eagerly or compiled."""

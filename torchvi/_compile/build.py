@@ -1,0 +1,67 @@
+"""Turns a step into a loop that takes many steps per call."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from . import inductor
+from .control_flow import State
+from .cuda_graph import ReplayedLoop
+from .repeater import Loop, Step
+
+# With this many runs, storing them innermost lets every operation vectorise across them.
+_MANY_RUNS = 8
+
+
+class _Packing:
+    """Moves the runs' axis of each tensor last, and back. The streams have it second."""
+
+    def __init__(self, runs: int) -> None:
+        self._runs = runs if runs >= _MANY_RUNS else None
+
+    def axes(self, tensors: State, axis: int) -> list[int]:
+        return [axis if t.shape[axis : axis + 1] == (self._runs,) else -1 for t in tensors]
+
+    @staticmethod
+    def pack(tensors: State, axes: list[int]) -> State:
+        return tuple(t.movedim(a, -1).contiguous() for t, a in zip(tensors, axes, strict=True))
+
+    @staticmethod
+    def unpack(tensors: State, axes: list[int]) -> State:
+        return tuple(t.movedim(-1, a) for t, a in zip(tensors, axes, strict=True))
+
+
+def build_loop(
+    step: Step, state: State, fixed: State, stream: State, runs: int, *, parallel: bool
+) -> Loop:
+    packing, device = _Packing(runs), state[0].device
+    state_axes, fixed_axes = packing.axes(state, 0), packing.axes(fixed, 0)
+    stream_axes = packing.axes(stream, 1)
+    carried, given = len(state), len(state) + len(fixed)
+
+    def body(index: Tensor, *tensors: Tensor) -> State:
+        rows = tuple(leaf.index_select(0, index[None]) for leaf in tensors[given:])
+        new = step(
+            packing.unpack(tensors[:carried], state_axes),
+            packing.unpack(tensors[carried:given], fixed_axes),
+            tuple(row[0] for row in packing.unpack(rows, stream_axes)),
+        )
+        return index + 1, *(t.clone() for t in packing.pack(new, state_axes))
+
+    def arguments(state: State, fixed: State, stream: State) -> State:
+        return packing.pack((*state, *fixed, *stream), state_axes + fixed_axes + stream_axes)
+
+    index = torch.zeros((), dtype=torch.long, device=device)
+    example = (index, *(t.clone() for t in arguments(state, fixed, stream)))
+    graph, constants = inductor.trace(body, example)
+    run: Callable[[State, int, int], State]
+    if device.type == "cpu":
+        run = inductor.native_loop(graph, example, constants, carried, parallel=parallel)
+    else:
+        run = ReplayedLoop(inductor.compile_once(graph, example, constants), example, carried)
+
+    def loop(state: State, fixed: State, stream: State, first: int, count: int) -> State:
+        return packing.unpack(run(arguments(state, fixed, stream), first, count), state_axes)
+
+    return loop

@@ -1,0 +1,47 @@
+"""Repeats a compiled step on an accelerator, with no host read between the steps."""
+
+from collections.abc import Callable
+
+import torch
+
+from .control_flow import State
+
+
+def capture(advance: Callable[[], None], device: torch.device) -> Callable[[], None]:
+    """`advance` as a CUDA graph. Other devices launch its kernels one by one."""
+    if device.type != "cuda":
+        return advance
+    with torch.cuda.device(device):
+        # Capture needs the kernels built and the allocator warm, on a stream of its own.
+        side = torch.cuda.Stream()
+        side.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(side):
+            advance()
+        torch.cuda.current_stream().wait_stream(side)
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            advance()
+    return graph.replay
+
+
+class ReplayedLoop:
+    """A graph reads and writes fixed buffers, so even the step's index lives on the device."""
+
+    def __init__(self, body: Callable[..., State], example: State, carried: int) -> None:
+        self._buffers, self._carried = tuple(t.clone() for t in example), carried
+        buffers = self._buffers
+
+        def advance() -> None:
+            for buffer, value in zip(buffers, body(*buffers), strict=False):
+                buffer.copy_(value)
+
+        self._advance = capture(advance, example[0].device)
+
+    def __call__(self, tensors: State, first: int, count: int) -> State:
+        self._buffers[0].fill_(first)
+        for buffer, value in zip(self._buffers[1:], tensors, strict=True):
+            buffer.copy_(value)
+        for _ in range(count):
+            self._advance()
+        # The next call overwrites the buffers.
+        return tuple(buffer.clone() for buffer in self._buffers[1 : 1 + self._carried])

@@ -1,0 +1,110 @@
+"""Decides whether to compile a step, and keeps what it compiled."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from .._game.game import Game
+from .._game.problem import Problem
+from .control_flow import State
+
+# step(state, fixed, row) -> state. `row` holds one entry of each streamed tensor.
+Step = Callable[[State, State, State], State]
+Loop = Callable[[State, State, State, int, int], State]
+Mode = bool | Literal["auto"]
+
+# A model of the costs in seconds. A clock would make the choice, and so the last bits of the
+# answer, differ between two runs with one seed.
+_PER_OPERATION, _PER_ELEMENT, _STEP_OPERATIONS = 4e-6, 3e-9, 50
+_COMPILE, _COMPILE_PER_OPERATION = 25.0, 0.1
+
+_LOOPS_PER_GAME = 8
+_loops: WeakKeyDictionary[Game, dict[Any, tuple[Loop, list[Tensor]]]] = WeakKeyDictionary()
+
+
+class Repeater:
+    def __init__(self, problem: Problem, mode: Mode) -> None:
+        self._problem, self._mode = problem, mode
+        self._ready: dict[Any, Loop] = {}
+        self.used = False
+        if problem.team.split in ("players", "samples"):
+            self.refuse(f"split={problem.team.split!r} communicates within each step")
+
+    def refuse(self, reason: str, *, tried: bool = False) -> None:
+        if (self._mode is True or tried) and self._problem.team.rank == 0:
+            warnings.warn(f"torchvi runs this solve eagerly: {reason}", stacklevel=2)
+        self._mode = False
+
+    def pays(self, evaluations: int, samples: int) -> bool:
+        """Whether compiling is worth it for so many calls of the map on so many samples each."""
+        if self._mode != "auto":
+            return bool(self._mode)
+        problem = self._problem
+        operations = problem.recorder.operations
+        elements = problem.elements * problem.space.most_runs * samples
+        call = _PER_OPERATION * (2 * operations + _STEP_OPERATIONS) + _PER_ELEMENT * elements
+        return evaluations * call * 0.7 > _COMPILE + _COMPILE_PER_OPERATION * operations
+
+    def compiled(
+        self, step: Step, state: State, fixed: State, stream: State, first: int, count: int
+    ) -> State | None:
+        """Take `count` steps from row `first` of the stream. None means: go on eagerly."""
+        shapes = tuple((t.shape, t.dtype, t.device) for t in (*state, *fixed, *stream))
+        key = (step.__qualname__, shapes)
+        try:
+            if key not in self._ready:
+                self._ready[key] = self._loop(key, step, state, fixed, stream, first)
+            result = self._ready[key](state, fixed, stream, first, count)
+        except Exception as error:
+            cause = str(error).strip().partition("\n")[0][:200]
+            self.refuse(f"compiling failed with {type(error).__name__}: {cause}", tried=True)
+            return None
+        self.used = True
+        return result
+
+    def _loop(
+        self, key: Any, step: Step, state: State, fixed: State, stream: State, first: int
+    ) -> Loop:
+        problem, radius = self._problem, self._problem.field.radius
+        # The trace tells when a number or a tensor that the costs capture has been replaced.
+        key = (
+            key,
+            tuple(problem.recorder.trace),
+            problem.game.regularization,
+            None if radius is None else radius.cpu().numpy().tobytes(),
+            torch.get_num_threads(),
+        )
+        known = _loops.setdefault(problem.game, {})
+        evaluations = problem.field.evaluations
+        try:
+            expected = step(state, fixed, tuple(leaf[first] for leaf in stream))
+            if key not in known or not _agree(known[key][0](state, fixed, stream, first, 1), expected):
+                from .build import build_loop
+
+                large = problem.elements * problem.runs > 200_000
+                loop = build_loop(step, state, fixed, stream, problem.runs, parallel=large)
+                if not _agree(loop(state, fixed, stream, first, 1), expected):
+                    raise RuntimeError("a compiled step differs from the eager one")
+                if len(known) >= _LOOPS_PER_GAME:
+                    del known[next(iter(known))]
+                known[key] = loop, problem.recorder.captured
+        finally:
+            problem.field.evaluations = evaluations
+        return known[key][0]
+
+
+def _agree(found: State, expected: State) -> bool:
+    """Compare the points, which come first, in the runs where both are finite."""
+    finite = (found[0] + expected[0]).isfinite()
+    gap, size = (torch.where(finite, t, 0.0).abs().max() for t in (found[0] - expected[0], expected[0]))
+    return bool(gap <= torch.finfo(gap.dtype).eps ** 0.5 * size)
+
+
+def repeat(step: Step, state: State, fixed: State, count: int) -> State:
+    for _ in range(count):
+        state = step(state, fixed, ())
+    return state

@@ -1,0 +1,55 @@
+"""Says why a run stopped being finite, and what to do about it."""
+
+import torch
+from torch import Tensor
+
+from .._game.draws import Draws
+from .._game.layout import PRICES
+from .._game.problem import Problem
+
+_BLOWN_UP = 1e6
+
+
+def diagnose(
+    problem: Problem, step: int, failed: Tensor, x: Tensor, symptom: Tensor, draws: Draws
+) -> str:
+    """`x` is where the map was evaluated, and `symptom` is not finite where the trouble showed."""
+    space, layout = problem.space, problem.layout
+    run = int(failed.int().argmax())
+    point, start = space.gather(x)[run], space.gather(problem.start)[run]
+    growth = point.abs() / start.abs().max().clamp(min=1)
+    where = f"at step {step}" + (f" of run {problem.my_runs.start + run}" * (problem.all_runs > 1))
+    if growth.max() > _BLOWN_UP:
+        return runaway(problem, int(growth.argmax()), float(point.abs().max()), where)
+    broken = ~space.gather(symptom)[run].isfinite()
+    position = int(broken.int().argmax())
+    costs = problem.field.costs(x, draws) if problem.game._has_costs else {}
+    for block in reversed(layout.players):
+        if block.name in costs and not costs[block.name][run].isfinite().all():
+            member = int(costs[block.name][run].isfinite().int().argmin())
+            position = block.start + member * block.size
+    if layout.prices and not problem.field.constraints(point[None]).isfinite().all():
+        position = next(block.start for block in layout.blocks if block.name == PRICES)
+    who = layout.describe(position)
+    if problem.field.radius is not None:
+        unperturbed = (*draws[:-1], torch.zeros_like(draws[-1]))
+        if space.peak(problem.field(x, unperturbed))[run].isfinite():
+            return (
+                f"Smoothing evaluated the cost of {who} at a point where it is undefined, {where}. "
+                "Perturbed points leave the domain: extend the cost there, for instance with "
+                "x.clamp(min=0) under a power or a root."
+            )
+    remedy = (
+        "Choose a start= at which it is defined."
+        if step <= 1
+        else "Keep the domain away from where it is undefined, as with Box(1e-9, ...) under a log."
+    )
+    return f"The cost of {who}, or its gradient, is NaN or infinite {where}. {remedy}"
+
+
+def runaway(problem: Problem, position: int, size: float, where: str) -> str:
+    return (
+        f"The iterates blew up: {problem.layout.describe(position)} reached {size:.1e} {where}. "
+        "Use a smaller stepsize or method='auto'; if that diverges too, the game may have no "
+        "equilibrium, so bound the domain."
+    )

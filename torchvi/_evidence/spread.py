@@ -1,0 +1,145 @@
+"""Standard errors from one run: the map's sampling error, carried through its linearization.
+
+The samples are cut into groups. Each group's deviation from the mean is one draw of the map's
+error, and one matrix-free solve turns it into a draw of the solution's error.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._game.draws import Draws, length, take
+from .._game.problem import Problem
+from .._linear.linearization import Linearization
+from .._linear.metric import Metric
+
+_GROUP_ELEMENTS = 2**21
+_SOLVE_ELEMENTS = 2**19
+# A bound counts as loose in a draw that, at this many times its size, would release it.
+_RELEASE = 2.0
+# Secants span this many standard errors each way.
+_SPAN = 6.0
+
+
+class Sampled(NamedTuple):
+    mean: Tensor  # (runs, n)
+    errors: Tensor  # (groups, runs, n), each distributed as the error of `mean`
+
+    def stderr(self) -> Tensor:
+        return _rms(self.errors)
+
+
+class Spread(NamedTuple):
+    stderr: Tensor
+    kinked: bool
+
+
+def _rms(draws: Tensor) -> Tensor:
+    largest = draws.abs().amax(0).clamp(min=torch.finfo(draws.dtype).tiny)
+    return largest * (draws / largest).square().mean(0).sqrt()
+
+
+def group_count(problem: Problem, samples: int, most: int) -> int:
+    elements = problem.space.most_runs * problem.layout.size
+    return min(samples, most, max(8, _GROUP_ELEMENTS // elements))
+
+
+def sample_map(problem: Problem, x: Tensor, draws: Draws, most_groups: int) -> Sampled:
+    count = length(draws)
+    groups = group_count(problem, count, most_groups)
+    means = problem.field.by_sample_group(x, draws, groups)
+    mean, used = means.mean(0), count - count % groups
+    errors = (means - mean) * (used / count / max(groups - 1, 1)) ** 0.5
+    if used < count:
+        mean = mean + (problem.field(x, take(draws, used, count)) - mean) * (1 - used / count)
+    return Sampled(mean, errors)
+
+
+def spread(
+    problem: Problem,
+    x: Tensor,
+    sampled: Sampled,
+    draws: Draws,
+    pool: int,
+    metric: Metric,
+    accuracy: float,
+) -> Spread:
+    """The root-mean-square distance from `x` to the true solution, by coordinate.
+
+    What remains of Newton's correction counts too. Slopes come from the first `pool` draws,
+    unless those miss the slope of all the draws, as they do when samples have kinks.
+    """
+    if len(sampled.errors) < 2:
+        return Spread(torch.full_like(x, torch.inf), False)
+    width = _SPAN * problem.space.peak(metric.step * sampled.stderr() / metric.length)
+    few, kinked = take(draws, 0, pool), False
+    mismatch = partial(_slopes_differ, problem, x, sampled, draws, metric)
+    while not kinked and problem.team.any(mismatch(few)):
+        kinked = length(few) == length(draws)
+        few = take(draws, 0, 16 * length(few))
+    if not kinked:
+        return Spread(_propagate(problem, x, sampled, few, metric, None, accuracy), False)
+    # With few of the draws stored, a secant must be wider to cross as many kinks.
+    for _ in range(2):
+        width = width.clamp(problem.eps**0.5, 0.25)
+        stderr = _propagate(problem, x, sampled, draws, metric, width, max(accuracy, 0.05))
+        width = _SPAN * problem.space.peak(stderr / metric.length)
+    return Spread(stderr, True)
+
+
+def _slopes_differ(
+    problem: Problem, x: Tensor, sampled: Sampled, draws: Draws, metric: Metric, few: Draws
+) -> Tensor:
+    """Compare a secant of all the draws with the tangent of a few, over a likely error."""
+    space, field = problem.space, problem.field
+    direction = metric.step * sampled.errors[0]
+    likely = space.peak(metric.step * sampled.stderr() / metric.length)
+    width = (_SPAN * likely).clamp(max=0.1)
+    move = direction * width / space.peak(direction / metric.length).clamp(min=1e-30)
+    ends = space.project(torch.stack([x + move, x - move]))
+    secant = field(ends[0], draws) - field(ends[1], draws)
+    middle = ends.mean(0)
+    model = Linearization(problem, lambda y: field(y, few), middle, metric)
+    tangent = model.slope(ends[0] - ends[1])
+    scaled = metric.step / metric.length
+    gap, size = space.norm((secant - tangent) * scaled), space.norm(secant * scaled)
+    return gap > 0.15 * size + 1000 * problem.eps
+
+
+def _propagate(
+    problem: Problem,
+    x: Tensor,
+    sampled: Sampled,
+    draws: Draws,
+    metric: Metric,
+    width: Tensor | None,
+    accuracy: float,
+) -> Tensor:
+    space, step = problem.space, metric.step
+
+    def field(points: Tensor) -> Tensor:
+        return problem.field(points, draws)
+
+    z, at = x - step * sampled.mean, (x, field(x))
+    # Row 0 is Newton's correction, and the rest are the draws of the error.
+    rhs = torch.cat([(x - space.project(z))[None], step * sampled.errors]) / metric.length
+    centres = torch.cat([z[None], z - _RELEASE * step * sampled.errors])
+    rows = max(1, _SOLVE_ELEMENTS // (space.most_runs * problem.layout.size))
+    moves = []
+    for centre, part in zip(centres.split(rows), rhs.split(rows), strict=True):
+        model = Linearization(problem, field, centre, metric, at=at, width=width)
+        if not moves:
+            # Only the free part of the map pulls; the rest is held by the bounds.
+            pulled = model.tangent(part * metric.length) / metric.length
+            clipped, part = part[0] - pulled[0], torch.cat([pulled[:1], part[1:]])
+        size = space.norm(model.tangent(part))
+        goal = (accuracy * size).clamp(min=problem.eps)
+        change, leftover = model.solve(model.tangent(part), goal, 100 if width is None else 30)
+        move = model.tangent(change)
+        moves.append(torch.where(leftover > 0.3 * size + 100 * problem.eps, torch.inf, move))
+    correction, *_ = errors = torch.cat(moves) * metric.length
+    correction = correction + clipped * metric.length
+    stderr = torch.hypot(_rms(errors[1:]), correction).nan_to_num(torch.inf, torch.inf)
+    return torch.minimum(stderr, space.diameters)

@@ -1,0 +1,1 @@
+"""From players' costs to the map F."""

@@ -1,0 +1,211 @@
+"""Tries the user's functions once, so that a mistake is named before the first step."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import unknown
+from .._noise import source
+from .game import Game
+from .players import Map, Participant, Population
+from .recorder import Recorder
+
+_ROWS_TRIED = 4
+_REMEDIES = {
+    "data-dependent control flow": "branches on a tensor; write torch.where(condition, a, b)",
+    ".item()": "calls .item(), float() or math; keep values as tensors and use torch functions",
+    "numpy()": "uses NumPy on a tensor; use the torch function of the same name",
+    "data pointer": "uses NumPy or .tolist() on a tensor; use torch functions",
+    "dynamic shape": "indexes with a mask; multiply by the mask, or use torch.where",
+    "random operation": "draws random numbers; give them to the game as noise=",
+    "inplace arithmetic": "writes into a tensor; build a new one with torch.stack or torch.where",
+    "in-place operation": "changes its argument in place; write x = x + 1 for x += 1",
+    "does not require grad": "calls autograd itself; use torch.func.grad inside a cost",
+    "requires_grad_()": "calls autograd itself; use torch.func.grad inside a cost",
+}
+
+
+class Decisions(dict[str, Tensor]):
+    def __missing__(self, name: str) -> Tensor:
+        raise _NoSuchPlayer(unknown("player", name, self))
+
+
+class _NoSuchPlayer(KeyError):
+    pass
+
+
+class GameError(ValueError):
+    """A mistake in a user's function, which the command line points at."""
+
+    def __init__(self, message: str, function: object) -> None:
+        code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)  # type: ignore[arg-type]
+        place = f" (defined at {code.co_filename}:{code.co_firstlineno})" if code else ""
+        super().__init__(message + place)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args
+
+
+def _remedy(error: Exception, like: Tensor) -> str | None:
+    text = str(error)
+    if isinstance(error, _NoSuchPlayer):
+        return f"asks for a wrong name: {error.args[0]}"
+    if not isinstance(error, RuntimeError | TypeError):
+        return None
+    lowered = text.lower()
+    if "float" in lowered and "double" in lowered:
+        return (
+            f"mixes float32 and float64 tensors in a {like.dtype} solve; convert what it captures "
+            f"with .to({like.dtype}) or vi.Constant, or pass the other dtype= to solve"
+        )
+    if "same device" in lowered or "expected device" in lowered:
+        return f"uses a tensor that is not on {like.device}; move it there, or use vi.Constant"
+    return next((remedy for sign, remedy in _REMEDIES.items() if sign in text), None)
+
+
+@contextmanager
+def _explained(who: str, function: object, like: Tensor) -> Iterator[None]:
+    try:
+        yield
+    except GameError:
+        raise
+    except Exception as error:
+        remedy = _remedy(error, like)
+        if remedy is None:
+            error.add_note(f"This was raised by {who}.")
+            raise
+        raise GameError(f"{who} {remedy}", function) from error
+
+
+def _vectorised(function: Callable[..., Any], values: Any, recorder: Recorder) -> None:
+    """Call `function(values)` as a solve will: under vmap."""
+
+    def call(*tensors: Tensor) -> Tensor:
+        rebuilt = source.rebuild(values, iter(tensors))
+        recorder.know(tensors)
+        with recorder:
+            function(rebuilt)
+        return tensors[0]
+
+    torch.vmap(call)(*(torch.stack([leaf, leaf]) for leaf in source.leaves(values)))
+    recorder.forget_intermediates()
+
+
+def audit_constraints(game: Game, x: dict[str, Tensor], recorder: Recorder) -> list[int]:
+    """The numbers of shared inequalities and equalities."""
+    function = game.shared or game.shared_equal
+    if function is None:
+        return [0, 0]
+    with _explained("the shared constraint", function, next(iter(x.values()))), torch.enable_grad():
+        point = Decisions({name: value.clone().requires_grad_() for name, value in x.items()})
+        values = game._constraints(point)
+        _vectorised(game._constraints, x, recorder)
+    if any(len(part) and not part.requires_grad for part in values):
+        raise GameError("the shared constraint does not depend on x by torch operations", function)
+    return [len(part) for part in values]
+
+
+def audit_player(
+    name: str, player: Participant, x: dict[str, Tensor], xi: Any, recorder: Recorder
+) -> None:
+    who = "the map" if isinstance(player, Map) else f"the cost of player {name!r}"
+    _check_signature(who, player)
+    with _explained(who, player.cost, x[name]), torch.enable_grad():
+        own = x[name].clone().requires_grad_()
+        rest = Decisions({key: value.clone() for key, value in x.items()})
+        if isinstance(player, Population):
+            rest[name].requires_grad_()
+        cost = player._cost(name, own.clone(), rest, xi)
+        _check_output(who, player, cost)
+        if any(value._version for value in rest.values()):
+            raise GameError(f"{who} {_REMEDIES['in-place operation']}", player.cost)
+        noise = [] if xi is None else [xi]
+        _vectorised(
+            lambda v: player._cost(name, v[0], v[1], v[2] if noise else None),
+            [x[name], x, *noise],
+            recorder,
+        )
+        if _gradient(cost.sum(), own) is None:
+            mine = "`own`" if isinstance(player, Population) else f"x[{name!r}]"
+            raise GameError(
+                f"{who} does not depend on its own decision; compute it from {mine} with torch "
+                "operations, without detach() or torch.tensor()",
+                player.cost,
+            )
+        if isinstance(player, Population) and not own.is_meta:
+            _check_rows(who, name, player, cost, own, rest[name])
+
+
+def _check_signature(who: str, player: Participant) -> None:
+    expected = ("own", "x", "xi") if isinstance(player, Population) else ("x", "xi")
+    try:
+        inspect.signature(player.cost).bind(*expected)
+    except TypeError:
+        raise GameError(
+            f"{who} must take the arguments ({', '.join(expected)}); xi is None without noise",
+            player.cost,
+        ) from None
+    except ValueError:  # built-in functions have no signature
+        pass
+
+
+def _check_output(who: str, player: Participant, cost: Any) -> None:
+    if not isinstance(cost, Tensor):
+        problem = (
+            f"returned a {type(cost).__name__}; it must return a tensor computed with torch "
+            "operations, without .item() or float()"
+        )
+    elif isinstance(player, Population) and cost.shape != (player.count,):
+        problem = (
+            f"returned shape {tuple(cost.shape)}; it must return one cost for each member, "
+            f"shape ({player.count},), so sum over the other axes only"
+        )
+    elif not isinstance(player, Population) and cost.numel() != 1:
+        problem = f"returned shape {tuple(cost.shape)}; it must return a scalar, so add .sum()"
+    else:
+        return
+    raise GameError(f"{who} {problem}", player.cost)
+
+
+def _gradient(loss: Tensor, variable: Tensor) -> Tensor | None:
+    if not loss.requires_grad:
+        return None
+    return torch.autograd.grad(loss, variable, retain_graph=True, allow_unused=True)[0]
+
+
+def _check_rows(
+    who: str, name: str, player: Population, cost: Tensor, own: Tensor, others: Tensor
+) -> None:
+    """One backward pass is right only if cost i sees own[i], and not x[name][i]."""
+    count, noise = player.count, torch.finfo(own.dtype).eps * 1000
+    for row in sorted({(count - 1) * k // (_ROWS_TRIED - 1) for k in range(_ROWS_TRIED)}):
+        by_own, by_others = (
+            (variable * 0 if gradient is None else gradient)
+            .detach()
+            .reshape(count, -1)
+            .nan_to_num(0, 0, 0)
+            .abs()
+            .amax(1)
+            for variable in (own, others)
+            for gradient in [_gradient(cost[row], variable)]
+        )
+        slack = noise * torch.maximum(by_own.max(), by_others.max())
+        by_own[row] = 0
+        total = f"own + (x[{name!r}].sum(0) - x[{name!r}])"
+        if by_own.max() > slack:
+            raise GameError(
+                f"{who} makes member {row}'s cost depend on other rows of `own`, as own.sum(0) "
+                f"does; take the others from x[{name!r}], so that the total is {total}",
+                player.cost,
+            )
+        if by_others[row] > slack and not player.price_taking:
+            raise GameError(
+                f"{who} makes member {row}'s cost depend on its own row of x[{name!r}], which is "
+                f"not differentiated; write the total as {total}, or pass price_taking=True if "
+                "members ignore their own effect",
+                player.cost,
+            )

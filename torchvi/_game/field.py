@@ -1,0 +1,218 @@
+"""The map F on flat, batched points: each player's own gradient, averaged over draws."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._noise import source
+from .draws import Draws, length, take
+from .game import Game
+from .layout import PRICES
+from .space import Space
+
+Function = Callable[..., Tensor]
+
+
+def _over(function: Function, size: int, batched: tuple[bool, ...]) -> Function:
+    """Map `function` over the first axis of some arguments. An axis of 1 needs no vmap."""
+    if size > 1:
+        return torch.vmap(function, tuple(0 if flag else None for flag in batched))
+
+    def once(*arguments: Tensor) -> Tensor:
+        pairs = zip(arguments, batched, strict=True)
+        return function(*(value.squeeze(0) if flag else value for value, flag in pairs))[None]
+
+    return once
+
+
+class Field:
+    """Points are (runs, n) or (probes, runs, n), and hold this rank's coordinates.
+
+    `room` is how many pairs of a point and a sample may be evaluated at once.
+    """
+
+    def __init__(
+        self, game: Game, space: Space, example: Any, radius: Tensor | None, room: int
+    ) -> None:
+        self.game, self.space, self.radius, self.room = game, space, radius, room
+        self.evaluations = 0
+        self._layout, self._team, self._example = space.layout, space.team, example
+        self._blocks = [block for block, _ in space.owned if block.name != PRICES]
+
+    def __call__(self, x: Tensor, draws: Draws, others: Tensor | None = None) -> Tensor:
+        """The mean of the map. With `others`, each player moves to `x` while the rest stay there."""
+        whole = self.space.gather(x)
+        rest = None if others is None else self.space.gather(others).expand(whole.shape)
+        self.evaluations += x.shape[:-2].numel() * max(length(draws), 1)
+        return self._mean(self._map, whole, rest, draws)
+
+    def one_sample(self, x: Tensor, sample: Draws, *, guard: bool = True) -> Tensor:
+        """The map for one draw per run, (runs, ...), with the least overhead."""
+        self.evaluations += 1
+        value = self._map(self.space.gather(x), None, sample, stacked=False, guard=guard)
+        return self._across_ranks(value)
+
+    def by_sample_group(self, x: Tensor, draws: Draws, groups: int) -> Tensor:
+        """The mean over each of `groups` equal parts of the draws: (groups, runs, n)."""
+        size, runs = length(draws) // groups, len(x)
+        used = (leaf[: size * groups].unflatten(0, (groups, size)) for leaf in draws)
+        as_runs = tuple(leaf.transpose(0, 1) for leaf in used)
+        width = max(1, self.room // runs)
+        means = []
+        for start in range(0, groups, width):
+            part = tuple(leaf[:, start : start + width].flatten(1, 2) for leaf in as_runs)
+            points = x.repeat(part[0].shape[1] // runs, 1)
+            value = self._mean(self._map, self.space.gather(points), None, part)
+            means.append(value.unflatten(0, (-1, runs)))
+        self.evaluations += size * groups
+        return torch.cat(means)
+
+    def costs(self, x: Tensor, draws: Draws, others: Tensor | None = None) -> dict[str, Tensor]:
+        """Each player's mean cost, (runs,) or (runs, members), in full on every rank."""
+        whole = self.space.gather(x)
+        rest = None if others is None else self.space.gather(others).expand(whole.shape)
+        lengths = [block.members for block in self._blocks]
+        parts = self._mean(self._member_costs, whole, rest, draws).split(lengths, -1)
+        found = {block.name: part for block, part in zip(self._blocks, parts, strict=True)}
+        owned = {block.name: rows for block, rows in self.space.owned}
+        costs = {}
+        for block in self._layout.players:
+            cost = x.new_zeros(*x.shape[:-1], block.members)
+            if block.name in found:
+                cost[..., owned[block.name]] = found[block.name][..., owned[block.name]]
+            cost = self._team.sum(cost, "players")
+            stacked = block.shape != self.game.players[block.name].shape
+            costs[block.name] = cost if stacked else cost[..., 0]
+        return costs
+
+    def with_graph(self, x: Tensor, draws: Draws) -> Tensor:
+        """The mean of the map, differentiable in `x` and in whatever the costs use."""
+        x = x if x.requires_grad else x.detach().requires_grad_()
+        own = x.clone()
+        loss = self._total(self._evaluate(self._block_costs, own, x, draws, True), draws, True)
+        if self._layout.prices:
+            loss = loss + self._lagrangian(own, x)
+        (value,) = torch.autograd.grad(loss, own, create_graph=True)
+        return self._regularized(value, x, draws, True)
+
+    def _across_ranks(self, value: Tensor) -> Tensor:
+        ways = self._team.ways("samples")
+        return value if ways == 1 else self._team.sum(value, "samples") / ways
+
+    def _mean(self, function: Function, x: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
+        """Average `function` over the draws, in slices that fit the room."""
+        count, runs = max(length(draws), 1), x.shape[-2]
+        samples = min(count, max(1, self.room // runs))
+        probes = max(1, self.room // (runs * samples))
+
+        def average(points: Tensor, rest: Tensor | None) -> Tensor:
+            if samples == count:
+                return function(points, rest, draws)
+            parts = (take(draws, start, start + samples) for start in range(0, count, samples))
+            return sum(function(points, rest, part) * (length(part) / count) for part in parts)  # type: ignore[return-value]
+
+        if x.ndim == 2 or len(x) <= probes:
+            return self._across_ranks(average(x, others))
+        cuts = [slice(start, start + probes) for start in range(0, len(x), probes)]
+        parts = [average(x[cut], None if others is None else others[cut]) for cut in cuts]
+        return self._across_ranks(torch.cat(parts))
+
+    def _map(
+        self,
+        x: Tensor,
+        others: Tensor | None,
+        draws: Draws,
+        stacked: bool = True,
+        guard: bool = True,
+    ) -> Tensor:
+        if not self.space.size:
+            return x[..., :0]
+        others = x if others is None else others
+        with torch.enable_grad():
+            own = x.detach().requires_grad_()
+            losses = self._evaluate(self._block_costs, own, others, draws, stacked)
+            loss = self._total(losses, draws, stacked)
+            if self._layout.prices:
+                loss = loss + self._lagrangian(own, others)
+            (value,) = torch.autograd.grad(loss, own)
+        if guard and self._blocks:
+            # A cost can be NaN while its gradient is finite. Let the map show it.
+            losses = losses.detach().sum(-3) if stacked and draws else losses.detach()
+            owners = losses if len(self._layout.blocks) == 1 else losses[..., self._owners]
+            value = torch.add(value, owners, alpha=0)
+        return self.space.local(self._regularized(value, x, draws, stacked))
+
+    def _total(self, losses: Tensor, draws: Draws, stacked: bool) -> Tensor:
+        return losses.sum() / length(draws) if stacked and length(draws) > 1 else losses.sum()
+
+    def _regularized(self, value: Tensor, x: Tensor, draws: Draws, stacked: bool) -> Tensor:
+        if not self.game.regularization:
+            return value
+        if self.radius is not None:
+            x = torch.addcmul(x, draws[-1].mean(0) if stacked else draws[-1], self.radius)
+        if self._layout.prices:
+            x = torch.nn.functional.pad(x[..., : self._layout.decisions], (0, self._layout.prices))
+        return torch.add(value, x, alpha=self.game.regularization)
+
+    @cached_property
+    def _owners(self) -> Tensor:
+        owners = torch.zeros(self._layout.size, dtype=torch.long, device="cpu")
+        for index, block in enumerate(self._blocks):
+            owners[block.span] = index
+        return owners.to(self.space.like.device)
+
+    def _member_costs(self, x: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
+        def joined(own: Tensor, rest: Tensor, *noise: Tensor) -> Tensor:
+            costs = self._point_costs(own, rest, noise)
+            return torch.cat([own[:0], *(cost.reshape(-1).to(own.dtype) for cost in costs)])
+
+        values = self._evaluate(joined, x, x if others is None else others, draws, True)
+        return values.mean(-3) if draws else values
+
+    def _block_costs(self, own: Tensor, others: Tensor, *noise: Tensor) -> Tensor:
+        totals = [cost.sum() if cost.ndim else cost for cost in self._point_costs(own, others, noise)]
+        if len(totals) > 1:
+            return torch.stack(totals).to(own.dtype)
+        return totals[0][None].to(own.dtype) if totals else own[:0]
+
+    def _point_costs(self, own: Tensor, others: Tensor, noise: Draws) -> list[Tensor]:
+        xi = source.rebuild(self._example, iter(noise)) if noise else None
+        mine, x, players = self._layout.split(own), self._layout.split(others), self.game.players
+        return [players[b.name]._cost(b.name, mine[b.name], x, xi) for b in self._blocks]
+
+    def _evaluate(
+        self, function: Function, own: Tensor, others: Tensor, draws: Draws, stacked: bool
+    ) -> Tensor:
+        """Apply a function of one point and one sample: ([probes,] [samples,] runs, ...)."""
+        probes, runs, noise = own.shape[:-2], own.shape[-2], draws
+        if self.radius is not None:
+            noise = draws[:-1]
+            if stacked:
+                own, others = own.unsqueeze(-3), others.unsqueeze(-3)
+            own, others = (torch.addcmul(x, draws[-1], self.radius) for x in (own, others))
+        function = _over(function, runs, (True,) * (2 + len(noise)))
+        if stacked and draws:
+            # Unperturbed points are not repeated, so work that needs no sample is done once.
+            moved = self.radius is not None
+            function = _over(function, length(draws), (moved, moved) + (True,) * len(noise))
+        if probes:
+            function = _over(function, probes[0], (True, True) + (False,) * len(noise))
+        return function(own, others, *noise)
+
+    def constraints(self, whole: Tensor) -> Tensor:
+        """The shared constraints' values at whole points."""
+
+        def values(point: Tensor) -> Tensor:
+            return torch.cat(self.game._constraints(self._layout.split(point))).to(point.dtype)
+
+        rows = whole.reshape(-1, whole.shape[-1])
+        return _over(values, len(rows), (True,))(rows).reshape(*whole.shape[:-1], -1)
+
+    def _lagrangian(self, own: Tensor, others: Tensor) -> Tensor:
+        """A loss whose gradient is ∇g·prices for the players and −g for the prices."""
+        cut, values = self._layout.decisions, self.constraints(own)
+        fixed = self.constraints(others) if others.requires_grad else values.detach()
+        return (others[..., cut:] * values - own[..., cut:] * fixed).sum()

@@ -1,0 +1,117 @@
+"""A game: players, noise and shared constraints."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._noise import source
+from .._sets import Domain, as_set
+from .players import Map, Participant, Player, Population, Shape
+
+Constraint = Callable[[dict[str, Tensor]], Any]
+
+
+class Game:
+    """A Nash game among `players`, a dict of `Player` and `Population` objects by name.
+
+    noise: a `torch.distributions` object, `Scenarios`, a function that returns `count` samples
+        along the first axis, or a dict of these.
+    shared, shared_equal: functions of `x` whose values must be ≤ 0 and = 0. They get prices.
+    joint: a set that holds all decisions, flattened and joined in the players' order.
+    regularization: η, which adds ηx to the map.
+    """
+
+    def __init__(
+        self,
+        players: Mapping[str, Player | Population],
+        *,
+        noise: Any = None,
+        shared: Constraint | None = None,
+        shared_equal: Constraint | None = None,
+        joint: Domain = None,
+        regularization: float = 0.0,
+    ) -> None:
+        if not isinstance(players, Mapping):
+            raise TypeError(f"players must be a dict by name, got a {type(players).__name__}")
+        if not players:
+            raise ValueError("a game needs at least one player")
+        for name, player in players.items():
+            if not isinstance(name, str) or not name:
+                raise TypeError(f"a player's name must be a string, got {name!r}")
+            if not isinstance(player, Participant):
+                raise TypeError(f"{name!r} must be a Player or a Population, got {player!r}")
+        for name, function in (("shared", shared), ("shared_equal", shared_equal)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function of x; pass a set as joint=")
+        if noise is not None:
+            source.check(noise)
+        self.players: dict[str, Participant] = dict(players)
+        self.noise, self.shared, self.shared_equal, self.joint = noise, shared, shared_equal, joint
+        self.regularization = _checks.number("regularization", regularization, zero=True)
+        size = sum(player._full_shape.numel() for player in self.players.values())
+        self._joint = None if joint is None else as_set(joint)
+        if self._joint is not None and self._joint._size not in (None, size):
+            raise ValueError(f"the joint set has {self._joint._size} variables, the game {size}")
+
+    @classmethod
+    def from_map(
+        cls,
+        fn: Callable[[Tensor, Any], Tensor],
+        domain: Domain = None,
+        *,
+        shape: Shape,
+        start: Any = None,
+        noise: Any = None,
+        shared: Constraint | None = None,
+        shared_equal: Constraint | None = None,
+        regularization: float = 0.0,
+    ) -> "Game":
+        """The variational inequality with the map `fn(x, xi)`. Its one block is named "x"."""
+        block: Any = Map(fn, domain, None, shape, start)
+        return cls(
+            {"x": block},
+            noise=noise,
+            shared=shared,
+            shared_equal=shared_equal,
+            regularization=regularization,
+        )
+
+    def map(self, x: Mapping[str, Tensor], xi: Any = None) -> dict[str, Tensor]:
+        """Each player's gradient in its own decision, plus ηx, for one point and one sample."""
+        point = {name: torch.as_tensor(x[name]).detach() for name in self.players}
+        gradients = {}
+        with torch.enable_grad():
+            for name, player in self.players.items():
+                own = point[name].clone().requires_grad_()
+                (gradient,) = torch.autograd.grad(player._cost(name, own, point, xi).sum(), own)
+                gradients[name] = gradient + self.regularization * point[name]
+        return gradients
+
+    def __repr__(self) -> str:
+        shapes = {name: tuple(player._full_shape) for name, player in self.players.items()}
+        return f"Game({shapes}, {'exact' if self.noise is None else 'noisy'})"
+
+    @property
+    def _has_costs(self) -> bool:
+        return not any(isinstance(player, Map) for player in self.players.values())
+
+    def _constraints(self, x: dict[str, Tensor]) -> list[Tensor]:
+        """The values of the inequalities and of the equalities, each as one vector."""
+        like = next(iter(x.values()))
+        return [
+            like.new_zeros(0) if function is None else _vector(name, function(type(x)(x)))
+            for name, function in (("shared", self.shared), ("shared_equal", self.shared_equal))
+        ]
+
+
+def _vector(name: str, values: Any) -> Tensor:
+    parts = list(values) if isinstance(values, tuple | list) else [values]
+    if not parts or not all(isinstance(p, Tensor) and p.is_floating_point() for p in parts):
+        raise ValueError(
+            f"{name} must return a float tensor or a list of them, such as total - limit; "
+            f"got {values!r}"
+        )
+    return torch.cat([part.reshape(-1) for part in parts])

@@ -1,0 +1,29 @@
+"""A partition of the coordinates into groups, such as players."""
+
+from torch import Tensor
+
+
+class Groups:
+    """`labels` names each local coordinate's group, with the same numbers on every rank.
+
+    Reductions return their value at every coordinate of the group.
+    """
+
+    def __init__(self, labels: Tensor, count: int, like: Tensor) -> None:
+        self.count = count
+        self.labels = labels.to(like.device)
+        self._single = len(labels) == 0 or bool((labels[1:] != labels[:-1]).all())
+
+    def _reduce(self, values: Tensor, how: str) -> Tensor:
+        if self._single:
+            return values
+        index = self.labels.expand(values.shape)
+        reduced = values.new_zeros(*values.shape[:-1], self.count)
+        return reduced.scatter_reduce_(-1, index, values, how).gather(-1, index)
+
+    def sum(self, values: Tensor) -> Tensor:
+        return self._reduce(values, "sum")
+
+    def peak(self, values: Tensor) -> Tensor:
+        """The largest magnitude. Unlike a sum of squares, it cannot overflow."""
+        return self._reduce(values.abs(), "amax")

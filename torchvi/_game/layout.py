@@ -1,0 +1,61 @@
+"""Where each player's decision, and the prices, lie in one flat vector."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._sets import Box, ConvexSet
+from .game import Game
+
+# No player can have this name.
+PRICES = ""
+
+
+@dataclass(frozen=True)
+class Block:
+    name: str
+    start: int
+    members: int
+    size: int  # of one member
+    shape: torch.Size  # of the whole block
+    domain: ConvexSet
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.members * self.size)
+
+
+class Layout:
+    def __init__(self, game: Game, inequalities: int = 0, equalities: int = 0) -> None:
+        self.players: list[Block] = []
+        self.decisions = 0
+        for name, player in game.players.items():
+            members, size = player._members, player.shape.numel()
+            self.players.append(
+                Block(name, self.decisions, members, size, player._full_shape, player._set)
+            )
+            self.decisions += members * size
+        self.inequalities = inequalities
+        self.prices = count = inequalities + equalities
+        self.size = self.decisions + count
+        self.blocks = list(self.players)
+        if count:
+            floor = Box([0.0] * inequalities + [-torch.inf] * equalities)._bind(count, torch.Size())
+            self.blocks.append(Block(PRICES, self.decisions, count, 1, torch.Size([count]), floor))
+        self._lengths = [block.members * block.size for block in self.blocks]
+
+    def split(self, flat: Tensor) -> dict[str, Tensor]:
+        """The players' decisions by name. Leading axes stay."""
+        parts = flat.split_with_sizes(self._lengths, -1) if len(self._lengths) > 1 else (flat,)
+        batch = flat.shape[:-1]
+        pairs = zip(self.players, parts, strict=False)
+        return {block.name: part.reshape(batch + block.shape) for block, part in pairs}
+
+    def describe(self, position: int) -> str:
+        """Who owns a position, for a message."""
+        block = next(block for block in self.blocks if position < block.span.stop)
+        member = (position - block.start) // block.size
+        if block.name == PRICES:
+            return f"shared constraint {member}"
+        return f"player {block.name!r}" + (f" (member {member})" if block.members > 1 else "")

@@ -1,0 +1,140 @@
+"""A game made ready to solve: checked, and placed on a device with its runs and seed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import unknown
+from .._constant import exact
+from .._noise import source
+from .._smoothing import Smoothing
+from .._team import Team
+from .audit import audit_constraints, audit_player
+from .draws import Draws, Sampler
+from .field import Field
+from .game import Game
+from .layout import PRICES, Layout
+from .players import fit_start
+from .recorder import Recorder
+from .space import Space, own_domains
+
+# Limits on one batched evaluation: its intermediate numbers, and its pairs of point and sample.
+_ELEMENTS = 2**23
+_PAIRS = 2**17
+
+
+def placement(game: Game, dtype: torch.dtype | None, device: torch.device | str | None) -> Tensor:
+    """An empty tensor with the dtype and device of the solve."""
+    starts = [s for player in game.players.values() if (s := player._placement()) is not None]
+    if dtype is None:
+        dtypes = [start.dtype for start in starts] or [torch.get_default_dtype()]
+        dtype = max(dtypes, key=lambda candidate: candidate.itemsize)
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+    if device is None:
+        elsewhere = (start.device for start in starts if start.device.type != "cpu")
+        device = next(elsewhere, torch.get_default_device())
+    device = available(device)
+    if device.type == "mps" and dtype == torch.float64:
+        raise ValueError("the device 'mps' has no float64; pass dtype=torch.float32")
+    return torch.empty(0, dtype=dtype, device=device)
+
+
+def available(name: torch.device | str) -> torch.device:
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"{name!r} is not a device; try 'cpu', 'cuda' or 'mps'") from None
+    if device.type not in ("cpu", "meta"):
+        module = getattr(torch, device.type, None)
+        count = module.device_count() if module is not None and module.is_available() else 0
+        if (device.index or 0) >= count:
+            raise ValueError(
+                f"the device {str(device)!r} is not available: torch {torch.__version__} finds "
+                f"{count} {device.type} device(s) here; pass device='cpu'"
+            )
+    return device
+
+
+class Problem:
+    def __init__(
+        self,
+        game: Game,
+        like: Tensor,
+        *,
+        runs: int = 1,
+        seed: int = 0,
+        smoothing: Smoothing | None = None,
+        start: Mapping[str, Any] | None = None,
+        team: Team | None = None,
+    ) -> None:
+        self.game, self.like, self.team = game, like, team or Team()
+        self.all_runs, self.my_runs = runs, self.team.share(runs, "runs")
+        self.runs = self.my_runs.stop - self.my_runs.start
+        self.eps = torch.finfo(like.dtype).eps
+        self.sampler = Sampler(game.noise, smoothing, seed, self.runs, self.team, like)
+        self.noisy = self.sampler.noisy
+        self.example = self.sampler.example()
+        self.recorder = Recorder()
+        decisions = self._decisions(start or {})
+        trial = self._trial_point(decisions[0])
+        self.layout = Layout(game, *audit_constraints(game, trial, self.recorder))
+        self.space = Space(self.layout, game._joint, runs, self.team, like)
+        for block, _ in self.space.owned:
+            if block.name != PRICES:
+                player = game.players[block.name]
+                audit_player(block.name, player, trial, self.example, self.recorder)
+        self.elements = self.recorder.elements + 4 * self.layout.size
+        room = max(1, min(_ELEMENTS // self.elements, _PAIRS))
+        self.field = Field(game, self.space, self.example, self._radius(smoothing), room)
+        prices = self._prices((start or {}).get(PRICES))
+        self.start = self.space.project(self.space.local(torch.cat([decisions, prices], -1)))
+        noise = [] if self.example is None else source.leaves(self.example)
+        self.sample_size = sum(leaf.numel() for leaf in noise)
+        self.sample_size += self.layout.size if smoothing else 0
+
+    def draw(self, count: int, *key: object) -> Draws:
+        return self.sampler.draw(self.layout, count, *key) if self.noisy else ()
+
+    def probe(self, count: int, *key: object) -> Tensor:
+        """`count` random directions, (count, 1, n), shared by the runs."""
+        return self.space.local(self.sampler.uniform((count, 1, self.layout.size), *key))
+
+    def placed(self, values: Any) -> Tensor:
+        return exact(values).to(self.like.dtype).to(self.like.device)
+
+    def _for_runs(self, value: Any, shape: torch.Size, label: str) -> Tensor:
+        fitted = fit_start(exact(value, label), torch.Size([self.all_runs, *shape]), label)
+        return self.placed(fitted[self.my_runs].reshape(self.runs, shape.numel()))
+
+    def _decisions(self, start: Mapping[str, Any]) -> Tensor:
+        for name in start.keys() - self.game.players.keys() - {PRICES}:
+            raise ValueError(f"in start, {unknown('player', name, self.game.players)}")
+        parts = [
+            self._for_runs(start.get(name, p._start), p._full_shape, f"the start of {name!r}")
+            for name, p in self.game.players.items()
+        ]
+        return torch.cat(parts, -1)
+
+    def _prices(self, given: Any) -> Tensor:
+        prices = 0.0 if given is None or not self.layout.prices else given
+        return self._for_runs(prices, torch.Size([self.layout.prices]), "the start's prices")
+
+    def _trial_point(self, start: Tensor) -> dict[str, Tensor]:
+        """A feasible point near the start with no special structure, which could hide a mistake."""
+        layout = Layout(self.game)
+        size = start.abs().max()
+        nudge = self.sampler.uniform((layout.size,), "trial") + 1.5
+        moved = start + 0.04 * nudge * torch.where(size > 0, size, 1.0)
+        return layout.split(own_domains(layout)._project(moved))
+
+    def _radius(self, smoothing: Smoothing | None) -> Tensor | None:
+        if smoothing is None:
+            return None
+        blocks = self.layout.players
+        radii = smoothing._radii({block.name: block.members for block in blocks})
+        sizes = torch.cat([torch.full((b.members,), b.size, device="cpu") for b in blocks])
+        padded = torch.nn.functional.pad(radii.repeat_interleave(sizes), (0, self.layout.prices))
+        return self.placed(padded)

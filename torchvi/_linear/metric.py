@@ -1,0 +1,102 @@
+"""Each player's own units, measured from the map. They make steps and tolerances unit-free."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._game.problem import Problem
+from .._game.space import FEW
+from .._rules import Operator, projected_step
+
+# No step may move a player by more than ten lengths.
+_PULL = 0.1
+
+
+class Metric(NamedTuple):
+    size: Tensor  # what errors are relative to
+    length: Tensor  # how far the player can be expected to move
+    step: Tensor  # a stepsize at which the map's change over `length` moves it by `length`
+
+
+class _Response(NamedTuple):
+    own: Tensor  # change of a group's map per unit of its own move
+    coupling: Tensor  # change when the others move by their lengths
+
+
+def _respond(
+    problem: Problem, field: Operator, x: Tensor, value: Tensor, lengths: Tensor, width: float
+) -> _Response:
+    """Move the groups back and forth, in a few batches however many groups there are."""
+    space, groups = problem.space, problem.space.units
+    batches = min(groups.count, FEW if problem.layout.size <= FEW else 4)
+    moving = groups.labels % batches == torch.arange(batches, device=x.device)[:, None, None]
+    direction = problem.probe(1, "metric")
+    move = moving * (direction / groups.peak(direction).clamp(min=1e-30) * width * lengths)
+    points = space.project(torch.cat([x + move, x - move]))
+    values = field(points)
+    defined = space.peak(values).isfinite()
+    points, values = torch.where(defined, points, x), torch.where(defined, values, value)
+    change = groups.peak(values[:batches] - values[batches:])
+    moved = groups.peak(((points[:batches] - points[batches:]) * moving).sum(0))
+    own = torch.where(moved > 1e-3 * width * lengths, (change * moving).sum(0) / moved, 0.0)
+    others = change * ~moving
+    largest = others.amax(0).clamp(min=torch.finfo(x.dtype).tiny)
+    return _Response(own, largest * (others / largest).square().sum(0).sqrt() / (2 * width))
+
+
+def first_guess(problem: Problem, field: Operator, x: Tensor, value: Tensor) -> Tensor:
+    """A length for every group, also for those that start at zero and so show none."""
+    space = problem.space
+    known, pull = space.units.peak(x), space.units.peak(value)
+    bound = space.units.peak(space.diameters)
+    fallback = torch.where(bound.isfinite() & (bound > 0), bound, 1.0)
+    lengths = torch.where(known > 0, known, fallback)
+    if not space.team.any(known == 0):
+        return lengths
+    for _ in range(2):
+        own, coupling = _respond(problem, field, x, value, lengths, 0.01)
+        natural = torch.minimum(torch.where(pull > 0, pull, coupling) / own, bound)
+        usable = natural.isfinite() & (natural > 0)
+        lengths = torch.where((known == 0) & usable, natural, lengths)
+    if problem.layout.prices:
+        # A price is a change of cost over a change of its constraint.
+        own, coupling = _respond(problem, field, x, value, lengths * ~space.is_price, 0.01)
+        cost = space.peak(lengths * (pull + own * lengths + coupling) * ~space.is_price)
+        price = cost / torch.where(coupling > 0, coupling, pull)
+        usable = space.is_price & (known == 0) & price.isfinite() & (price > 0)
+        lengths = torch.where(usable, price, lengths)
+    return lengths
+
+
+def reach_of(problem: Problem, visited: Tensor, guess: Tensor) -> Tensor:
+    """The largest size that a group has had, once that is more than rounding."""
+    return torch.where(visited > problem.eps**0.5 * guess, visited, guess)
+
+
+def sizes(problem: Problem, x: Tensor, reach: Tensor) -> Tensor:
+    """A group's largest entry. The floor lets a solution at zero have a relative error."""
+    return torch.maximum(problem.space.units.peak(x), problem.eps**0.25 * reach)
+
+
+def measure(
+    problem: Problem, field: Operator, x: Tensor, value: Tensor, reach: Tensor, width: float = 0.01
+) -> Metric:
+    size, pull = sizes(problem, x, reach), problem.space.units.peak(value)
+    own, coupling = _respond(problem, field, x, value, size, width)
+    natural = ((pull + coupling) / own).nan_to_num(torch.inf, torch.inf)
+    length = torch.maximum(size, torch.minimum(reach, natural))
+    if problem.team.any(length > 2 * size):
+        own, coupling = _respond(problem, field, x, value, length, width)
+    resistance = own * length + coupling + _PULL * pull
+    return Metric(size, length, length / torch.where(resistance > 0, resistance, 1.0))
+
+
+def natural_residual(problem: Problem, x: Tensor, value: Tensor, metric: Metric) -> Tensor:
+    return x - projected_step(x, value, metric.step, problem.space.project)
+
+
+def merit(problem: Problem, x: Tensor, value: Tensor, metric: Metric) -> Tensor:
+    """The residual's norm in the players' lengths; infinite where the map is not finite."""
+    residual = natural_residual(problem, x, value, metric) / metric.length + 0 * value
+    return problem.space.norm(residual).nan_to_num(torch.inf, torch.inf)

@@ -1,0 +1,174 @@
+"""From `solve`'s `method` argument to a method."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import number, unknown
+from .._compile.repeater import Repeater
+from .._constant import exact
+from .._game.draws import length
+from .._game.problem import Problem
+from .._schedules import Harmonic, Theorem
+from .._sets import Polyhedron
+from .base import Budget, Method
+from .constants import PILOT_SAMPLES, estimate
+from .exact import Exact
+from .external import External, Factory
+from .sampled import GrowingSample
+from .scheduled import Scheduled
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The paper's constants, as far as the caller gave them."""
+
+    theta: float | None = None
+    eta: float | None = None
+    lipschitz: float | None = None
+    nu: float | None = None
+    diameter: float | None = None
+    c: float | None = None
+    r: float | Mapping[str, Any] | None = None
+    bounds: Any = None
+    relaxed: bool | None = None
+
+    def given(self) -> dict[str, Any]:
+        return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
+
+
+_ASA = {"eta", "lipschitz", "nu", "diameter", "bounds", "relaxed"}
+ACCEPTS = {
+    "auto": set(),
+    "dasa": _ASA | {"c", "r"},
+    "asa": _ASA,
+    "hsa": {"theta"},
+    "extragradient": set(),
+}
+
+
+def normalize(method: Any, settings: Settings) -> tuple[str | Factory, Settings]:
+    """Our own optimizers become names, so that they can use the compiled loop."""
+    if callable(method):
+        from .. import optim
+
+        kind, keywords = method, {}
+        if isinstance(method, partial) and not method.args:
+            kind, keywords = method.func, method.keywords
+        name = {optim.DASA: "dasa", optim.ASA: "asa", optim.HSA: "hsa"}.get(kind)
+        if name is not None and keywords.keys() <= ACCEPTS[name]:
+            if {"eta", "lipschitz", "nu", "diameter"} <= keywords.keys():
+                keywords = {"relaxed": False, **keywords}
+            method, settings = name, replace(settings, **keywords)
+    elif not isinstance(method, str) or method.lower() not in ACCEPTS:
+        raise ValueError(unknown("method", method, ACCEPTS))
+    else:
+        method = method.lower()
+    for name in settings.given().keys() - (ACCEPTS[method] if isinstance(method, str) else set()):
+        users = " or ".join(repr(user) for user, accepted in ACCEPTS.items() if name in accepted)
+        raise ValueError(f"{name}= belongs to method {users}, not to {describe(method)!r}")
+    return method, settings
+
+
+def describe(method: str | Factory) -> str:
+    if isinstance(method, partial):
+        options = ", ".join(f"{name}={value!r}" for name, value in method.keywords.items())
+        return f"{describe(method.func)}({options})"
+    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
+
+
+def build(
+    method: str | Factory, settings: Settings, problem: Problem, budget: Budget, repeater: Repeater
+) -> Method:
+    if not isinstance(method, str):
+        repeater.refuse("only the named methods have a compiled loop")
+        return External(problem, budget, method)
+    if method in ("auto", "extragradient"):
+        kind = GrowingSample if problem.noisy else Exact
+        return kind(problem, budget, repeater, accelerated=method == "auto")
+    if method == "hsa":
+        theta = number("theta", 1.0 if settings.theta is None else settings.theta)
+        harmonic = Scheduled(problem, budget, repeater, [Harmonic(theta)])
+        harmonic.constants = {"theta": theta}
+        return harmonic
+    theorem, report, drawn = find_constants(problem, budget, settings, method)
+    adaptive = Scheduled(
+        problem, budget, repeater, [theorem.schedule()], ratios(problem, theorem, settings.r), drawn
+    )
+    adaptive.constants = report
+    return adaptive
+
+
+def find_constants(
+    problem: Problem, budget: Budget, settings: Settings, method: str
+) -> tuple[Theorem, dict[str, Any], int]:
+    """The theorem's constants, a report on them, and the draws that estimating took."""
+    names = ("eta", "lipschitz", "nu", "diameter")
+    known = {name: number(name, v) for name in names if (v := getattr(settings, name)) is not None}
+    estimated, report, drawn, found = [name for name in names if name not in known], {}, 0, None
+    if estimated:
+        affordable = min(PILOT_SAMPLES, max(1, budget.spendable(problem) / 10))
+        draws = problem.draw(int(affordable), "pilot")
+        found, drawn = estimate(problem, draws), length(draws)
+        if "eta" in estimated and not found.eta > 1e-7 * found.lipschitz:
+            raise ValueError(
+                f"{method} needs a strongly monotone map, but the estimate of eta is "
+                f"{found.eta:.2g}; use method='auto', pass eta=, or add regularization= to the game"
+            )
+        lipschitz, smoothing = found.lipschitz, problem.sampler.smoothing
+        if smoothing is not None and "lipschitz" in estimated:
+            blocks = problem.layout.players
+            sizes = exact([block.size for block in blocks for _ in range(block.members)])
+            bounds = found.bounds if settings.bounds is None else exact(settings.bounds, "bounds")
+            if bounds.numel() not in (1, len(sizes)):
+                raise ValueError(f"bounds needs one number, or one for each of {len(sizes)} players")
+            radii = smoothing._radii({block.name: block.members for block in blocks})
+            lipschitz = smoothing._lipschitz(bounds.expand(len(sizes)), sizes, radii)
+            report["bounds"] = float(bounds.expand(len(sizes)).norm())
+            estimated += ["bounds"] * (settings.bounds is None)
+        known.setdefault("eta", min(found.eta, known.get("lipschitz", math.inf)))
+        known.setdefault("lipschitz", max(lipschitz, known["eta"]))
+        known.setdefault("diameter", found.diameter)
+    c = known["eta"] / 2 if method == "asa" else settings.c
+    if found is not None and "nu" in estimated:
+        trial = Theorem.checked(**known, nu=1e50 * known["diameter"], c=c, relaxed=True)
+        report["noise"] = found.noise
+        if settings.relaxed is False:
+            known["nu"] = max(found.noise, trial.least_nu)
+        else:
+            # The theorem's ν gives steps too small to arrive. Take the one that starts them as
+            # large as is safe.
+            safe = found.safe_step if found.safe_step > 0 else trial.eta / trial.lipschitz**2
+            first = min(safe / (1 + trial.beta), 0.5 / trial.c)
+            known["nu"] = trial.diameter / (1 + trial.beta) * math.sqrt(trial.c / first)
+    theorem = Theorem.checked(**known, c=c, relaxed=settings.relaxed is not False)
+    proved = theorem.holds and theorem.nu >= report.get("noise", 0)
+    guarantee = "the error bound of Theorem 1" if proved else "almost sure convergence"
+    return theorem, {**asdict(theorem), **report, "estimated": estimated, "guarantee": guarantee}, drawn
+
+
+def ratios(problem: Problem, theorem: Theorem, r: Any) -> Tensor | None:
+    """Each coordinate's r, from one number or from a dict by player."""
+    if r is None:
+        return None
+    layout, players = problem.layout, problem.game.players
+    by_name = r if isinstance(r, Mapping) else dict.fromkeys(players, r)
+    for name in by_name.keys() - players.keys():
+        raise ValueError(f"in r, {unknown('player', name, players)}")
+    parts = []
+    for block in layout.blocks:
+        given = exact(by_name.get(block.name, 1.0), "r").reshape(-1)
+        if len(given) not in (1, block.members):
+            raise ValueError(f"r needs one number for {block.name!r}, or one for each member")
+        for extreme in (given.min(), given.max()):
+            theorem.ratio(extreme)
+        parts.append(given.expand(block.members).repeat_interleave(block.size))
+    joined, joint = torch.cat(parts), problem.space.joint
+    if joint is not None and not isinstance(joint, Polyhedron) and len(joined.unique()) > 1:
+        raise ValueError("unequal r would bias the solution on a joint set other than a Polyhedron")
+    return problem.space.local(problem.placed(joined))[None]

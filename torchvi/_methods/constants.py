@@ -1,0 +1,115 @@
+"""Estimates of the constants in Theorem 1, from products with the Jacobian and from samples."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._compile.repeater import Repeater
+from .._game.draws import Draws, length
+from .._game.problem import Problem
+from .._game.space import own_domains
+from .._linear.linearization import Linearization
+from .descent import Descent
+
+PILOT_SAMPLES = 64
+_KRYLOV = 24
+
+
+class Estimates(NamedTuple):
+    eta: float
+    lipschitz: float
+    noise: float
+    diameter: float
+    bounds: Tensor  # on ‖F_i‖, for each member
+    safe_step: float  # the largest stepsize at which the mean map still contracts
+
+
+def estimate(problem: Problem, draws: Draws) -> Estimates:
+    """Probe on the way from the start to a rough solution, where the iterates will be."""
+    space, team = problem.space, problem.team
+    pilot = Descent(problem, Repeater(problem, False), accelerated=False)
+    pilot.pool = draws
+    pilot.value = pilot.field(pilot.x)
+    pilot.check_defined(draws)
+    for _ in range(2):
+        pilot.advance(32, 1e-3, 1e-3)
+    end = torch.where(pilot.failed, problem.start, pilot.x)
+    scattered = space.project(end + 0.5 * pilot.length * problem.probe(8, "scatter"))
+    # A mean of scattered points lies inside the set, where no bound hides a direction.
+    inside = torch.where(pilot.failed, end, 0.9 * end + 0.1 * scattered.mean(0))
+    points = torch.stack([inside, 0.5 * (inside + problem.start)])
+    spectra = [_spectrum(problem, pilot, point) for point in points]
+    values = pilot.field(torch.cat([points, problem.start[None], scattered])).nan_to_num(0, 0, 0)
+    member_norms = space.members.sum(values.square()).sqrt().amax((0, 1))
+    firsts = [b.start + b.size * torch.arange(b.members) for b in problem.layout.players]
+    bounds = team.max(space.gather(member_norms), "runs").cpu()[torch.cat(firsts).cpu()]
+    return Estimates(
+        eta=_over_runs(problem, spectra[0][0], "median"),
+        lipschitz=_over_runs(problem, torch.maximum(spectra[0][1], spectra[1][1]), "max"),
+        noise=_over_runs(problem, _noise(problem, end, draws), "max"),
+        diameter=_diameter(problem, end),
+        bounds=bounds.double(),
+        safe_step=_over_runs(problem, spectra[0][2], "median"),
+    )
+
+
+def _over_runs(problem: Problem, values: Tensor, how: str) -> float:
+    mine = values.cpu().flatten()
+    every = torch.cat(problem.team.collect(mine)) if problem.team.split == "runs" else mine
+    return float(getattr(every, how)())
+
+
+def _spectrum(problem: Problem, pilot: Descent, x: Tensor) -> Tensor:
+    """η, L and the safe step for each run, on a Krylov space of the Jacobian."""
+    space = problem.space
+    # Under noise, wide secants also see the mean slope of costs with kinks.
+    width = torch.full_like(pilot.gain, 0.1) if problem.noisy else None
+    model = Linearization(problem, pilot.field, x, pilot.metric, width=width)
+    along = model.tangent
+    fresh = problem.probe(_KRYLOV, "krylov").expand(-1, *x.shape)
+    basis: list[Tensor] = []
+    images: list[Tensor] = []
+    for index in range(min(_KRYLOV, problem.layout.size)):
+        vector = fresh[index] / space.norm(fresh[index])
+        if images:
+            vector = 1e-3 * vector + images[-1] / space.norm(images[-1]).clamp(min=1e-30)
+        vector = along(vector)
+        for known in basis * 2:
+            vector = vector - space.total(vector * known) * known
+        size = space.norm(vector)
+        basis.append(torch.where(size > 1e-5, vector / size, 0.0))
+        images.append(along(model.slope(basis[-1])))
+    v, w = torch.stack(basis, 1), torch.stack(images, 1)
+    grams = problem.team.sum(torch.stack([v @ v.mT, v @ w.mT, w @ w.mT]), "players")
+    return torch.stack([_extremes(*run) for run in grams.cpu().double().transpose(0, 1)], 1)
+
+
+def _extremes(basis: Tensor, mixed: Tensor, images: Tensor) -> Tensor:
+    used = basis.diagonal() > 0.5
+    if not used.any():
+        return basis.new_zeros(3)
+    symmetric, images = ((mixed + mixed.T) / 2)[used][:, used], images[used][:, used]
+    slopes, axes = torch.linalg.eigh(symmetric)
+    lipschitz = torch.linalg.eigvalsh(images)[-1].clamp(min=0).sqrt()
+    # A step γ contracts while γ‖Jv‖² ≤ v·Jv.
+    whiten = axes / slopes.clamp(min=1e-300).sqrt()
+    worst = torch.linalg.eigvalsh((whiten.T @ images @ whiten).nan_to_num(0, 1e300, -1e300))[-1]
+    return torch.stack([slopes[0], lipschitz, 1 / worst])
+
+
+def _noise(problem: Problem, x: Tensor, draws: Draws) -> Tensor:
+    if length(draws) < 2:
+        return x.new_zeros(len(x))
+    groups = min(length(draws), 16)
+    means = problem.field.by_sample_group(x, draws, groups)
+    each = length(draws) // groups * problem.team.ways("samples")
+    return (problem.space.total(means.var(0)) * each).sqrt().nan_to_num(0, 0, 0)
+
+
+def _diameter(problem: Problem, end: Tensor) -> float:
+    domain = problem.space.joint or own_domains(problem.layout)
+    bound = float(domain._diameters(problem.layout.decisions).max())
+    if bound < torch.inf and not problem.layout.prices:
+        return bound or 1.0
+    return 2 * _over_runs(problem, problem.space.norm(end - problem.start), "max") or 1.0

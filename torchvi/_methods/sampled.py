@@ -1,0 +1,235 @@
+"""`auto` and `extragradient` under noise: solve the average over ever more samples.
+
+Samples enter at three prices. The `pool`, a few of them, is evaluated at every step. The `store`
+is evaluated a few times a stage, to correct the pool by a constant offset. Samples beyond the
+store's capacity are evaluated once, and are remembered only as a correction to the store.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._compile.repeater import Repeater
+from .._evidence.spread import Sampled, Spread, group_count, sample_map, spread
+from .._game.draws import Draws, length, take
+from .._game.problem import Problem
+from .base import Budget, Conclusion
+from .exact import Exact, why_stalled
+
+_POOL, _FIRST_STAGE, _GROUPS = 16, 64, 64
+# Fewer samples than this only find a start, as they may well miss a rare event.
+_SERIOUS = 4096
+_STORE_ELEMENTS, _STORE_SAMPLES = 2**22, 2**15
+_ROUGH_ROUNDS, _REVIEW_ROUNDS = 3, 8
+# The optimisation error must stay under this share of the sampling error.
+_SHARE = 0.05
+
+
+class GrowingSample(Exact):
+    SAVED = (
+        *Exact.SAVED,
+        *("store", "pool", "overflow", "target", "anchor", "anchor_reach", "anchor_value", "noise", "age"),
+        *("stage_rounds", "blind_stages", "solved"),
+    )
+
+    def __init__(
+        self, problem: Problem, budget: Budget, repeater: Repeater, *, accelerated: bool
+    ) -> None:
+        super().__init__(problem, budget, repeater, accelerated=accelerated)
+        room = _STORE_ELEMENTS // (problem.space.most_runs * problem.sample_size)
+        ways = problem.team.ways("samples")
+        self.pool = budget.batch or -(-_POOL // ways)
+        self._capacity = max(self.pool, min(room, _STORE_SAMPLES))
+        self._ways, self._limit = ways, budget.spendable(problem)
+        self._spend_all = budget.samples is not None and budget.tol is None
+        if budget.samples is None:
+            self._limit = max(_SERIOUS, round(4 / max(self.tolerance, 1e-6) ** 2)) // ways
+        self.store: Draws = ()
+        self.target = int(min(max(_FIRST_STAGE // ways, self.pool), self._limit))
+        # The sum over the samples outside the store, less the store's mean where each was seen.
+        self.overflow = self.anchor_value = self.noise = torch.zeros_like(problem.start)
+        self.anchor = self.anchor_reach = problem.start
+        self.age = self.stage_rounds = self.blind_stages = 0
+        self.solved = False
+        self._spread: tuple[int, int, Spread] | None = None
+
+    def load_state_dict(self, state: dict[str, object]) -> None:
+        super().load_state_dict(state)
+        self.descent.pool = take(self.store, 0, self.pool)
+
+    @property
+    def _serious(self) -> bool:
+        return self.drawn >= min(_SERIOUS // self._ways, self._limit)
+
+    def advance(self, most: int) -> None:
+        if self.drawn < self.target:
+            self._draw_more()
+            return
+        descent, inner = self.descent, max(1e-3 * self.tolerance, self.problem.eps**0.6)
+        descent.advance(most, inner, self._allowance(2 * _SHARE, self.noise))
+        self._follow_descent()
+        self.age, self.stage_rounds = self.age + 1, self.stage_rounds + 1
+        if self._time_to_review():
+            self._review()
+        self.finished = self.finished or self.problem.team.all(self.failed)
+
+    def _time_to_review(self) -> bool:
+        descent, team = self.descent, self.problem.team
+        within_noise = descent.error <= self._allowance(_SHARE, self.noise)
+        return (
+            team.all(descent.done | (within_noise & (self.age >= 2 or descent.kinked)))
+            or (descent.kinked and self.pool < length(self.store))
+            or (not self._serious and self.stage_rounds >= _ROUGH_ROUNDS)
+            or (self.age >= _REVIEW_ROUNDS and self.pool < length(self.store))
+        )
+
+    def _allowance(self, share: float, noise: Tensor) -> Tensor:
+        """The relative error that is `share` of what the map's sampling error causes at least."""
+        descent = self.descent
+        return share * self.problem.space.peak(descent.step * noise / descent.size)
+
+    def _draw_more(self) -> None:
+        problem, x = self.problem, self.descent.x
+        kept = min(self.target, self._capacity) - length(self.store)
+        if kept > 0:
+            new = problem.draw(kept, "store", self.drawn)
+            pairs = zip(self.store, new, strict=True)
+            self.store = tuple(torch.cat(pair) for pair in pairs) if self.store else new
+            self.drawn += kept
+        else:
+            count = min(self.target - self.drawn, 4 * self._capacity)
+            stored = problem.field(x, self.store)
+            for start in range(0, count, self._capacity):
+                new = problem.draw(min(count - start, self._capacity), "overflow", self.drawn)
+                self.overflow = self.overflow + length(new) * (problem.field(x, new) - stored)
+                self.drawn += length(new)
+        if self.drawn == self.target:
+            self.stage_rounds = 0
+            self._anchor(self._sample())
+
+    def _sample(self) -> Sampled:
+        """The map averaged over every sample so far."""
+        mean, errors = sample_map(self.problem, self.descent.x, self.store, _GROUPS)
+        stored = length(self.store) / self.drawn
+        return Sampled(mean + self.overflow / self.drawn, errors * stored**0.5)
+
+    def _anchor(self, sampled: Sampled) -> None:
+        """Correct the pool so that it is exact at the present point."""
+        descent = self.descent
+        descent.pool = take(self.store, 0, self.pool)
+        descent.offset = sampled.mean - self.problem.field(descent.x, descent.pool)
+        descent.value = sampled.mean
+        descent.restart()
+        descent.check_defined(self.store)
+        self._follow_descent()
+        self.finished = self.problem.team.all(self.failed)
+        self.anchor_reach = descent.reach
+        self.anchor, self.anchor_value, self.noise = descent.x, sampled.mean, sampled.stderr()
+        self.age, self.solved = 0, False
+
+    def _review(self) -> None:
+        """Check the pool's answer against all the samples."""
+        problem, descent, space = self.problem, self.descent, self.problem.space
+        sampled, modelled = self._sample(), descent.field(descent.x)
+        scaled = descent.step / descent.size
+        mismatch, self.noise = (sampled.mean - modelled).abs(), sampled.stderr()
+        slack = 1e-2 * self.tolerance + 100 * problem.eps * (1 + sampled.mean.abs() * scaled)
+        visible = (space.peak(((mismatch - _SHARE * self.noise) * scaled - slack).clamp(min=0)) > 0) & ~self.failed
+        change = space.norm((modelled - self.anchor_value) * scaled)
+        misled = visible & ~(space.norm(mismatch * scaled) < 0.3 * change)
+        can_grow = self.pool < length(self.store)
+        if can_grow and (problem.team.any(misled) or descent.kinked):
+            self.pool = min(4 * self.pool if not descent.kinked else 16 * self.pool, self._capacity)
+        if self._retreat(can_grow):
+            sampled = self._sample()
+        if not self._serious:
+            self._next_stage(8 * self.drawn)
+        elif can_grow and (descent.kinked or problem.team.any(visible | ~self._inner_done())):
+            self._anchor(sampled)
+        else:
+            self.solved = True
+            self._end_stage(sampled)
+
+    def _inner_done(self) -> Tensor:
+        descent = self.descent
+        return descent.done | (descent.error <= self._allowance(_SHARE, self.noise))
+
+    def _retreat(self, can_grow: bool) -> bool:
+        """Too few samples may have no solution at all. Undo where they led far astray."""
+        problem, descent = self.problem, self.descent
+        if self._serious and not can_grow:
+            return False
+        away = problem.space.peak((descent.x - self.anchor) / self.anchor_reach) > 100
+        lost = away & ~descent.settled
+        if not problem.team.any(lost):
+            return False
+        descent.retreat(lost, self.anchor, self.anchor_reach)
+        self._follow_descent()
+        return True
+
+    def _next_stage(self, wanted: float) -> None:
+        # A last stage that adds little is merged with the one before.
+        self.target = int(self._limit if 2 * wanted > self._limit and self._spend_all else min(wanted, self._limit))
+
+    def _end_stage(self, sampled: Sampled) -> None:
+        team = self.problem.team
+        if self.drawn >= self._limit or team.all(self.descent.stalled | self.failed):
+            self.finished = True
+        elif self._spend_all:
+            self._next_stage(4 * self.drawn)
+        else:
+            error = self._relative(self._current_spread(sampled).stderr)
+            blind = team.any(error.isinf() & ~self.failed)
+            self.blind_stages = self.blind_stages + 1 if blind else 0
+            self.finished = team.all((error <= self.tolerance) | self.failed) or self.blind_stages > 1
+            worst = float(team.max(torch.where(self.failed, 0.0, error).max(), "runs"))
+            needed = 1.2 * (worst / self.tolerance) ** 2 if self.tolerance else math.inf
+            if not self.finished:
+                self._next_stage(self.drawn * min(max(needed, 1.5), 4))
+
+    def _current_spread(self, sampled: Sampled | None = None) -> Spread:
+        if self._spread is None or self._spread[:2] != (self.steps, self.drawn):
+            descent, sampled = self.descent, sampled or self._sample()
+            found = spread(self.problem, descent.x, sampled, self.store, self.pool, descent.metric, 1e-3)
+            self._spread = self.steps, self.drawn, found
+        return self._spread[2]
+
+    def _relative(self, stderr: Tensor) -> Tensor:
+        """Near zero a player's size says nothing, and the error of one sample stands in for it."""
+        descent, groups = self.descent, self.problem.space.units
+        one_sample = groups.peak(stderr) * (self.drawn * self._ways) ** 0.5
+        size = torch.maximum(descent.size, torch.minimum(one_sample, 30 * descent.reach))
+        return self.problem.space.peak(stderr / size)
+
+    def recent_draws(self) -> Draws:
+        return take(self.store, 0, _POOL)
+
+    def reopen(self) -> None:
+        if self.finished and not self.problem.team.all(self.failed):
+            self.finished, self.blind_stages = False, 0
+            self.descent.restart()
+        self.target = int(max(self.drawn, min(self.target, self._limit)))
+
+    def conclude(self) -> Conclusion:
+        problem, descent = self.problem, self.descent
+        fresh = problem.draw(self.budget.fresh(problem), "fresh", self.steps, self.drawn)
+        stderr, kinked = self._current_spread()
+        error = self._relative(stderr)
+        enough = self.solved and self.drawn * self._ways >= 256
+        blind = self.blind_stages > 1
+        return Conclusion(
+            *(descent.x, problem.field(descent.x, fresh), fresh, descent.metric, error, stderr),
+            converged=(error <= self.tolerance) & ~descent.stalled & enough,
+            stalled=descent.stalled | blind,
+            tolerance=self.tolerance,
+            groups=group_count(problem, length(self.store), _GROUPS),
+            kinked=kinked,
+            why_stalled=_NOT_ISOLATED if blind else why_stalled(problem, descent),
+        )
+
+
+_NOT_ISOLATED = (
+    "The residual is within its sampling noise, but the solution is not isolated, so it has no "
+    "standard errors. regularization= in the game would single one out."
+)

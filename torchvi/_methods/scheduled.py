@@ -1,0 +1,87 @@
+"""Projected steps with the paper's stepsizes: HSA, ASA and DASA."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._compile.control_flow import State
+from .._compile.repeater import Repeater
+from .._game.problem import Problem
+from .._rules import projected_step
+from .._schedules import Schedule
+from .base import Budget
+from .streaming import Streaming
+
+
+class Scheduled(Streaming):
+    """Coordinate i steps by r_i·δ_k, as in Theorem 1(a). `ratios` holds r, or None for all ones.
+
+    Several schedules divide the runs evenly, so that a study compares them in one batch.
+    """
+
+    SAVED = (*Streaming.SAVED, "upcoming", "ratios")
+
+    def __init__(
+        self,
+        problem: Problem,
+        budget: Budget,
+        repeater: Repeater,
+        schedules: Sequence[Schedule],
+        ratios: Tensor | None = None,
+        drawn: int = 0,
+    ) -> None:
+        super().__init__(problem, budget)
+        self._repeater, self._schedules, self.ratios, self.drawn = repeater, schedules, ratios, drawn
+        # Each schedule's stepsize at the start of the present block.
+        self.upcoming = [schedule.first for schedule in schedules]
+        self._table_index, self._table, self._after = -1, problem.like, self.upcoming
+
+    def _stepsize_table(self) -> Tensor:
+        """The present block's stepsizes, (steps, runs or 1, 1)."""
+        index = self.steps // self.block
+        if index != self._table_index:
+            columns = []
+            for schedule, step in zip(self._schedules, self.upcoming, strict=True):
+                column = [step]
+                for taken in range(index * self.block + 1, (index + 1) * self.block + 1):
+                    column.append(schedule.following(column[-1], taken))
+                columns.append(column)
+            table = self.problem.placed(columns).T[:-1, :, None]
+            if len(columns) > 1:
+                table = table.repeat_interleave(self.problem.runs // len(columns), 1)
+            self._table_index, self._table = index, table
+            self._after = [column[-1] for column in columns]
+        return self._table
+
+    def stepsizes(self) -> Tensor:
+        step = self._stepsize_table()[self.steps % self.block]
+        return (step if self.ratios is None else step * self.ratios).expand_as(self.x)
+
+    def _step(self, state: State, fixed: State, row: State, guard: bool = False) -> State:
+        (x, total), (step, *sample), field = state, row, self.problem.field
+        if self.batch > 1:
+            value = field(x, tuple(leaf.transpose(0, 1) for leaf in sample))
+        else:
+            value = field.one_sample(x, tuple(sample), guard=guard)
+        ratios = fixed[0] if fixed else None
+        step = step if ratios is None else step * ratios
+        point = projected_step(x, value, step, lambda z: self.problem.space.project(z, ratios))
+        return point, total + value
+
+    def _take_steps(self, first: int, count: int) -> list[State]:
+        draws = self._draws if self.batch > 1 else tuple(leaf[:, :, 0] for leaf in self._draws)
+        stream, state = (self._stepsize_table(), *draws), (self.x, self.total)
+        fixed = () if self.ratios is None else (self.ratios,)
+        if first + count == self.block:
+            self.upcoming = self._after
+        if self._repeater.pays(self.planned_steps(), max(self.batch, 1)):
+            reached = self._repeater.compiled(self._step, state, fixed, stream, first, count)
+            # After a failure, the eager steps below find where it began.
+            if reached is not None and not self.broken(reached).any():
+                self.problem.field.evaluations += count * max(self.batch, 1)
+                return [reached]
+        trail = []
+        for row in zip(*(leaf[first : first + count].unbind() for leaf in stream), strict=True):
+            state = self._step(state, fixed, row, guard=True)
+            trail.append(state)
+        return trail

@@ -1,0 +1,51 @@
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import ConvexSet, Linear
+
+
+class Ball(ConvexSet):
+    """‖x − center‖ ≤ radius, in the Euclidean norm.
+
+    >>> Ball(2).project(torch.tensor([0.0, 8.0])).tolist()
+    [0.0, 2.0]
+    """
+
+    def __init__(self, radius: Any = 1.0, *, center: Any = 0.0) -> None:
+        super().__init__()
+        if (self._keep("radius", radius, 0, infinite=True) < 0).any():
+            raise ValueError(f"Ball is empty: its radius must not be negative, got {radius}")
+        middle = self._keep("center", center, 1)
+        self._size = middle.shape[-1] if middle.ndim else None
+
+    def _polar(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The direction from the center, the distance, and the radius."""
+        offset = point - self._get("center", point)
+        tiny = torch.finfo(point.dtype).tiny
+        # Squares of the raw offset could overflow.
+        largest = offset.abs().amax(-1, keepdim=True).clamp(min=tiny)
+        length = (offset / largest).square().sum(-1, keepdim=True).sqrt()
+        direction = offset / largest / length.clamp(min=tiny)
+        return direction, length * largest, self._get("radius", point)[..., None]
+
+    def _project(self, point: Tensor) -> Tensor:
+        direction, distance, radius = self._polar(point)
+        return torch.where(
+            distance <= radius, point, self._get("center", point) + radius * direction
+        )
+
+    def _tangent(self, point: Tensor) -> Linear:
+        normal, distance, radius = self._polar(point)
+        inside = distance < radius
+        shrink = torch.where(inside, 1.0, (radius / distance).nan_to_num(0.0))
+        normal = normal * ~inside
+        return lambda v: shrink * (v - normal * (normal * v).sum(-1, keepdim=True))
+
+    def _diameters(self, size: int | None) -> Tensor:
+        return 2 * self._exact("radius")
+
+    def _inequalities(self, point: Tensor) -> Tensor:
+        offset = point - self._get("center", point)
+        return (offset.square().sum() - self._get("radius", point).square()).reshape(1)

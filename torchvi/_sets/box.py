@@ -1,0 +1,53 @@
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import ConvexSet, Linear, check_bounds
+
+
+class Box(ConvexSet):
+    """lower ≤ x ≤ upper. The bounds broadcast against the point and may be infinite.
+
+    >>> Box(0, 1).project(torch.tensor([-2.0, 0.5, 3.0])).tolist()
+    [0.0, 0.5, 1.0]
+    """
+
+    _separable = True
+
+    def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
+        super().__init__()
+        check_bounds(
+            "Box",
+            self._keep("lower", -math.inf if lower is None else lower, 1, infinite=True),
+            self._keep("upper", math.inf if upper is None else upper, 1, infinite=True),
+        )
+
+    def _project(self, point: Tensor) -> Tensor:
+        return torch.clamp(point, self._get("lower", point), self._get("upper", point))
+
+    def _tangent(self, point: Tensor) -> Linear:
+        free = (point > self._get("lower", point)) & (point < self._get("upper", point))
+        return lambda direction: direction * free
+
+    def _diameters(self, size: int | None) -> Tensor:
+        widths = torch.atleast_1d(self._exact("upper") - self._exact("lower"))
+        return widths.expand(*widths.shape[:-1], size or widths.shape[-1]).norm(dim=-1)
+
+    def _inequalities(self, point: Tensor) -> Tensor:
+        gaps = torch.cat([self._get("lower", point) - point, point - self._get("upper", point)])
+        return torch.where(gaps.isinf(), -1.0, gaps)
+
+    def _bind(self, members: int, shape: torch.Size) -> ConvexSet:
+        def fit(name: str, bound: Tensor) -> Tensor:
+            try:
+                spread = bound.expand(members, *shape)
+            except RuntimeError:
+                raise ValueError(
+                    f"the Box's {name} bound has shape {tuple(bound.shape)}, which does not fit "
+                    f"{members} member(s) of shape {tuple(shape)}; set shape= to match"
+                ) from None
+            return bound.reshape(()) if bound.numel() == 1 else spread.reshape(members, -1)
+
+        return self._transformed(fit)

@@ -1,0 +1,33 @@
+import torch
+from torch import Tensor
+
+from .base import ConvexSet
+
+_MOST_SWEEPS = 10_000
+
+
+class Intersection(ConvexSet):
+    """The common part of two sets, by Dykstra's method. It reads the device once a sweep."""
+
+    def __init__(self, first: ConvexSet, second: ConvexSet) -> None:
+        super().__init__()
+        self._first, self._second = first, second
+
+    def _project(self, point: Tensor) -> Tensor:
+        slack = 8 * torch.finfo(point.dtype).eps * point.abs().amax(-1, keepdim=True)
+        first_push = second_push = torch.zeros_like(point)
+        for _ in range(_MOST_SWEEPS):
+            middle = self._first._project(point + first_push)
+            nearest = self._second._project(middle + second_push)
+            moved = torch.maximum((point - middle).abs(), (middle - nearest).abs())
+            first_push, second_push = first_push + point - middle, second_push + middle - nearest
+            point = nearest
+            if not (moved > slack + 8 * torch.finfo(point.dtype).eps * point.abs()).any():
+                return point
+        raise ValueError(
+            "no point was found in both the joint set and the players' domains; if they do "
+            "meet, write the joint set as shared= constraints"
+        )
+
+    def _diameters(self, size: int | None) -> Tensor:
+        return torch.minimum(self._first._diameters(size), self._second._diameters(size))

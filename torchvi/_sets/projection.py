@@ -1,0 +1,73 @@
+import copy
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._checks import number
+from .._constant import exact
+from .base import ConvexSet
+from .box import Box
+
+Domain = ConvexSet | Callable[[Tensor], Tensor] | None
+
+
+class Projection(ConvexSet):
+    """A convex set given by `function`, the Euclidean projection of one point onto it.
+
+    A bare function serves as a domain too; this class adds the set's `diameter`.
+
+    >>> Projection(lambda x: x.clamp(min=0)).project(torch.tensor([[-1.0, 2.0]])).tolist()
+    [[0.0, 2.0]]
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], *, diameter: float | None = None):
+        super().__init__()
+        if not callable(function):
+            raise TypeError(f"Projection needs a function, got {function!r}")
+        self._function = function
+        self._diameter = math.inf if diameter is None else number("diameter", diameter, zero=True)
+        self._shape: torch.Size | None = None
+        self._vectorises = True
+
+    def _project_one(self, flat: Tensor) -> Tensor:
+        point = flat if self._shape is None else flat.reshape(self._shape)
+        nearest = self._function(point.clone())
+        if not isinstance(nearest, Tensor) or nearest.shape != point.shape:
+            got = tuple(nearest.shape) if isinstance(nearest, Tensor) else type(nearest).__name__
+            raise ValueError(
+                f"a projection function must return a tensor of its argument's shape "
+                f"{tuple(point.shape)}, got {got}"
+            )
+        return nearest.reshape(-1).to(flat.dtype)
+
+    def _project(self, point: Tensor) -> Tensor:
+        rows = point.reshape(-1, point.shape[-1])
+        if self._vectorises and len(rows) > 1:
+            try:
+                return torch.vmap(self._project_one)(rows).reshape(point.shape)
+            except RuntimeError:
+                # Branches and NumPy work point by point. A real fault is raised again below.
+                self._vectorises = False
+        return torch.stack([self._project_one(row) for row in rows]).reshape(point.shape)
+
+    def _diameters(self, size: int | None) -> Tensor:
+        return exact(self._diameter)
+
+    def _bind(self, members: int, shape: torch.Size) -> ConvexSet:
+        bound = copy.copy(self)
+        bound._shape = shape
+        return bound
+
+
+def as_set(domain: Domain) -> ConvexSet:
+    if domain is None:
+        return Box()
+    if isinstance(domain, ConvexSet):
+        return domain
+    if callable(domain) and not isinstance(domain, type):
+        return Projection(domain)
+    raise TypeError(
+        f"a domain must be a set such as Box(0, 1), a projection function or None, got {domain!r}"
+    )

@@ -1,0 +1,39 @@
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import ConvexSet, Linear
+
+
+class Simplex(ConvexSet):
+    """x ≥ 0 and sum(x) = total.
+
+    >>> Simplex().project(torch.tensor([1e8, 0.0])).tolist()
+    [1.0, 0.0]
+    """
+
+    def __init__(self, total: Any = 1.0) -> None:
+        super().__init__()
+        if (self._keep("total", total, 0) < 0).any():
+            raise ValueError(f"Simplex is empty: its total must not be negative, got {total}")
+
+    def _project(self, point: Tensor) -> Tensor:
+        # The shift changes nothing in exact arithmetic, and keeps `total` from being rounded away.
+        point = point - point.amax(-1, keepdim=True)
+        sums = point.sort(-1, descending=True).values.cumsum(-1)
+        counts = torch.arange(1, point.shape[-1] + 1, dtype=point.dtype, device=point.device)
+        level = ((sums - self._get("total", point)[..., None]) / counts).amax(-1, keepdim=True)
+        return (point - level).clamp(min=0)
+
+    def _tangent(self, point: Tensor) -> Linear:
+        free = (self._project(point) > 0).to(point.dtype)
+        share = free / free.sum(-1, keepdim=True).clamp(min=1)
+        return lambda direction: free * (direction - (share * direction).sum(-1, keepdim=True))
+
+    def _diameters(self, size: int | None) -> Tensor:
+        return 2**0.5 * self._exact("total")
+
+    def _inequalities(self, point: Tensor) -> Tensor:
+        excess = (point.sum() - self._get("total", point)).reshape(1)
+        return torch.cat([-point, excess, -excess])

@@ -1,0 +1,102 @@
+"""Randomized smoothing: the map is evaluated at x + z, with z uniform around each player."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import unknown
+from ._constant import exact
+
+
+class Smoothing:
+    def __init__(self, radius: Any) -> None:
+        self.radius = radius
+        for value in radius.values() if isinstance(radius, Mapping) else [radius]:
+            radii = exact(value, "a smoothing radius")
+            if not (radii.isfinite() & (radii > 0)).all():
+                raise ValueError(f"a smoothing radius must be positive and finite, got {value}")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.radius!r})"
+
+    def lipschitz(self, bounds: Sequence[float], sizes: Sequence[int]) -> float:
+        """The smoothed map's Lipschitz constant, when ‖F_i‖ ≤ `bounds[i]` around the domain.
+
+        `sizes[i]` is the number of variables of player i. Each member of a population counts.
+        """
+        given = self.radius.values() if isinstance(self.radius, Mapping) else [self.radius]
+        radii = torch.cat([exact(value).reshape(-1) for value in given])
+        if len(bounds) != len(sizes) or len(radii) not in (1, len(sizes)):
+            raise ValueError(
+                f"one bound, size and radius is needed for each player, "
+                f"got {len(bounds)}, {len(sizes)} and {len(radii)}"
+            )
+        return self._lipschitz(exact(bounds), exact(sizes), radii)
+
+    def _lipschitz(self, bounds: Tensor, sizes: Tensor, radii: Tensor) -> float:
+        raise NotImplementedError
+
+    def _draw(self, count: int, members: int, size: int, runs: int, device: torch.device) -> Tensor:
+        """Draws of radius 1, (count, members, size, runs). Float32 bits cost half as much."""
+        raise NotImplementedError
+
+    def _radii(self, members: Mapping[str, int]) -> Tensor:
+        """One radius for each member, in the game's order."""
+        radius = self.radius
+        if not isinstance(radius, Mapping):
+            flat = exact(radius).reshape(-1)
+            if len(flat) in (1, sum(members.values())):
+                return flat.expand(sum(members.values()))
+            if len(flat) != len(members):
+                raise ValueError(f"{self} has {len(flat)} radii for the players {list(members)}")
+            radius = dict(zip(members, flat, strict=True))
+        for name in radius.keys() - members.keys():
+            raise ValueError(f"in {self}, {unknown('player', name, members)}")
+        parts = []
+        for name, count in members.items():
+            if name not in radius or exact(radius[name]).numel() not in (1, count):
+                raise ValueError(f"{self} needs a radius for {name!r}, or one for each member")
+            parts.append(exact(radius[name]).reshape(-1).expand(count))
+        return torch.cat(parts)
+
+
+class MSR(Smoothing):
+    """Smoothing over balls. `radius` is a number, or one for each player: a list or a dict.
+
+    Proposition 6: L = √N ‖C‖ max_i κ_i n_i!! / ((n_i − 1)!! ε_i).
+
+    >>> round(MSR(0.5).lipschitz(bounds=[3.0], sizes=[1]), 12)
+    6.0
+    """
+
+    def _lipschitz(self, bounds: Tensor, sizes: Tensor, radii: Tensor) -> float:
+        # κ n!!/(n−1)!! for odd and even n alike; the factorials themselves overflow.
+        ratio = (torch.lgamma(sizes / 2 + 1) - torch.lgamma((sizes + 1) / 2)).exp()
+        steepest = (2 / math.sqrt(math.pi) * ratio / radii).max()
+        return float(math.sqrt(len(sizes)) * bounds.norm() * steepest)
+
+    def _draw(self, count: int, members: int, size: int, runs: int, device: torch.device) -> Tensor:
+        normal = torch.randn(count, members, size, runs, dtype=torch.float32, device=device)
+        reach = torch.rand(count, members, 1, runs, dtype=torch.float32, device=device)
+        length = normal.square().sum(2, keepdim=True).sqrt().clamp(min=1e-30)
+        return normal.mul_(reach.pow_(1 / size) / length)
+
+
+class MCR(Smoothing):
+    """Smoothing over cubes of half-width `radius`: a number, a list or a dict.
+
+    Proposition 7: L = √n ‖C‖ / min_i ε_i.
+
+    >>> MCR(0.5).lipschitz(bounds=[3.0], sizes=[4])
+    12.0
+    """
+
+    def _lipschitz(self, bounds: Tensor, sizes: Tensor, radii: Tensor) -> float:
+        return float(sizes.sum().sqrt() * bounds.norm() / radii.min())
+
+    def _draw(self, count: int, members: int, size: int, runs: int, device: torch.device) -> Tensor:
+        cube = torch.empty(count, members, size, runs, dtype=torch.float32, device=device)
+        return cube.uniform_(-1, 1)

@@ -1,0 +1,1 @@
+"""The one loop, and what goes into and comes out of it."""

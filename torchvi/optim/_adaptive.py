@@ -1,0 +1,172 @@
+"""The two rules of `method="auto"`. Both evaluate the gradients twice, through a closure."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _rules
+from .._checks import count, number
+from .._sets import Domain
+from . import _base
+from ._base import Closure, Group, ProjectedOptimizer
+
+
+class _TwoEvaluations(ProjectedOptimizer):
+    """Steps on all the groups as one vector."""
+
+    def _prepare(self, group: Group) -> None:
+        group["lr"] = number("lr", group["lr"])
+
+    def _update(self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation) -> Tensor:
+        raise NotImplementedError
+
+    def _gain(self, group: Group) -> Tensor:
+        """The group's factor on `lr`, kept on the device."""
+        first = group["params"][0]
+        return self.state[first].setdefault("gain", first.new_ones(()))
+
+    def _by_group(self, flat: Tensor) -> list[tuple[Group, Tensor]]:
+        sizes = [sum(p.numel() for p in group["params"]) for group in self.param_groups]
+        return list(zip(self.param_groups, flat.split(sizes, -1), strict=True))
+
+    def _project(self, flat: Tensor) -> Tensor:
+        return torch.cat([_base.project(group, part) for group, part in self._by_group(flat)])
+
+    def _assign(self, flat: Tensor) -> None:
+        for group, part in self._by_group(flat):
+            _base.assign(group, part)
+
+    def _evaluate(self, closure: Closure) -> tuple[Any, Tensor]:
+        self.zero_grad()
+        with torch.enable_grad():
+            loss = closure()
+        return loss, torch.cat([_base.gradient(group) for group in self.param_groups])
+
+    @torch.no_grad()
+    def step(self, closure: Closure | None = None) -> Any:
+        """`closure` must fill the gradients anew at each call, from the same sample."""
+        if closure is None:
+            raise ValueError(
+                f"{type(self).__name__} evaluates the gradients twice a step, so it needs "
+                "step(closure), with a closure that computes the losses and fills .grad"
+            )
+        x = torch.cat([_base.flatten(group["params"]) for group in self.param_groups])
+        loss, value = self._evaluate(closure)
+
+        def field(middle: Tensor) -> Tensor:
+            self._assign(middle)
+            return self._evaluate(closure)[1]
+
+        step = torch.cat([(g["lr"] * self._gain(g)).expand_as(p) for g, p in self._by_group(x)])
+        reached = x
+        try:
+            trial = _rules.extragradient_step(x, value, step, field, self._project)
+            reached = self._update(x, value, step, trial)
+        finally:
+            self._assign(reached)
+        return loss
+
+
+class Extragradient(_TwoEvaluations):
+    """y = Π(x − γF(x)), then x ← Π(x − γF(y)), for smooth monotone maps, zero-sum games included.
+
+    With `adaptive=True`, γ is each group's `lr` times a common factor that keeps γ times the local
+    Lipschitz constant near 0.6; a step that exceeds 0.9 is undone. The groups' `lr` then only set
+    the players' relative scales. Noise is not averaged out: grow the batch, or use `Annealed`.
+
+    >>> x = torch.ones((), requires_grad=True)
+    >>> optimizer = Extragradient([x])
+    >>> for _ in range(200):
+    ...     optimizer.step(lambda: ((x - 3) ** 2).backward())
+    >>> round(x.item(), 4)
+    3.0
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float = 0.01,
+        *,
+        adaptive: bool = True,
+        projection: Domain = None,
+        maximize: bool = False,
+    ) -> None:
+        super().__init__(params, projection, maximize, lr=number("lr", lr), adaptive=bool(adaptive))
+
+    def _prepare(self, group: Group) -> None:
+        super()._prepare(group)
+        if group["adaptive"] != self.defaults["adaptive"]:
+            raise ValueError("adaptive is common to all players; a group cannot set its own")
+
+    def _gain(self, group: Group) -> Tensor:
+        return super()._gain(self.param_groups[0])
+
+    def _update(self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation) -> Tensor:
+        first = self.param_groups[0]
+        if not first["adaptive"]:
+            return trial.point
+        stiff = _rules.stiffness(x, value, step, trial, step.sqrt(), lambda v: v.sum(-1))
+        gain, kept = _rules.adapt_gain(self._gain(first), stiff)
+        self._gain(first).copy_(gain)
+        return torch.where(kept, trial.point, x)
+
+
+class Annealed(_TwoEvaluations):
+    """Extragradient steps under sign-change control, for kinked or noisy costs.
+
+    The iterates are averaged over a `window` of steps. After each window a player's stepsize
+    doubles if its steps mostly pointed one way, and halves if its average turned back; then its
+    next window doubles. `lr` is the first stepsize, and should err on the small side.
+
+    >>> x = torch.zeros((), requires_grad=True)
+    >>> optimizer = Annealed([x])
+    >>> for _ in range(600):
+    ...     optimizer.step(lambda: (x - 3).abs().backward())
+    >>> round(optimizer.averages()[0].item(), 1)
+    3.0
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float = 0.01,
+        *,
+        window: int = 16,
+        projection: Domain = None,
+        maximize: bool = False,
+    ) -> None:
+        super().__init__(params, projection, maximize, lr=number("lr", lr), window=window)
+
+    def _prepare(self, group: Group) -> None:
+        super()._prepare(group)
+        group.update(window=count("window", group["window"], least=2), step=0)
+
+    def averages(self) -> list[Tensor]:
+        """Each parameter averaged over the last finished window: the answer under noise."""
+        averages = []
+        for group in self.param_groups:
+            tensors = group["params"]
+            flat = self.state[tensors[0]].get("average", _base.flatten(tensors).detach())
+            parts = flat.split([tensor.numel() for tensor in tensors])
+            averages += [part.view_as(t).clone() for part, t in zip(parts, tensors, strict=True)]
+        return averages
+
+    def _update(self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation) -> Tensor:
+        move = trial.point - x
+        for group, seen in self._by_group(torch.stack([trial.middle, move, move.abs()])):
+            state = self.state[group["params"][0]]
+            weight = _rules.taper(x.new_full((), group["step"]), x.new_full((), group["window"]))
+            state["sums"] = state.get("sums", 0) + weight * seen
+            group["step"] += 1
+            if group["step"] == group["window"]:
+                self._end_window(group, state)
+        return trial.point
+
+    def _end_window(self, group: Group, state: dict[str, Tensor]) -> None:
+        average, drift, path = state.pop("sums")
+        shift = average - state.get("average", average)
+        last, window = state.get("shift", shift), group["window"]
+        factor = _rules.anneal(shift, last, drift, path, window, lambda v: v.sum(-1))
+        state.update(average=average, shift=shift, gain=state["gain"] * factor)
+        group.update(window=2 * window if factor < 1 else window, step=0)
