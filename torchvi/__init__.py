@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import optim as optim
+    from ._api import solve as solve
     from ._constant import Constant as Constant
     from ._game.game import Game as Game
     from ._game.players import Player as Player
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from ._sets import Simplex as Simplex
     from ._smoothing import MCR as MCR
     from ._smoothing import MSR as MSR
-    from ._solve.api import solve as solve
     from ._solve.result import Interrupted as Interrupted
     from ._solve.result import Result as Result
     from ._study.api import study as study
@@ -48,7 +48,7 @@ _HOMES = {
     "Scenarios": "_noise.scenarios",
     "Simplex": "_sets",
     "regret": "_regret",
-    "solve": "_solve.api",
+    "solve": "_api",
     "study": "_study.api",
 }
 __all__ = ["optim", *_HOMES]

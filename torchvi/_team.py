@@ -1,6 +1,6 @@
 """The processes that share a solve. This is the team of one; `_distributed` has the others."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -40,6 +40,10 @@ class Team:
     def any(self, flags: Tensor | bool) -> bool:
         """Whether any flag is set on any rank. Every branch on data goes through here."""
         return bool(flags.any() if isinstance(flags, Tensor) else flags)
+
+    def agree(self, values: Sequence[float]) -> list[float]:
+        """The largest of each number over the ranks."""
+        return list(values)
 
     def all(self, flags: Tensor) -> bool:
         return not self.any(~flags)

@@ -82,7 +82,9 @@ class Repeater:
         evaluations = problem.field.evaluations
         try:
             expected = step(state, fixed, tuple(leaf[first] for leaf in stream))
-            if key not in known or not _agree(known[key][0](state, fixed, stream, first, 1), expected):
+            if key not in known or not _agree(
+                known[key][0](state, fixed, stream, first, 1), expected
+            ):
                 from .build import build_loop
 
                 large = problem.elements * problem.runs > 200_000
@@ -100,7 +102,9 @@ class Repeater:
 def _agree(found: State, expected: State) -> bool:
     """Compare the points, which come first, in the runs where both are finite."""
     finite = (found[0] + expected[0]).isfinite()
-    gap, size = (torch.where(finite, t, 0.0).abs().max() for t in (found[0] - expected[0], expected[0]))
+    gap, size = (
+        torch.where(finite, t, 0.0).abs().max() for t in (found[0] - expected[0], expected[0])
+    )
     return bool(gap <= torch.finfo(gap.dtype).eps ** 0.5 * size)
 
 

@@ -41,7 +41,9 @@ def inspect(problem: Problem, x: Tensor, draws: Draws, metric: Metric, rounds: i
     return Findings(warnings, unstable)
 
 
-def _follow(problem: Problem, move: Tensor, change: Tensor, metric: Metric, peak: Operator) -> Tensor:
+def _follow(
+    problem: Problem, move: Tensor, change: Tensor, metric: Metric, peak: Operator
+) -> Tensor:
     move = (move - 0.5 * metric.step * change) * ~problem.space.is_price
     return (move * _WIDTH / peak(move / metric.length)).nan_to_num(0.0, 0.0, 0.0)
 

@@ -31,7 +31,13 @@ class Sampler:
     """Each draw is keyed by a purpose and an index, so no draw depends on which came before."""
 
     def __init__(
-        self, noise: Any, smoothing: Smoothing | None, seed: int, runs: int, team: Team, like: Tensor
+        self,
+        noise: Any,
+        smoothing: Smoothing | None,
+        seed: int,
+        runs: int,
+        team: Team,
+        like: Tensor,
     ) -> None:
         self.smoothing, self.runs = smoothing, runs
         self.noisy = noise is not None or smoothing is not None
@@ -67,6 +73,13 @@ class Sampler:
         with self.seeded("example"):
             drawn = self._noise(1)
         return source.rebuild(drawn, (leaf[0] for leaf in source.leaves(drawn)))
+
+    def specimen(self) -> list[Tensor]:
+        """Samples that tell one noise from another. A user's function is not called for them."""
+        if self._noise is None or self._foreign:
+            return []
+        with self.seeded("specimen"):
+            return source.leaves(self._noise(32))
 
     def draw(self, layout: Layout, count: int, *key: object) -> Draws:
         leaves = []

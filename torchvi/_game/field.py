@@ -173,7 +173,9 @@ class Field:
         return values.mean(-3) if draws else values
 
     def _block_costs(self, own: Tensor, others: Tensor, *noise: Tensor) -> Tensor:
-        totals = [cost.sum() if cost.ndim else cost for cost in self._point_costs(own, others, noise)]
+        totals = [
+            cost.sum() if cost.ndim else cost for cost in self._point_costs(own, others, noise)
+        ]
         if len(totals) > 1:
             return torch.stack(totals).to(own.dtype)
         return totals[0][None].to(own.dtype) if totals else own[:0]

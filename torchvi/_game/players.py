@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,11 +33,6 @@ class Participant:
         self._full_shape = self.shape if count is None else torch.Size([count, *self.shape])
         self._start = fit_start(first, self._full_shape, "start")
         self._set = as_set(domain)._bind(self._members, self.shape)
-
-    def _placement(self) -> Tensor | None:
-        """A tensor with the start's dtype and device, if the start has them."""
-        start = torch.tensor(self.start) if isinstance(self.start, np.ndarray) else self.start
-        return start if isinstance(start, Tensor) and start.is_floating_point() else None
 
     def _cost(self, name: str, own: Tensor, x: dict[str, Tensor], xi: Any) -> Any:
         raise NotImplementedError

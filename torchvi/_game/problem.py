@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,9 +26,16 @@ _ELEMENTS = 2**23
 _PAIRS = 2**17
 
 
-def placement(game: Game, dtype: torch.dtype | None, device: torch.device | str | None) -> Tensor:
+def placement(
+    game: Game,
+    dtype: torch.dtype | None,
+    device: torch.device | str | None,
+    start: Mapping[str, Any] | None = None,
+) -> Tensor:
     """An empty tensor with the dtype and device of the solve."""
-    starts = [s for player in game.players.values() if (s := player._placement()) is not None]
+    given = [*(player.start for player in game.players.values()), *(start or {}).values()]
+    given = [torch.tensor(value) if isinstance(value, np.ndarray) else value for value in given]
+    starts = [value for value in given if isinstance(value, Tensor) and value.is_floating_point()]
     if dtype is None:
         dtypes = [start.dtype for start in starts] or [torch.get_default_dtype()]
         dtype = max(dtypes, key=lambda candidate: candidate.itemsize)
@@ -78,8 +86,8 @@ class Problem:
         self.noisy = self.sampler.noisy
         self.example = self.sampler.example()
         self.recorder = Recorder()
-        decisions = self._decisions(start or {})
-        trial = self._trial_point(decisions[0])
+        decisions = self.flatten(start or {}, "start")
+        self.trial = trial = self.trial_point(start or {})
         self.layout = Layout(game, *audit_constraints(game, trial, self.recorder))
         self.space = Space(self.layout, game._joint, runs, self.team, like)
         for block, _ in self.space.owned:
@@ -98,6 +106,13 @@ class Problem:
     def draw(self, count: int, *key: object) -> Draws:
         return self.sampler.draw(self.layout, count, *key) if self.noisy else ()
 
+    def example_draws(self) -> Draws:
+        """The sample that checked the game, as one draw for each run."""
+        leaves = [] if self.example is None else source.leaves(self.example)
+        if self.sampler.smoothing is not None:
+            leaves.append(self.like.new_zeros(self.layout.size))
+        return tuple(leaf.expand(1, self.runs, *leaf.shape) for leaf in leaves)
+
     def probe(self, count: int, *key: object) -> Tensor:
         """`count` random directions, (count, 1, n), shared by the runs."""
         return self.space.local(self.sampler.uniform((count, 1, self.layout.size), *key))
@@ -109,11 +124,12 @@ class Problem:
         fitted = fit_start(exact(value, label), torch.Size([self.all_runs, *shape]), label)
         return self.placed(fitted[self.my_runs].reshape(self.runs, shape.numel()))
 
-    def _decisions(self, start: Mapping[str, Any]) -> Tensor:
+    def flatten(self, start: Mapping[str, Any], label: str) -> Tensor:
+        """The decisions of each run as a vector. A player that is left out is at its start."""
         for name in start.keys() - self.game.players.keys() - {PRICES}:
-            raise ValueError(f"in start, {unknown('player', name, self.game.players)}")
+            raise ValueError(f"in {label}, {unknown('player', name, self.game.players)}")
         parts = [
-            self._for_runs(start.get(name, p._start), p._full_shape, f"the start of {name!r}")
+            self._for_runs(start.get(name, p._start), p._full_shape, f"{label}[{name!r}]")
             for name, p in self.game.players.items()
         ]
         return torch.cat(parts, -1)
@@ -122,9 +138,9 @@ class Problem:
         prices = 0.0 if given is None or not self.layout.prices else given
         return self._for_runs(prices, torch.Size([self.layout.prices]), "the start's prices")
 
-    def _trial_point(self, start: Tensor) -> dict[str, Tensor]:
+    def trial_point(self, near: Mapping[str, Any]) -> dict[str, Tensor]:
         """A feasible point near the start with no special structure, which could hide a mistake."""
-        layout = Layout(self.game)
+        layout, start = Layout(self.game), self.flatten(near, "start")[0]
         size = start.abs().max()
         nudge = self.sampler.uniform((layout.size,), "trial") + 1.5
         moved = start + 0.04 * nudge * torch.where(size > 0, size, 1.0)

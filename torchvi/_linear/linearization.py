@@ -50,10 +50,14 @@ class Linearization:
             width = 4 * self._problem.eps**0.5 / size
             change = (self._field(self.x + width * move) - self.value) / width
         else:
-            ahead, behind = (self._field(self.x + w / size * move) for w in (self._width, -self._width))
+            ahead, behind = (
+                self._field(self.x + w / size * move) for w in (self._width, -self._width)
+            )
             # Past a bound the cost may be undefined, which leaves one side.
             sides = [space.peak(side).isfinite() for side in (ahead, behind)]
-            ahead, behind = (torch.where(ok, v, self.value) for ok, v in zip(sides, (ahead, behind), strict=True))
+            ahead, behind = (
+                torch.where(ok, v, self.value) for ok, v in zip(sides, (ahead, behind), strict=True)
+            )
             change = (ahead - behind) * size / (self._width * (sides[0].int() + sides[1].int()))
         return change.nan_to_num(0.0, 0.0, 0.0)
 

@@ -29,7 +29,9 @@ def estimate_error(
     change, leftover = model.solve(-residual, goal, 3 * _PRODUCTS)
     corrected = space.project(model.z + change * metric.length)
     unexplained = (leftover - rounding).clamp(min=0) * problem.eps**-0.2
-    distance = torch.maximum((corrected - x).abs(), natural_residual(problem, x, value, metric).abs())
+    distance = torch.maximum(
+        (corrected - x).abs(), natural_residual(problem, x, value, metric).abs()
+    )
     error = space.peak(distance / metric.size + 0 * value) + unexplained
     return error.nan_to_num(torch.inf, torch.inf)
 

@@ -42,7 +42,13 @@ class Annealing(Stateful):
 
         trial = _rules.extragradient_step(x, field(x), step, field, self._problem.space.project)
         move, value = trial.point - x, trial.middle_value
-        seen = (trial.middle - origin, value, value.abs(), move, move.abs() + (trial.middle - x).abs())
+        seen = (
+            trial.middle - origin,
+            value,
+            value.abs(),
+            move,
+            move.abs() + (trial.middle - x).abs(),
+        )
         weight = _rules.taper(position, window)
         return trial.point, position + 1, *(s + weight * v for s, v in zip(sums, seen, strict=True))
 
@@ -63,10 +69,15 @@ class Annealing(Stateful):
         residual = natural_residual(problem, average, value * ~bracketed, metric).abs()
         factor = _rules.anneal(shift, self.shift, drift, path, window, groups.sum)
         # Far smaller steps than the residual would never arrive.
-        lagging = (groups.peak(path) < 0.03 * groups.peak(residual)) & (groups.sum(shift.sign() * self.shift) > 0)
+        lagging = (groups.peak(path) < 0.03 * groups.peak(residual)) & (
+            groups.sum(shift.sign() * self.shift) > 0
+        )
         factor = torch.where(sound, torch.where(lagging, 2.0, factor), 0.25)
         self.gain = (self.gain * factor).clamp(problem.eps, self._ceiling)
-        self.x, self.average = torch.where(sound, x, self.x), torch.where(sound, average, self.average)
+        self.x, self.average = (
+            torch.where(sound, x, self.x),
+            torch.where(sound, average, self.average),
+        )
         self.shift = torch.where(sound, shift, 0.0)
         apart = space.peak(torch.maximum(4 * path, shift.abs()) / metric.size)
         off = space.peak(residual / metric.size)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._checks import count, number
 from .._game.draws import Draws
 from .._game.problem import Problem
 from .._linear.metric import Metric
@@ -20,6 +21,12 @@ class Budget:
     samples: int | None = None
     batch: int | None = None
     tol: float | None = None
+
+    @classmethod
+    def checked(cls, steps: Any, samples: Any, batch: Any, tol: Any) -> "Budget":
+        given = {"steps": steps, "samples": samples, "batch": batch}
+        steps, samples, batch = (None if v is None else count(name, v) for name, v in given.items())
+        return cls(steps, samples, batch, None if tol is None else number("tol", tol, zero=True))
 
     def tolerance(self, problem: Problem) -> float:
         if self.tol is not None:
@@ -72,6 +79,8 @@ class Conclusion:
     kinked: bool = False
     why_stalled: str = ""
     counted: bool = False  # whether the method's `drawn` includes `fresh`
+    support: Draws = ()  # more samples than `fresh`, if the method has kept them
+    costs: dict[str, Tensor] | None = None
 
 
 class Stateful:
@@ -93,7 +102,14 @@ class Stateful:
 
 
 class Method(Stateful):
-    SAVED: ClassVar[tuple[str, ...]] = ("steps", "drawn", "finished", "failed", "failure", "constants")
+    SAVED: ClassVar[tuple[str, ...]] = (
+        "steps",
+        "drawn",
+        "finished",
+        "failed",
+        "failure",
+        "constants",
+    )
     # Whether the result is the same however the steps are cut into calls of `advance`.
     divisible = False
     x: Tensor
@@ -137,3 +153,8 @@ class Method(Stateful):
     def conclude(self) -> Conclusion:
         """Judge the present point. The state must not change, as a run can be extended."""
         raise NotImplementedError
+
+
+def samples_used(method: Method) -> int:
+    """The draws so far for each run, over all ranks."""
+    return checking_draws(method.problem) + method.drawn * method.problem.team.ways("samples")

@@ -41,6 +41,13 @@ class Settings:
     def given(self) -> dict[str, Any]:
         return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
 
+    def resumed(self, constants: Mapping[str, Any]) -> "Settings":
+        """A resumed run keeps the constants that it estimated, whatever its new budget."""
+        if "eta" not in constants:
+            return self
+        kept = {name: constants[name] for name in ("eta", "lipschitz", "nu", "diameter", "c")}
+        return replace(self, relaxed=True, **kept)
+
 
 _ASA = {"eta", "lipschitz", "nu", "diameter", "bounds", "relaxed"}
 ACCEPTS = {
@@ -126,7 +133,9 @@ def find_constants(
             sizes = exact([block.size for block in blocks for _ in range(block.members)])
             bounds = found.bounds if settings.bounds is None else exact(settings.bounds, "bounds")
             if bounds.numel() not in (1, len(sizes)):
-                raise ValueError(f"bounds needs one number, or one for each of {len(sizes)} players")
+                raise ValueError(
+                    f"bounds needs one number, or one for each of {len(sizes)} players"
+                )
             radii = smoothing._radii({block.name: block.members for block in blocks})
             lipschitz = smoothing._lipschitz(bounds.expand(len(sizes)), sizes, radii)
             report["bounds"] = float(bounds.expand(len(sizes)).norm())
@@ -149,7 +158,11 @@ def find_constants(
     theorem = Theorem.checked(**known, c=c, relaxed=settings.relaxed is not False)
     proved = theorem.holds and theorem.nu >= report.get("noise", 0)
     guarantee = "the error bound of Theorem 1" if proved else "almost sure convergence"
-    return theorem, {**asdict(theorem), **report, "estimated": estimated, "guarantee": guarantee}, drawn
+    return (
+        theorem,
+        {**asdict(theorem), **report, "estimated": estimated, "guarantee": guarantee},
+        drawn,
+    )
 
 
 def ratios(problem: Problem, theorem: Theorem, r: Any) -> Tensor | None:

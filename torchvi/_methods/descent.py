@@ -244,7 +244,11 @@ class Descent(Stateful):
         self.best = torch.where(improved, self.error, self.best)
         self.best_at = torch.where(improved, self.steps, self.best_at)
         # Past the tolerance for kinks, go on only while progress is cheap.
-        slow = (self.steps - self.best_at > 4 * _ROUND) | (self.annealing.window > 4 * _ROUND) | bool(self.pool)
+        slow = (
+            (self.steps - self.best_at > 4 * _ROUND)
+            | (self.annealing.window > 4 * _ROUND)
+            | bool(self.pool)
+        )
         good = (self.error <= tolerance) | ((self.error <= kink_tolerance) & slow)
         self.settled = self.settled | (good & ~self.done)
         weary = self.steps - self.best_at > 8 * _PATIENCE + self.best_at

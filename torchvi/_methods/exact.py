@@ -21,7 +21,9 @@ class Exact(Method):
     ) -> None:
         super().__init__(problem, budget)
         self.descent = Descent(problem, repeater, accelerated=accelerated)
-        self._kink_tolerance = max(KINK_TOLERANCE, self.tolerance) if budget.tol is None else budget.tol
+        self._kink_tolerance = (
+            max(KINK_TOLERANCE, self.tolerance) if budget.tol is None else budget.tol
+        )
 
     @property
     def x(self) -> Tensor:  # type: ignore[override]

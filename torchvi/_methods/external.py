@@ -25,7 +25,9 @@ class External(Streaming):
         if problem.team.split == "players":
             raise ValueError("split='players' needs a named method; an optimizer cannot be divided")
         self._lengths = [block.members * block.size for block, _ in space.owned]
-        self._parameters = [part.clone().requires_grad_() for part in self.x.split(self._lengths, -1)]
+        self._parameters = [
+            part.clone().requires_grad_() for part in self.x.split(self._lengths, -1)
+        ]
         self._optimizer = factory([{"params": [parameter]} for parameter in self._parameters])
         if not isinstance(self._optimizer, torch.optim.Optimizer):
             raise TypeError(f"method must return a torch optimizer, got {self._optimizer!r}")

@@ -33,4 +33,6 @@ def judge(problem: Problem, x: Tensor, fresh: Draws, tolerance: float) -> Conclu
         error, groups = space.peak(stderr / metric.size), len(sampled.errors)
     converged = (error <= tolerance) & (not fresh or length(fresh) >= 32)
     never = torch.zeros_like(converged)
-    return Conclusion(x, value, fresh, metric, error, stderr, converged, never, tolerance, groups, kinked)
+    return Conclusion(
+        x, value, fresh, metric, error, stderr, converged, never, tolerance, groups, kinked
+    )

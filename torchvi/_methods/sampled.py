@@ -29,7 +29,17 @@ _SHARE = 0.05
 class GrowingSample(Exact):
     SAVED = (
         *Exact.SAVED,
-        *("store", "pool", "overflow", "target", "anchor", "anchor_reach", "anchor_value", "noise", "age"),
+        *(
+            "store",
+            "pool",
+            "overflow",
+            "target",
+            "anchor",
+            "anchor_reach",
+            "anchor_value",
+            "noise",
+            "age",
+        ),
         *("stage_rounds", "blind_stages", "solved"),
     )
 
@@ -135,7 +145,9 @@ class GrowingSample(Exact):
         scaled = descent.step / descent.size
         mismatch, self.noise = (sampled.mean - modelled).abs(), sampled.stderr()
         slack = 1e-2 * self.tolerance + 100 * problem.eps * (1 + sampled.mean.abs() * scaled)
-        visible = (space.peak(((mismatch - _SHARE * self.noise) * scaled - slack).clamp(min=0)) > 0) & ~self.failed
+        visible = (
+            space.peak(((mismatch - _SHARE * self.noise) * scaled - slack).clamp(min=0)) > 0
+        ) & ~self.failed
         change = space.norm((modelled - self.anchor_value) * scaled)
         misled = visible & ~(space.norm(mismatch * scaled) < 0.3 * change)
         can_grow = self.pool < length(self.store)
@@ -170,7 +182,11 @@ class GrowingSample(Exact):
 
     def _next_stage(self, wanted: float) -> None:
         # A last stage that adds little is merged with the one before.
-        self.target = int(self._limit if 2 * wanted > self._limit and self._spend_all else min(wanted, self._limit))
+        self.target = int(
+            self._limit
+            if 2 * wanted > self._limit and self._spend_all
+            else min(wanted, self._limit)
+        )
 
     def _end_stage(self, sampled: Sampled) -> None:
         team = self.problem.team
@@ -182,7 +198,9 @@ class GrowingSample(Exact):
             error = self._relative(self._current_spread(sampled).stderr)
             blind = team.any(error.isinf() & ~self.failed)
             self.blind_stages = self.blind_stages + 1 if blind else 0
-            self.finished = team.all((error <= self.tolerance) | self.failed) or self.blind_stages > 1
+            self.finished = (
+                team.all((error <= self.tolerance) | self.failed) or self.blind_stages > 1
+            )
             worst = float(team.max(torch.where(self.failed, 0.0, error).max(), "runs"))
             needed = 1.2 * (worst / self.tolerance) ** 2 if self.tolerance else math.inf
             if not self.finished:
@@ -191,7 +209,9 @@ class GrowingSample(Exact):
     def _current_spread(self, sampled: Sampled | None = None) -> Spread:
         if self._spread is None or self._spread[:2] != (self.steps, self.drawn):
             descent, sampled = self.descent, sampled or self._sample()
-            found = spread(self.problem, descent.x, sampled, self.store, self.pool, descent.metric, 1e-3)
+            found = spread(
+                self.problem, descent.x, sampled, self.store, self.pool, descent.metric, 1e-3
+            )
             self._spread = self.steps, self.drawn, found
         return self._spread[2]
 
@@ -225,6 +245,7 @@ class GrowingSample(Exact):
             tolerance=self.tolerance,
             groups=group_count(problem, length(self.store), _GROUPS),
             kinked=kinked,
+            support=self.store,
             why_stalled=_NOT_ISOLATED if blind else why_stalled(problem, descent),
         )
 

@@ -31,7 +31,12 @@ class Scheduled(Streaming):
         drawn: int = 0,
     ) -> None:
         super().__init__(problem, budget)
-        self._repeater, self._schedules, self.ratios, self.drawn = repeater, schedules, ratios, drawn
+        self._repeater, self._schedules, self.ratios, self.drawn = (
+            repeater,
+            schedules,
+            ratios,
+            drawn,
+        )
         # Each schedule's stepsize at the start of the present block.
         self.upcoming = [schedule.first for schedule in schedules]
         self._table_index, self._table, self._after = -1, problem.like, self.upcoming

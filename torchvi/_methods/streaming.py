@@ -95,7 +95,9 @@ class Streaming(Method):
             now, before = pending & self.broken(state), trail[index][0]
             if now.any() and not self.failure:
                 step, draws = self.steps + index + 1, self._batch_at(row + index)
-                self.failure = diagnose(self.problem, step, now, before, state[1] + 0 * before, draws)
+                self.failure = diagnose(
+                    self.problem, step, now, before, state[1] + 0 * before, draws
+                )
             x, pending = torch.where(now, before, x), pending & ~now
         return x
 

@@ -93,7 +93,9 @@ class Scenarios:
 
 def _column(name: object, values: Any) -> Tensor:
     try:
-        column = values.detach() if isinstance(values, Tensor) else torch.as_tensor(np.array(values))
+        column = (
+            values.detach() if isinstance(values, Tensor) else torch.as_tensor(np.array(values))
+        )
     except (TypeError, ValueError):
         raise TypeError(f"Scenarios column {name!r} must hold numbers in equal rows") from None
     if column.ndim == 0 or len(column) == 0:

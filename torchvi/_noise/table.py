@@ -89,7 +89,10 @@ def _header(rows: list[list[str]]) -> int | None:
     mixed = [
         index
         for index in wide[:1]
-        if any(a.strip() and not is_number(a) and is_number(b) for a, b in zip(*rows[index:][:2], strict=False))
+        if any(
+            a.strip() and not is_number(a) and is_number(b)
+            for a, b in zip(*rows[index:][:2], strict=False)
+        )
     ]
     if mixed and numeric[mixed[0]]:
         return mixed[0]
@@ -100,7 +103,9 @@ def _header(rows: list[list[str]]) -> int | None:
 
 
 def _names(row: list[str]) -> int:
-    return sum(any(map(str.isalpha, cell)) and cell.strip().lower() not in ("na", "nan") for cell in row)
+    return sum(
+        any(map(str.isalpha, cell)) and cell.strip().lower() not in ("na", "nan") for cell in row
+    )
 
 
 def _delimiter(text: str) -> str:

@@ -86,7 +86,9 @@ class BoxSection(ConvexSet):
         shifted = self._shifted(point)
         free = (shifted > self._get("lower", point)) & (shifted < self._get("upper", point))
         normal = self._get("weights", point) * free
-        dual = normal / normal.square().sum(-1, keepdim=True).clamp(min=torch.finfo(point.dtype).tiny)
+        dual = normal / normal.square().sum(-1, keepdim=True).clamp(
+            min=torch.finfo(point.dtype).tiny
+        )
         return lambda v: v * free - normal * (dual * v).sum(-1, keepdim=True)
 
     def _diameters(self, size: int | None) -> Tensor:
@@ -134,7 +136,9 @@ def _multiplier(
     last = search(breaks, total, terms, slope, least, most)
     left = leave <= last
     free = (enter <= last) & ~left
-    excess = torch.where(free, terms, torch.where(left, least, most)).sum(axis, keepdim=True) - total
+    excess = (
+        torch.where(free, terms, torch.where(left, least, most)).sum(axis, keepdim=True) - total
+    )
     rate = (slope * free).sum(axis, keepdim=True)
     return torch.where(rate > 0, excess / rate, torch.maximum(last, enter.amin(axis, keepdim=True)))
 

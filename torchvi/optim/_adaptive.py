@@ -18,7 +18,9 @@ class _TwoEvaluations(ProjectedOptimizer):
     def _prepare(self, group: Group) -> None:
         group["lr"] = number("lr", group["lr"])
 
-    def _update(self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation) -> Tensor:
+    def _update(
+        self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation
+    ) -> Tensor:
         raise NotImplementedError
 
     def _gain(self, group: Group) -> Tensor:
@@ -102,7 +104,9 @@ class Extragradient(_TwoEvaluations):
     def _gain(self, group: Group) -> Tensor:
         return super()._gain(self.param_groups[0])
 
-    def _update(self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation) -> Tensor:
+    def _update(
+        self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation
+    ) -> Tensor:
         first = self.param_groups[0]
         if not first["adaptive"]:
             return trial.point
@@ -152,7 +156,9 @@ class Annealed(_TwoEvaluations):
             averages += [part.view_as(t).clone() for part, t in zip(parts, tensors, strict=True)]
         return averages
 
-    def _update(self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation) -> Tensor:
+    def _update(
+        self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation
+    ) -> Tensor:
         move = trial.point - x
         for group, seen in self._by_group(torch.stack([trial.middle, move, move.abs()])):
             state = self.state[group["params"][0]]

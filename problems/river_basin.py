@@ -1,0 +1,32 @@
+"""The river-basin game of Krawczyk and Uryasev: three firms pollute a river with two stations."""
+
+import torch
+from torch import Tensor
+
+import torchvi as vi
+
+_EMISSIONS = vi.Constant([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]])
+
+
+def pollution(output: Tensor) -> Tensor:
+    """The concentration at each station."""
+    return _EMISSIONS.like(output) @ output
+
+
+def game(limit: float | Tensor | None = 100.0, tax: Tensor | None = None) -> vi.Game:
+    """`limit` caps the pollution at both stations; `tax` is a price on it, one for each station."""
+    linear, quadratic = vi.Constant([0.10, 0.12, 0.15]), vi.Constant([0.01, 0.05, 0.01])
+
+    def cost(own: Tensor, x: dict[str, Tensor], xi: None) -> Tensor:
+        total = own + (x["firms"].sum() - x["firms"])
+        rate = linear.like(own) + quadratic.like(own) * own - 3 + 0.01 * total
+        if tax is not None:
+            rate = rate + torch.as_tensor(
+                tax, dtype=own.dtype, device=own.device
+            ) @ _EMISSIONS.like(own)
+        return own * rate
+
+    return vi.Game(
+        {"firms": vi.Population(cost, vi.Box(0), count=3)},
+        shared=None if limit is None else lambda x: pollution(x["firms"]) - limit,
+    )

@@ -1,0 +1,198 @@
+"""`solve`: checks its arguments, and assembles the problem, the method and the observers."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from os import PathLike
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ._checks import count, number, unknown
+from ._compile.repeater import Repeater
+from ._constant import exact
+from ._game.game import Game
+from ._game.layout import PRICES
+from ._game.problem import Problem, placement
+from ._methods import choose
+from ._methods.base import Budget
+from ._methods.external import Factory
+from ._smoothing import Smoothing
+from ._solve import implicit, loop, signals, verdict
+from ._solve.history import History
+from ._solve.result import Interrupted, Result, as_point
+from ._team import SPLITS, Team
+
+Point = Mapping[str, Any] | Result | str | PathLike[str]
+
+
+def solve(
+    game: Game,
+    method: str | Factory = "auto",
+    *,
+    steps: int | None = None,
+    samples: int | None = None,
+    batch: int | None = None,
+    tol: float | None = None,
+    runs: int | None = None,
+    seed: int = 0,
+    smoothing: Smoothing | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    compile: bool | Literal["auto"] = "auto",
+    start: Point | None = None,
+    differentiable: bool = False,
+    logdir: str | PathLike[str] | None = None,
+    resume: bool = False,
+    checkpoint_every: float = 10.0,
+    log_every: int | None = None,
+    reference: Point | None = None,
+    progress: bool = False,
+    split: str | None = None,
+    theta: float | None = None,
+    eta: float | None = None,
+    lipschitz: float | None = None,
+    nu: float | None = None,
+    diameter: float | None = None,
+    c: float | None = None,
+    r: float | Mapping[str, Any] | None = None,
+    bounds: Any = None,
+    relaxed: bool | None = None,
+) -> Result:
+    """Find an equilibrium of `game`. Only the game is needed.
+
+    method: "auto", "extragradient", "dasa", "asa", "hsa", or a function from parameter groups to
+        a torch optimizer, such as `partial(torch.optim.Adam, lr=0.01)`.
+    steps, samples: limits on the steps, and on the draws of the noise, for each run.
+    batch: the samples for each step; for "auto", the number to begin with.
+    tol: the relative error to stop at.
+    runs: the number of independent runs, solved as one batch.
+    start, reference: decisions by name, a `Result` or a saved one. The distance to `reference`
+        is logged.
+    differentiable: let `x` and `prices` carry gradients to the tensors that the game uses.
+    logdir: a folder for TensorBoard events, checkpoints and result.json. `resume` goes on from
+        its checkpoint; `checkpoint_every` is in seconds and `log_every` in steps.
+    split: "players", "samples" or "runs": what the processes of torchrun divide.
+    theta: HSA's constant. eta, lipschitz, nu, diameter, c, r, bounds, relaxed: those of DASA
+        and ASA, estimated when left out.
+
+    >>> from torchvi import Game, Player
+    >>> result = solve(Game({"a": Player(lambda x, xi: (x["a"] - 3) ** 2)}))
+    >>> result.status, round(result.x["a"].item(), 3)
+    ('converged', 3.0)
+    """
+    _check_kinds(game, smoothing, compile, resume, logdir)
+    settings = choose.Settings(theta, eta, lipschitz, nu, diameter, c, r, bounds, relaxed)
+    method, settings = choose.normalize(method, settings)
+    budget = Budget.checked(steps, samples, batch, tol)
+    runs, seed = None if runs is None else count("runs", runs), count("seed", seed, least=0)
+    log_every = None if log_every is None else count("log_every", log_every)
+    checkpoint_every = number("checkpoint_every", checkpoint_every, zero=True)
+    if differentiable:
+        implicit.check_supported(game, split)
+    first = _start(start)
+    like = placement(game, dtype, device, first)
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as cleanup:
+        team = _team(split, like, runs)
+        cleanup.enter_context(team.together())
+        signal = cleanup.enter_context(signals.deferred(terminate=logdir is not None))
+        problem = Problem(
+            game, like, runs=runs or 1, seed=seed, smoothing=smoothing, start=first, team=team
+        )
+        history, record = History(log_every, _reference(problem, reference)), None
+        if logdir is not None:
+            from ._monitors.record import Record
+
+            options = _options(problem, method, settings, seed, budget.batch)
+            record = Record(logdir, resume, problem, options, cleanup)
+            settings = settings.resumed(record.constants)
+        repeater = Repeater(problem, compile)
+        solver = choose.build(method, settings, problem, budget, repeater)
+        observers = [] if record is None else record.begin(solver, history, checkpoint_every)
+        if progress and team.rank == 0:
+            from ._monitors.progress import Progress
+
+            observers.append(bar := Progress(solver))
+            cleanup.callback(bar.close)
+        received = loop.run(solver, history, observers, signal)
+        found = verdict.conclude(solver)
+        result = verdict.report(
+            *(solver, found, history),
+            interrupted=not loop.is_over(solver),
+            method=choose.describe(method),
+            runs=runs,
+            compiled=repeater.used,
+            logdir=None if record is None else str(record.folder),
+        )
+        if record is not None:
+            record.end(result)
+        received = int(team.agree([received or signal()])[0])
+        if differentiable and not received:
+            result = implicit.attach_gradients(result, problem, found)
+    if received:
+        raise Interrupted(result, received)
+    return result
+
+
+def _check_kinds(game: Any, smoothing: Any, compile: Any, resume: bool, logdir: Any) -> None:
+    if not isinstance(game, Game):
+        hint = "; call the function to get one" if callable(game) else ""
+        raise TypeError(f"solve needs a Game, got {game!r}{hint}")
+    if smoothing is not None and not isinstance(smoothing, Smoothing):
+        raise TypeError(f"smoothing must be MSR(radius) or MCR(radius), got {smoothing!r}")
+    if not isinstance(compile, bool) and compile != "auto":
+        raise ValueError(f"compile must be True, False or 'auto', got {compile!r}")
+    if resume and logdir is None:
+        raise ValueError("resume needs the logdir of the run to go on with")
+
+
+def _team(split: str | None, like: Tensor, runs: int | None) -> Team:
+    if split is None:
+        return Team()
+    if split not in SPLITS:
+        raise ValueError(unknown("split", split, SPLITS))
+    from ._distributed import join
+
+    return join(split, like.device, runs or 1)
+
+
+def _start(start: Point | None) -> dict[str, Any]:
+    if start is None:
+        return {}
+    decisions, prices = as_point(start, "start")
+    return dict(decisions) if prices is None else {**decisions, PRICES: prices}
+
+
+def _reference(problem: Problem, reference: Point | None) -> tuple[Tensor, Tensor] | None:
+    """The reference as a flat point, and which of its coordinates were given."""
+    if reference is None:
+        return None
+    given, layout = as_point(reference, "reference")[0], problem.layout
+    point = torch.nn.functional.pad(problem.flatten(given, "reference"), (0, layout.prices))
+    known = [problem.like.new_full((b.members * b.size,), b.name in given) for b in layout.blocks]
+    return problem.space.local(point), problem.space.local(torch.cat(known))
+
+
+def _options(
+    problem: Problem, method: str | Factory, settings: choose.Settings, seed: int, batch: int | None
+) -> dict[str, Any]:
+    """What a resumed run may not change."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {name: plain(part) for name, part in value.items()}
+        return value if value is None or isinstance(value, bool) else exact(value).tolist()
+
+    smoothing = problem.sampler.smoothing
+    return {
+        "method": choose.describe(method),
+        "seed": seed,
+        "runs": problem.all_runs,
+        "batch": batch,
+        "dtype": str(problem.like.dtype).removeprefix("torch."),
+        "device": problem.like.device.type,
+        "smoothing": smoothing and f"{type(smoothing).__name__}({plain(smoothing.radius)})",
+        "split": problem.team.split,
+        "processes": problem.team.size,
+        **{name: plain(value) for name, value in vars(settings).items()},
+    }

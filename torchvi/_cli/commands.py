@@ -1,0 +1,112 @@
+"""What `torchvi solve` and `torchvi study` do."""
+
+import os
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import _api, _smoothing
+from .._game.problem import available
+from .._solve.result import Interrupted
+from .loading import load
+
+_OWN_FLAGS = ("command", "game", "set", "json", "traceback")
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    options = {name: value for name, value in vars(arguments).items() if name not in _OWN_FLAGS}
+    device = arguments.device
+    if device == "cuda" and "LOCAL_RANK" in os.environ:
+        device = f"cuda:{os.environ['LOCAL_RANK']}"
+    options["device"] = available(device)
+    widest = "float32" if options["device"].type == "mps" else "float64"
+    options["dtype"] = getattr(torch, options.get("dtype", widest))
+    if "smoothing" in options:
+        kind, radius = options["smoothing"]
+        options["smoothing"] = getattr(_smoothing, kind)(radius)
+    return options
+
+
+@contextmanager
+def _defaults(options: dict[str, Any]) -> Iterator[None]:
+    """One game file serves every device and dtype, and what it prints stays out of the result."""
+    with ExitStack() as restore:
+        restore.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(options["dtype"])
+        # Random numbers in the file, such as a network's weights, are the same on every rank
+        # and after a resume.
+        torch.manual_seed(0)
+        if options["device"].type != "cpu":
+            restore.enter_context(options["device"])
+        if options["device"].type == "cuda":
+            restore.enter_context(torch.cuda.device(options["device"]))
+        restore.enter_context(redirect_stdout(sys.stderr))
+        yield
+
+
+@contextmanager
+def _folder(options: dict[str, Any], name: str, *, create: bool) -> Iterator[None]:
+    """Without --logdir, reserve a new folder, and give it back if it stays empty."""
+    if "logdir" in options:
+        yield
+        return
+    stem = f"{Path(name).stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for attempt in count(1):
+        folder = options["logdir"] = Path("runs", stem + f"-{attempt}" * (attempt > 1))
+        with suppress(FileExistsError):
+            if create:
+                folder.mkdir(parents=True)
+            break
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def solve(arguments: Namespace) -> int:
+    options, leads = _options(arguments), int(os.environ.get("RANK", 0)) == 0
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "split" not in options:
+        raise ValueError("under torchrun, say what to divide: --split players, samples or runs")
+    if options.get("resume") and "logdir" not in options:
+        raise ValueError("--resume needs the --logdir of the run to go on with")
+    with _defaults(options):
+        game = load(arguments.game, dict(arguments.set))
+        try:
+            with _folder(options, arguments.game, create=leads):
+                result = _api.solve(game, **options)
+            status = int(result.status in ("diverged", "stalled"))
+        except Interrupted as interruption:
+            result, status = interruption.result, 128 + interruption.signal
+    if leads:
+        print(result.to_json() if arguments.json else result, flush=True)
+        if arguments.json and status:
+            print(f"torchvi: {result.status}: {result.message}", file=sys.stderr)
+        print(f"To see the run: tensorboard --logdir {result.logdir}", file=sys.stderr)
+    return status
+
+
+def study(arguments: Namespace) -> int:
+    from .._study import api, paper
+
+    options, name = _options(arguments), arguments.game
+    if "settings" in options:
+        options["settings"] = [number for part in options["settings"] for number in part]
+    if name in paper.NAMES and arguments.set:
+        raise ValueError(f"the study {name!r} takes --settings, not --set")
+    if name == "cournot" and not arguments.set:
+        print("The paper's studies of this game are cournot-msr and cournot-mcr.", file=sys.stderr)
+    with _defaults(options):
+        subject = name if name in paper.NAMES else load(name, dict(arguments.set))
+        with _folder(options, name, create=True):
+            outcome = api.study(subject, **options)
+    print(outcome)
+    print(f"The table, figures and TensorBoard curves are in {outcome.logdir}", file=sys.stderr)
+    return 0

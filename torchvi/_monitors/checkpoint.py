@@ -1,0 +1,105 @@
+"""Checkpoints: plain data that `torch.load(path, weights_only=True)` opens."""
+
+import io
+import time
+import zipfile
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._methods.base import Method
+from .._solve.history import History
+from .._solve.loop import Observer
+from .._solve.storage import write_atomically
+from .events import event_sizes
+from .identity import difference
+
+FORMAT = 1
+_KEYS = {"game", "options", "budget", "ranks", "history", "evaluations", "events"}
+
+
+def _on(device: torch.device | str, value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().to(device)
+    if isinstance(value, Mapping):
+        return {name: _on(device, part) for name, part in value.items()}
+    if isinstance(value, tuple | list):
+        return type(value)(_on(device, part) for part in value)
+    return value
+
+
+def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+    """The checkpoint, if there is one. It must belong to the solve with this identity."""
+    if not path.exists():
+        return None
+    remedy = "It was left as it is; to start afresh, run without resume or in another logdir."
+    try:
+        # torch.load does not look at the checksums.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise ValueError("a checksum is wrong")
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        newer = saved["version"] > FORMAT
+        if not newer and _KEYS - saved.keys():
+            raise ValueError("parts are missing")
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(
+            f"the checkpoint {path} is truncated or damaged ({cause}). {remedy}"
+        ) from None
+    if newer:
+        raise ValueError(
+            f"the checkpoint {path} has the newer format version {saved['version']}, and this "
+            f"torchvi reads up to {FORMAT}; upgrade torchvi"
+        )
+    if mismatch := difference(saved, identity):
+        raise ValueError(f"the checkpoint {path} {mismatch}. {remedy}")
+    return saved
+
+
+def restore(saved: dict[str, Any], method: Method, history: History) -> None:
+    problem = method.problem
+    method.load_state_dict(_on(problem.like.device, saved["ranks"][problem.team.rank]))
+    history.load_state_dict(saved["history"])
+    problem.field.evaluations = saved["evaluations"]
+    if saved["budget"] != asdict(method.budget):
+        method.reopen()
+
+
+class Checkpoints(Observer):
+    def __init__(
+        self, path: Path, identity: dict[str, Any], history: History, every: float
+    ) -> None:
+        self._path, self._identity, self._history, self._every = path, identity, history, every
+        self._due = every
+
+    def save(self, method: Method) -> None:
+        team = method.problem.team
+        ranks = team.collect(_on("cpu", method.state_dict()))
+        if team.rank == 0:
+            content = {
+                "version": FORMAT,
+                **self._identity,
+                "budget": asdict(method.budget),
+                "ranks": ranks,
+                "history": self._history.state_dict(),
+                "evaluations": method.problem.field.evaluations,
+                "events": event_sizes(self._path.parent),
+            }
+            buffer = io.BytesIO()
+            torch.save(content, buffer)
+            write_atomically(self._path, buffer.getvalue())
+
+    def advanced(self, method: Method, seconds: float) -> None:
+        if seconds >= self._due:
+            began = time.monotonic()
+            self.save(method)
+            (spent,) = method.problem.team.agree([time.monotonic() - began])
+            self._due = seconds + spent + self._every if self._every else 0.0
+
+    def stopped(self, method: Method) -> None:
+        self.save(method)

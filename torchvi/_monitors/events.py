@@ -1,0 +1,95 @@
+"""A TensorBoard event file. Each record is on disk before the run goes on."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from .._solve.storage import write_error
+
+_PATTERN = "events.out.tfevents.*.torchvi"
+
+
+def event_sizes(folder: Path) -> dict[str, int]:
+    return {path.name: path.stat().st_size for path in folder.glob(_PATTERN)}
+
+
+def rewind(folder: Path, sizes: Mapping[str, int]) -> None:
+    """Cut off what was logged after a checkpoint. The resumed run logs it again."""
+    for path in folder.glob(_PATTERN):
+        if path.name not in sizes:
+            path.unlink()
+        elif path.stat().st_size > sizes[path.name]:
+            with path.open("r+b") as file:
+                file.truncate(sizes[path.name])
+
+
+class EventFile:
+    def __init__(self, folder: Path, first_step: int = 0) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        index = len(event_sizes(folder))
+        self._path = folder / _PATTERN.replace("*", f"{int(time.time())}.{index:04d}")
+        self._pending: list[bytes] = []
+        self._records = RecordWriter(self)
+        self._add(0, file_version="brain.Event:2")
+        if first_step:
+            # Tells an open TensorBoard to forget what it read from this step on.
+            self._add(first_step, session_log=SessionLog(status=SessionLog.START))
+        self.flush()
+
+    def write(self, record: bytes) -> None:
+        self._pending.append(record)
+
+    def flush(self) -> None:
+        try:
+            with self._path.open("ab") as file:
+                file.write(b"".join(self._pending))
+        except OSError as error:
+            raise write_error(self._path, error) from None
+        self._pending.clear()
+
+    def _add(self, step: int, **content: Any) -> None:
+        self._records.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
+
+    def scalars(self, step: int, values: Mapping[str, float]) -> None:
+        entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+        self._add(step, summary=Summary(value=entries))
+
+    def histogram(self, step: int, tag: str, values: np.ndarray) -> None:
+        values = values[np.abs(values) < 1e150].astype(np.float64)
+        if not values.size:
+            return
+        low, high = values.min(), values.max()
+        bins = min(30, values.size) if high - low > 1e-12 * max(abs(low), abs(high), 1e-200) else 1
+        index = ((values - low) * (bins / (high - low)) if bins > 1 else 0 * values).astype(int)
+        histogram = HistogramProto(
+            min=low,
+            max=high,
+            num=values.size,
+            sum=values.sum(),
+            sum_squares=values @ values,
+            bucket_limit=(low + (high - low) / bins * np.arange(1, bins + 1)).tolist(),
+            bucket=np.bincount(index.clip(max=bins - 1), minlength=bins).tolist(),
+        )
+        self._add(step, summary=Summary(value=[Summary.Value(tag=tag, histo=histogram)]))
+
+    def text(self, step: int, tag: str, text: str) -> None:
+        from tensorboard.plugins.text.summary_v2 import text_pb
+
+        indented = "\n".join(f"    {line}" for line in text.splitlines())
+        self._add(step, summary=text_pb(tag, indented))
+
+    def hyperparameters(self, values: Mapping[str, Any]) -> None:
+        from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+
+        plain = {
+            name: value if isinstance(value, bool | int | float | str) else str(value)
+            for name, value in values.items()
+            if value is not None
+        }
+        self._add(0, summary=hparams_pb(plain, trial_id=str(self._path.parent)))

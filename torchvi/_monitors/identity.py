@@ -1,0 +1,52 @@
+"""What a checkpoint and the solve that resumes it must have in common."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._game.layout import Layout
+from .._game.problem import Problem
+from .._game.space import own_domains
+
+_KEPT = 64
+
+
+def _digest(values: Tensor) -> Tensor:
+    flat = values.detach().cpu().double().flatten().nan_to_num(0.0, 0.0, 0.0)
+    return torch.cat([flat[:: len(flat) // _KEPT + 1], flat.abs().mean()[None].nan_to_num()])
+
+
+def of_game(problem: Problem) -> dict[str, Any]:
+    """Code cannot be compared, so a game is known by its values at a few points."""
+    game, layout = problem.game, Layout(problem.game)
+    point = problem.trial_point({})
+    flat = torch.cat([part.flatten() for part in point.values()])
+    reach = torch.logspace(0, 6, 4, base=10, device="cpu").to(flat)[:, None]
+    far = flat + reach * problem.sampler.uniform((4, layout.size), "identity")
+    probes = {
+        "noise": torch.cat([flat[:0], *(v.flatten().to(flat) for v in problem.sampler.specimen())]),
+        "costs": torch.cat([part.flatten() for part in game.map(point, problem.example).values()]),
+        "domains": (problem.space.joint or own_domains(layout))._project(far).asinh(),
+        "shared constraints": torch.cat(game._constraints(point)),
+    }
+    return {
+        "players": {block.name: list(block.shape) for block in layout.players},
+        "values": {name: _digest(values) for name, values in probes.items()},
+    }
+
+
+def difference(saved: dict[str, Any], identity: dict[str, Any]) -> str:
+    """How a checkpoint differs from the present solve; empty if it does not."""
+    old, new = saved["game"], identity["game"]
+    if list(old["players"].items()) != list(new["players"].items()):
+        return f"is from another game, whose players are {old['players']}"
+    for name, value in identity["options"].items():
+        if saved["options"].get(name) != value:
+            return f"was made with {name}={saved['options'].get(name)}, not {name}={value}"
+    slack = 1e-9 if identity["options"]["dtype"] == "float64" else 1e-4
+    for name, now in new["values"].items():
+        then = old["values"][name]
+        if then.shape != now.shape or (then - now).abs().max() > slack * now.abs().max():
+            return f"is from another game: it differs in its {name}"
+    return ""

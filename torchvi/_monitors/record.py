@@ -1,0 +1,68 @@
+"""Everything that a solve keeps in its run folder."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from .._game.problem import Problem
+from .._methods.base import Method
+from .._solve.history import History
+from .._solve.loop import Observer
+from .._solve.result import Result
+from .._solve.storage import RESULT
+from . import checkpoint, identity
+from .board import Board
+from .events import EventFile, rewind
+from .folder import CHECKPOINT, claim
+
+
+class Record:
+    """Rank 0 alone touches the folder, so the other ranks may be on other machines."""
+
+    def __init__(
+        self,
+        logdir: str | PathLike[str],
+        resume: bool,
+        problem: Problem,
+        options: Mapping[str, Any],
+        cleanup: ExitStack,
+    ) -> None:
+        self._writes = problem.team.rank == 0
+        self._identity: dict[str, Any] = {"options": dict(options)}
+        folder, saved = Path(logdir), None
+        if self._writes:
+            self._identity["game"] = identity.of_game(problem)
+            folder = cleanup.enter_context(claim(logdir, resume=resume))
+            saved = checkpoint.read(folder / CHECKPOINT, self._identity)
+        name, self._saved = problem.team.collect((str(folder), saved))[0]
+        self.folder, self._board = Path(name), Board(None)
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """Those of the run being resumed."""
+        return self._saved["ranks"][0]["constants"] if self._saved else {}
+
+    def begin(self, method: Method, history: History, every: float) -> list[Observer]:
+        saved, self._saved = self._saved, None
+        saver = checkpoint.Checkpoints(self.folder / CHECKPOINT, self._identity, history, every)
+        if saved is None:
+            # Before any event, so that a folder with events can always be resumed.
+            saver.save(method)
+        else:
+            checkpoint.restore(saved, method, history)
+        if self._writes:
+            logged = saved["events"] if saved else {}
+            rewind(self.folder, logged)
+            self._board = Board(EventFile(self.folder, method.steps + 1 if logged else 0))
+            if not logged:
+                options = self._identity["options"]
+                self._board.begin({**options, **asdict(method.budget), **method.constants})
+        return [self._board, saver]
+
+    def end(self, result: Result) -> None:
+        if self._writes:
+            result.save(self.folder / RESULT)
+            self._board.end(result)

@@ -1,0 +1,157 @@
+"""What each player could save by a best response."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._api import Point, solve
+from ._checks import count, unknown
+from ._constant import exact
+from ._game.game import Game
+from ._game.players import Player, Population
+from ._game.problem import Problem, placement
+from ._solve.result import as_point
+
+_STARTS = 5
+_STEPS = 2000
+
+
+def regret(game: Game, x: Point, *, samples: int = 16_384, seed: int = 0) -> dict[str, Tensor]:
+    """For each player, and each member of a population, what a best response to `x` would save.
+
+    A response keeps to the shared constraints, and pays the game's regularization. It is sought
+    from `x` and from several other starts, so for a cost that is not convex the regret is a lower
+    bound. Under noise it is found on `samples` draws and valued on as many fresh ones.
+
+    >>> from torchvi import Box, Game, Player
+    >>> game = Game({"a": Player(lambda x, xi: -x["a"] ** 2, Box(-1, 1))})
+    >>> round(regret(game, {"a": 0.0})["a"].item(), 4)
+    1.0
+    """
+    if not isinstance(game, Game):
+        raise TypeError(f"regret needs a Game, got {game!r}")
+    if not game._has_costs:
+        raise ValueError("a game made from a map has no costs to regret; see the result's residual")
+    samples, given = count("samples", samples, least=64), as_point(x, "x")[0]
+    for name in given.keys() - game.players.keys():
+        raise ValueError(f"in x, {unknown('player', name, game.players)}")
+    for name in game.players.keys() - given.keys():
+        raise ValueError(f"x has no decision for player {name!r}")
+    name, player = next(iter(game.players.items()))
+    first = exact(given[name], f"x[{name!r}]")
+    stacked = first.ndim > len(player._full_shape)
+    with torch.no_grad():
+        like = placement(game, None, None, given)
+        problem = Problem(game, like, runs=len(first) if stacked else 1, start=given)
+        points = (problem.layout.split(_padded(problem, x)) for x in problem.flatten(given, "x"))
+        each = [_Responses(game, x, samples, seed).savings(list(game.players)) for x in points]
+    return {n: torch.stack([run[n] for run in each]) if stacked else each[0][n] for n in each[0]}
+
+
+def _padded(problem: Problem, decisions: Tensor) -> Tensor:
+    return torch.nn.functional.pad(decisions, (0, problem.layout.prices))
+
+
+@dataclass
+class _Responses:
+    """The game in which everyone answers the fixed point `x`, and so nobody affects another."""
+
+    game: Game
+    x: dict[str, Tensor]
+    samples: int
+    seed: int
+
+    def savings(self, names: list[str]) -> dict[str, Tensor]:
+        answering, like = self._game(names), self.x[names[0]].new_empty(0)
+        problem = Problem(answering, like, runs=_STARTS, seed=self.seed)
+        start = problem.layout.split(self._starts(problem))
+        found = solve(
+            answering, start=start, runs=_STARTS, steps=_STEPS, samples=self.samples, seed=self.seed
+        )
+        unfinished = found.status != "converged" and self.game.noise is None
+        if (unfinished or found.status == "diverged") and len(names) > 1:
+            # One player without a best response must not spoil the others'.
+            return {name: self.savings([name])[name] for name in names}
+        single = Problem(answering, like, seed=self.seed + 1)
+        points = torch.stack(
+            [single.flatten(self._only(names), "x")[0], *problem.flatten(found.x, "x")]
+        )
+        draws = single.draw(self.samples, "regret")
+        costs = single.field.costs(_padded(single, points)[:, None], draws)
+        return {name: self._best(name, costs[name][:, 0], found.x[name]) for name in names}
+
+    def _only(self, names: list[str]) -> dict[str, Tensor]:
+        return {name: self.x[name] for name in names}
+
+    def _best(self, name: str, costs: Tensor, responses: Tensor) -> Tensor:
+        saved = (costs[0] - costs[1:]).nan_to_num(0.0, torch.inf, 0.0)
+        if self._is_constrained:
+            eps = torch.finfo(costs.dtype).eps
+            excess = torch.stack([self._excess(name, response) for response in responses])
+            # What a slightly different decision would change is the measure of "slightly over".
+            scale = (
+                self._excess(name, self.x[name] * 1.5) - self._excess(name, self.x[name])
+            ).abs()
+            slack = (eps**0.4 if self.game.noise is None else 1e-3) * (
+                scale + excess.abs().amax(0)
+            ) + eps
+            saved = torch.where((excess <= slack).all(-1).reshape(saved.shape), saved, 0.0)
+        return saved.amax(0).clamp(min=0)
+
+    def _starts(self, problem: Problem) -> Tensor:
+        here, diameters = problem.start[0], problem.space.diameters
+        size = problem.space.members.peak(here)
+        reach = torch.where(diameters.isfinite(), diameters / 2, torch.where(size > 0, size, 1.0))
+        moves = problem.probe(2, "responses")[:, 0] * reach
+        moves[1] = moves[1].sign() * reach
+        return torch.cat([here[None], here + moves, here - moves])
+
+    def _game(self, names: list[str]) -> Game:
+        def shared(y: Mapping[str, Tensor]) -> list[Tensor]:
+            return [self._excess(name, y[name]) for name in names]
+
+        players = {name: self._player(name) for name in names}
+        return Game(players, noise=self.game.noise, shared=shared if self._is_constrained else None)
+
+    def _player(self, name: str) -> Player | Population:
+        player, start = self.game.players[name], self.x[name]
+
+        def cost(own: Tensor, y: Any, xi: Any) -> Tensor:
+            paid = player._cost(name, own, self.x, xi)
+            size = own.square().reshape(paid.numel(), -1).sum(1).reshape(paid.shape)
+            return paid + self.game.regularization / 2 * size
+
+        if isinstance(player, Population):
+            return Population(
+                cost, player.domain, count=player.count, shape=player.shape, start=start
+            )
+        return Player(lambda y, xi: cost(y[name], y, xi), player.domain, start=start)
+
+    @property
+    def _is_constrained(self) -> bool:
+        return any(
+            c is not None for c in (self.game.shared, self.game.shared_equal, self.game.joint)
+        )
+
+    def _limits(self, name: str, decision: Tensor) -> Tensor:
+        point = {**self.x, name: decision}
+        inequalities, equalities = self.game._constraints(point)
+        parts = [inequalities, equalities, -equalities]
+        if self.game._joint is not None:
+            flat = torch.cat([part.reshape(-1) for part in point.values()])
+            parts.append(self.game._joint._inequalities(flat))
+        return torch.cat(parts)
+
+    def _excess(self, name: str, response: Tensor) -> Tensor:
+        """How far each member, moving alone, breaks each constraint more than `x` does."""
+        limits, player = partial(self._limits, name), self.game.players[name]
+        allowed = limits(self.x[name]).clamp(min=0)
+        if not isinstance(player, Population):
+            return limits(response) - allowed
+        alone = torch.eye(player.count, dtype=torch.bool, device=response.device)
+        alone = alone.reshape(*alone.shape, *(1,) * len(player.shape))
+        return torch.vmap(limits)(torch.where(alone, response, self.x[name])) - allowed

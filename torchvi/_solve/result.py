@@ -1,0 +1,90 @@
+"""What a solve returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any
+
+from torch import Tensor
+
+from . import printing, storage
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Result:
+    """An answer with its evidence. With `runs=R`, every tensor gains a leading axis of R.
+
+    `status` is "converged", "budget", "stalled" or "diverged", and `message` explains it. With
+    several runs, `status`, `residual` and `error` are those of the worst.
+    """
+
+    x: dict[str, Tensor]
+    stderr: dict[str, Tensor]
+    costs: dict[str, Tensor]
+    prices: Tensor | None
+    prices_stderr: Tensor | None
+    residual: float
+    error: float
+    status: str
+    message: str
+    warnings: list[str]
+    steps: int
+    samples: int
+    evaluations: int
+    method: str
+    constants: dict[str, Any]
+    history: dict[str, list[float]]
+    runs: int | None
+    run_status: list[str]
+    degrees_of_freedom: int
+    compiled: bool
+    logdir: str | None = None
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
+        """The lower and upper ends of a confidence interval for each coordinate, by player."""
+        from scipy.special import stdtrit
+
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level!r}")
+        width = float(stdtrit(max(self.degrees_of_freedom, 1), (1 + level) / 2))
+        return {
+            name: (x.detach() - width * self.stderr[name], x.detach() + width * self.stderr[name])
+            for name, x in self.x.items()
+        }
+
+    def to_json(self) -> str:
+        """The result as strict JSON, with its format version."""
+        return storage.encode({f.name: getattr(self, f.name) for f in fields(self)})
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write `to_json()` to a file, atomically."""
+        storage.write_atomically(path, self.to_json().encode())
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Result":
+        """Read a saved result, or the result.json of a run folder. Tensors are on the CPU."""
+        return cls(**storage.read(path, [f.name for f in fields(cls)]))
+
+    def __repr__(self) -> str:
+        return printing.table(self)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended a solve. `result` is the answer so far."""
+
+    def __init__(self, result: Result, signal: int = 2) -> None:
+        super().__init__(f"\n{result}")
+        self.result, self.signal = result, signal
+
+
+def as_point(value: Any, label: str) -> tuple[Mapping[str, Any], Tensor | None]:
+    """Decisions by name, and prices if known, from a dict, a result or a result's path."""
+    if isinstance(value, str | PathLike):
+        value = Result.load(value)
+    if isinstance(value, Result):
+        return value.x, value.prices
+    if isinstance(value, Tensor):
+        return {"x": value}, None
+    if not isinstance(value, Mapping):
+        raise TypeError(f"{label} must be a dict by player, a Result or its path, got {value!r}")
+    return value, None
