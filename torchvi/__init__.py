@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ._solve.result import Interrupted as Interrupted
     from ._solve.result import Result as Result
     from ._study.api import study as study
+    from ._study.table import Study as Study
 
 # Names load on first use, so that `torchvi --help` need not wait for torch.
 _HOMES = {
@@ -47,6 +48,7 @@ _HOMES = {
     "Result": "_solve.result",
     "Scenarios": "_noise.scenarios",
     "Simplex": "_sets",
+    "Study": "_study.table",
     "regret": "_regret",
     "solve": "_api",
     "study": "_study.api",

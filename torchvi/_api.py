@@ -81,7 +81,9 @@ def solve(
     >>> result.status, round(result.x["a"].item(), 3)
     ('converged', 3.0)
     """
-    _check_kinds(game, smoothing, compile, resume, logdir)
+    check_kinds(game, smoothing, compile)
+    if resume and logdir is None:
+        raise ValueError("resume needs the logdir of the run to go on with")
     settings = choose.Settings(theta, eta, lipschitz, nu, diameter, c, r, bounds, relaxed)
     method, settings = choose.normalize(method, settings)
     budget = Budget.checked(steps, samples, batch, tol)
@@ -134,16 +136,14 @@ def solve(
     return result
 
 
-def _check_kinds(game: Any, smoothing: Any, compile: Any, resume: bool, logdir: Any) -> None:
+def check_kinds(game: Any, smoothing: Any, compile: Any) -> None:
     if not isinstance(game, Game):
         hint = "; call the function to get one" if callable(game) else ""
-        raise TypeError(f"solve needs a Game, got {game!r}{hint}")
+        raise TypeError(f"a Game is needed, got {game!r}{hint}")
     if smoothing is not None and not isinstance(smoothing, Smoothing):
         raise TypeError(f"smoothing must be MSR(radius) or MCR(radius), got {smoothing!r}")
     if not isinstance(compile, bool) and compile != "auto":
         raise ValueError(f"compile must be True, False or 'auto', got {compile!r}")
-    if resume and logdir is None:
-        raise ValueError("resume needs the logdir of the run to go on with")
 
 
 def _team(split: str | None, like: Tensor, runs: int | None) -> Team:

@@ -142,4 +142,4 @@ def _propagate(
     correction, *_ = errors = torch.cat(moves) * metric.length
     correction = correction + clipped * metric.length
     stderr = torch.hypot(_rms(errors[1:]), correction).nan_to_num(torch.inf, torch.inf)
-    return torch.minimum(stderr, space.diameters)
+    return torch.minimum(stderr, space.diameters).maximum(32 * problem.eps * space.units.peak(x))

@@ -43,7 +43,7 @@ class Field:
         self._blocks = [block for block, _ in space.owned if block.name != PRICES]
 
     def __call__(self, x: Tensor, draws: Draws, others: Tensor | None = None) -> Tensor:
-        """The mean of the map. With `others`, each player moves to `x` while the rest stay there."""
+        """The mean of the map. With `others`, each player moves to `x` and the rest stay there."""
         whole = self.space.gather(x)
         rest = None if others is None else self.space.gather(others).expand(whole.shape)
         self.evaluations += x.shape[:-2].numel() * max(length(draws), 1)

@@ -24,6 +24,10 @@ from .sampled import GrowingSample
 from .scheduled import Scheduled
 
 
+class NotStronglyMonotone(ValueError):
+    pass
+
+
 @dataclass(frozen=True)
 class Settings:
     """The paper's constants, as far as the caller gave them."""
@@ -123,7 +127,7 @@ def find_constants(
         draws = problem.draw(int(affordable), "pilot")
         found, drawn = estimate(problem, draws), length(draws)
         if "eta" in estimated and not found.eta > 1e-7 * found.lipschitz:
-            raise ValueError(
+            raise NotStronglyMonotone(
                 f"{method} needs a strongly monotone map, but the estimate of eta is "
                 f"{found.eta:.2g}; use method='auto', pass eta=, or add regularization= to the game"
             )

@@ -39,7 +39,10 @@ def estimate(problem: Problem, draws: Draws) -> Estimates:
     # A mean of scattered points lies inside the set, where no bound hides a direction.
     inside = torch.where(pilot.failed, end, 0.9 * end + 0.1 * scattered.mean(0))
     points = torch.stack([inside, 0.5 * (inside + problem.start)])
-    spectra = [_spectrum(problem, pilot, point) for point in points]
+    spectra = [_spectrum(problem, pilot, point, None) for point in points]
+    if problem.noisy and team.any(~(spectra[0][0] > 1e-6 * spectra[0][1])):
+        # Samples with kinks have no slope of their own. Wide secants see that of their mean.
+        spectra = [_spectrum(problem, pilot, point, pilot.gain * 0 + 0.1) for point in points]
     values = pilot.field(torch.cat([points, problem.start[None], scattered])).nan_to_num(0, 0, 0)
     member_norms = space.members.sum(values.square()).sqrt().amax((0, 1))
     firsts = [b.start + b.size * torch.arange(b.members) for b in problem.layout.players]
@@ -60,11 +63,9 @@ def _over_runs(problem: Problem, values: Tensor, how: str) -> float:
     return float(getattr(every, how)())
 
 
-def _spectrum(problem: Problem, pilot: Descent, x: Tensor) -> Tensor:
+def _spectrum(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None) -> Tensor:
     """η, L and the safe step for each run, on a Krylov space of the Jacobian."""
     space = problem.space
-    # Under noise, wide secants also see the mean slope of costs with kinks.
-    width = torch.full_like(pilot.gain, 0.1) if problem.noisy else None
     model = Linearization(problem, pilot.field, x, pilot.metric, width=width)
     along = model.tangent
     fresh = problem.probe(_KRYLOV, "krylov").expand(-1, *x.shape)

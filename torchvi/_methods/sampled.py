@@ -40,7 +40,7 @@ class GrowingSample(Exact):
             "noise",
             "age",
         ),
-        *("stage_rounds", "blind_stages", "solved"),
+        *("stage_rounds", "blind_stages", "solved", "wobble"),
     )
 
     def __init__(
@@ -58,7 +58,9 @@ class GrowingSample(Exact):
         self.store: Draws = ()
         self.target = int(min(max(_FIRST_STAGE // ways, self.pool), self._limit))
         # The sum over the samples outside the store, less the store's mean where each was seen.
-        self.overflow = self.anchor_value = self.noise = torch.zeros_like(problem.start)
+        self.overflow = self.anchor_value = self.noise = self.wobble = torch.zeros_like(
+            problem.start
+        )
         self.anchor = self.anchor_reach = problem.start
         self.age = self.stage_rounds = self.blind_stages = 0
         self.solved = False
@@ -136,7 +138,7 @@ class GrowingSample(Exact):
         self.finished = self.problem.team.all(self.failed)
         self.anchor_reach = descent.reach
         self.anchor, self.anchor_value, self.noise = descent.x, sampled.mean, sampled.stderr()
-        self.age, self.solved = 0, False
+        self.age, self.solved, self.wobble = 0, False, sampled.errors[0].clone()
 
     def _review(self) -> None:
         """Check the pool's answer against all the samples."""
@@ -221,6 +223,10 @@ class GrowingSample(Exact):
         one_sample = groups.peak(stderr) * (self.drawn * self._ways) ** 0.5
         size = torch.maximum(descent.size, torch.minimum(one_sample, 30 * descent.reach))
         return self.problem.space.peak(stderr / size)
+
+    def take_reading(self) -> Tensor:
+        """The sample's own residual says nothing of the game's, so add a draw of its error."""
+        return self.descent.value + self.wobble
 
     def recent_draws(self) -> Draws:
         return take(self.store, 0, _POOL)

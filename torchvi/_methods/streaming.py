@@ -15,7 +15,7 @@ _BLOCK_STEPS, _BLOCK_ELEMENTS = 256, 2**21
 
 
 class Streaming(Method):
-    """Samples are drawn for a block of steps at once. `total` sums the map since the last reading."""
+    """Samples are drawn for a block of steps at once. `total` sums the map between readings."""
 
     SAVED = (*Method.SAVED, "x", "total", "summed", "next_check", "passed_with")
     divisible = True
@@ -50,7 +50,7 @@ class Streaming(Method):
         return self.steps + self.steps_left()
 
     def _load_block(self) -> int:
-        """Draw the present step's block, as (steps, runs, batch, ...), and return the step's row."""
+        """Draw this step's block, as (steps, runs, batch, ...), and return the step's row."""
         index, row = divmod(self.steps, self.block)
         if index != self._block_index and self.batch:
             rows = self.block

@@ -89,7 +89,7 @@ def _settle(point: Tensor, inverse: Tensor, active: Tensor, rows: Tensor, limits
 
 
 def solve(point: Tensor, duals: Tensor, rows: Tensor, limits: Tensor) -> ActiveSet:
-    """Finish from a projection onto some mutually orthogonal rows, whose multipliers are `duals`."""
+    """Finish from a projection onto mutually orthogonal rows, whose multipliers are `duals`."""
     active = duals > 0
     start = ActiveSet(
         point,

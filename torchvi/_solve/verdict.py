@@ -34,7 +34,7 @@ def conclude(method: Method) -> Conclusion:
 
 
 def report(
-    method: Method, found: Conclusion, history: History, *, interrupted: bool, **labels: Any
+    method: Method, found: Conclusion, history: History, /, *, interrupted: bool, **labels: Any
 ) -> Result:
     problem, team, space = method.problem, method.problem.team, method.problem.space
     costs = _costs(problem, found)

@@ -1,0 +1,121 @@
+"""`study`: the paper's comparison of methods, on its games or on any other."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import torch
+from tqdm import tqdm
+
+from .._api import Point, check_kinds
+from .._checks import count, unknown
+from .._game.game import Game
+from .._game.problem import placement
+from .._methods.choose import Settings
+from .._monitors.events import EventFile
+from .._monitors.folder import claim
+from .._smoothing import Smoothing
+from .._solve.result import as_point
+from .._solve.storage import write_atomically
+from . import paper
+from .comparison import Case, Comparison, Plan, compare
+from .table import Study, interval
+
+_BAR = "{l_bar}{bar}| {n:.1f}/{total} settings [{elapsed}<{remaining}]"
+
+
+def study(
+    game: Game | str,
+    *,
+    settings: Sequence[int] | None = None,
+    runs: int = 25,
+    steps: int = 4000,
+    seed: int = 0,
+    smoothing: Smoothing | None = None,
+    reference: Point | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    compile: bool | Literal["auto"] = "auto",
+    logdir: str | PathLike[str] | None = None,
+    progress: bool = False,
+    eta: float | None = None,
+    lipschitz: float | None = None,
+    nu: float | None = None,
+    diameter: float | None = None,
+    c: float | None = None,
+) -> Study:
+    """Compare DASA, HSA with θ = 0.1, 1 and 10, and `auto`, each on `steps` samples.
+
+    `game` is a `Game`, or one of the paper's studies: "bandwidth", "cournot-msr" or
+    "cournot-mcr", of which `settings` picks some. For a `Game`, the `reference` solution and
+    DASA's constants are estimated unless given. `logdir` gets table.csv, figures and curves.
+    """
+    constants = Settings(eta=eta, lipschitz=lipschitz, nu=nu, diameter=diameter, c=c)
+    name = game if isinstance(game, str) else None
+    if isinstance(game, str):
+        if smoothing is not None or reference is not None or constants.given():
+            raise ValueError("the paper's studies set their own smoothing, reference and constants")
+        cases, dtype = _paper_cases(game, settings), dtype or torch.float64
+    elif settings is not None:
+        raise ValueError("settings belong to the paper's studies; a Game is a single setting")
+    else:
+        known = None if reference is None else as_point(reference, "reference")[0]
+        cases = [Case(1, game, smoothing, constants, reference=known)]
+    check_kinds(cases[0].game, smoothing, compile)
+    sizes = count("runs", runs, least=2), count("steps", steps, least=3)
+    plan = Plan(
+        *sizes, count("seed", seed, least=0), placement(cases[0].game, dtype, device), compile
+    )
+    with torch.no_grad(), ExitStack() as cleanup:
+        folder = None if logdir is None else cleanup.enter_context(claim(logdir, resume=False))
+        bar = tqdm(total=len(cases), desc=name or "study", disable=not progress, bar_format=_BAR)
+        cleanup.callback(bar.close)
+        outcome = Study([], paper.published(name or ""), [], folder and str(folder))
+        comparisons = []
+        for done, case in enumerate(cases):
+            comparisons.append(
+                compare(case, plan, lambda part, done=done: bar.update(done + 0.9 * part - bar.n))
+            )  # type: ignore[misc]
+            _add(outcome, comparisons[-1], folder)
+            bar.update(done + 1 - bar.n)
+        if folder is not None:
+            _draw(name, comparisons, folder)
+    return outcome
+
+
+def _paper_cases(name: str, settings: Sequence[int] | None) -> list[Case]:
+    if name not in paper.NAMES:
+        raise ValueError(unknown("study", name, paper.NAMES))
+    chosen = range(1, 13) if settings is None else dict.fromkeys(settings)
+    if not chosen:
+        raise ValueError("settings must name at least one of 1 to 12")
+    return [paper.case(name, setting) for setting in chosen]
+
+
+def _add(outcome: Study, comparison: Comparison, folder: Path | None) -> None:
+    """The table is saved after each setting, so that an interruption loses one at most."""
+    outcome.notes += comparison.notes
+    for method, curve in comparison.curves.items():
+        mean, low, high = interval(curve.errors)
+        ends = {"mse": float(mean[-1]), "low": float(low[-1]), "high": float(high[-1])}
+        outcome.rows.append({"setting": comparison.setting, "method": method, **ends})
+        if folder is not None:
+            events = EventFile(folder / method)
+            for step, value in zip(curve.steps.tolist(), mean.tolist(), strict=True):
+                events.scalars(step, {f"mse/setting-{comparison.setting:02d}": value})
+            events.flush()
+    if folder is not None:
+        write_atomically(folder / "table.csv", outcome._csv().encode())
+
+
+def _draw(name: str | None, comparisons: list[Comparison], folder: Path) -> None:
+    from . import figures
+
+    figures.errors(comparisons, folder / "errors.png")
+    if name == "bandwidth":
+        # The paper shows setting 4.
+        figures.flows(min(comparisons, key=lambda c: c.setting != 4), folder / "flows.png")
+    elif name is not None:
+        figures.smoothing(folder / "smoothing.png")

@@ -1,0 +1,143 @@
+"""Runs the methods on one game, and keeps each run's squared error along the way."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._api import solve
+from .._compile.repeater import Mode, Repeater
+from .._game.game import Game
+from .._game.problem import Problem
+from .._methods import choose
+from .._methods.base import Budget, Method, samples_used
+from .._methods.scheduled import Scheduled
+from .._schedules import Harmonic, Schedule, Theorem
+from .._sets import Polyhedron
+from .._smoothing import Smoothing
+from .._solve import loop
+from .._solve.history import History
+
+THETAS = (0.1, 1.0, 10.0)
+_READINGS = 100
+_TRACKED = 16
+_REFERENCE_SAMPLES = 64
+
+
+@dataclass
+class Case:
+    """`averaged` has the same solution as `game` and less noise."""
+
+    setting: int
+    game: Game
+    smoothing: Smoothing | None
+    constants: choose.Settings
+    averaged: Game | None = None
+    reference: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    runs: int
+    steps: int
+    seed: int
+    like: Tensor
+    compile: Mode
+
+
+@dataclass
+class Curve:
+    steps: np.ndarray
+    errors: np.ndarray  # (readings, runs)
+    path: np.ndarray  # (readings, coordinates), of the first run
+
+
+@dataclass
+class Comparison:
+    setting: int
+    reference: np.ndarray
+    curves: dict[str, Curve] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+class _Tracker(loop.Observer):
+    def __init__(self, reference: Tensor, runs: int, tick: Callable[[float], None]) -> None:
+        self._reference, self._runs, self._tick = reference, runs, tick
+        self._seen: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def read(self, method: Method, reading: dict[str, float]) -> None:
+        x = method.x[:, : len(self._reference)]
+        errors = (x - self._reference).square().sum(1).masked_fill(method.failed[:, 0], torch.inf)
+        # One step of the paper's methods is one sample, so `auto` is placed by its samples.
+        by_samples = method.problem.noisy and not method.divisible
+        position = samples_used(method) if by_samples else method.steps
+        self._seen[position] = errors.view(-1, self._runs), x[:: self._runs, :_TRACKED]
+        if method.divisible:
+            self._tick(method.steps / (method.planned_steps() or 1))
+
+    def curves(self, method: Method, every: int | None) -> list[Curve]:
+        loop.run(method, History(every, None), [self])
+        self.read(method, {})
+        errors, paths = (
+            torch.stack(part, 1).cpu().double() for part in zip(*self._seen.values(), strict=True)
+        )
+        steps = np.array(list(self._seen))
+        return [Curve(steps, e.numpy(), p.numpy()) for e, p in zip(errors, paths, strict=True)]
+
+
+def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison:
+    def problem(runs: int, stream: int) -> Problem:
+        seed = hash((plan.seed, case.setting, stream))
+        return Problem(case.game, plan.like, runs=runs, seed=seed, smoothing=case.smoothing)
+
+    single, notes = problem(1, 0), list[str]()
+    reference = single.flatten(case.reference or _reference(case, plan, notes), "reference")[0]
+    schedules: dict[str, Schedule] = {f"hsa-{theta:g}": Harmonic(theta) for theta in THETAS}
+    theorem = None
+    try:
+        theorem = choose.find_constants(single, Budget(), case.constants, "dasa")[0]
+        schedules = {"dasa": theorem.schedule(), **schedules}
+    except choose.NotStronglyMonotone as error:
+        notes.append(f"DASA is left out: {error}")
+    stacked = problem(plan.runs * len(schedules), 1)
+    ratios = None if theorem is None else _ratios(stacked, theorem, plan.runs)
+    paper = Scheduled(
+        stacked, Budget(plan.steps), Repeater(stacked, plan.compile), [*schedules.values()], ratios
+    )
+    curves = _Tracker(reference, plan.runs, tick).curves(paper, max(1, plan.steps // _READINGS))
+    own = problem(plan.runs, 2)
+    budget = Budget(samples=plan.steps) if own.noisy else Budget(plan.steps)
+    auto = choose.build("auto", choose.Settings(), own, budget, Repeater(own, False))
+    curves += _Tracker(reference, plan.runs, tick).curves(auto, None)
+    named = dict(zip([*schedules, "auto"], curves, strict=True))
+    return Comparison(case.setting, reference[:_TRACKED].cpu().numpy(), named, notes)
+
+
+def _reference(case: Case, plan: Plan, notes: list[str]) -> Mapping[str, Tensor]:
+    found = solve(
+        case.averaged or case.game,
+        samples=_REFERENCE_SAMPLES * max(plan.steps, 1000),
+        seed=plan.seed + 1,
+        smoothing=case.smoothing,
+        device=plan.like.device,
+        dtype=plan.like.dtype,
+    )
+    if found.status == "diverged" or not found.error < 0.1:
+        raise ValueError(f"no reference solution was found; pass reference=. {found.message}")
+    if case.averaged is None and found.samples:
+        error = sum(float(stderr.square().sum()) for stderr in found.stderr.values())
+        notes.append(f"The reference's own mean squared error is about {error:.1e}.")
+    return found.x
+
+
+def _ratios(problem: Problem, theorem: Theorem, runs: int) -> Tensor | None:
+    """As in the paper, each player of each DASA run draws its r uniformly from [1, 1 + β]."""
+    space = problem.space
+    if not isinstance(space.joint, Polyhedron | None):
+        return None
+    uniform = (problem.sampler.uniform((problem.runs, space.members.count), "r") + 1) / 2
+    uniform[runs:] = 0
+    return 1 + theorem.beta * uniform[:, space.members.labels]

@@ -1,0 +1,58 @@
+"""A study's table of mean squared errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._solve.printing import columns
+
+_FACTOR = 3
+
+
+def interval(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean over the last axis, and the ends of its 90% confidence interval."""
+    from scipy.special import stdtrit
+
+    runs = errors.shape[-1]
+    with np.errstate(all="ignore"):
+        mean = errors.mean(-1)
+        half = np.nan_to_num(stdtrit(runs - 1, 0.95) * errors.std(-1, ddof=1) / runs**0.5)
+        return mean, np.maximum(mean - half, 0), mean + half
+
+
+@dataclass(repr=False)
+class Study:
+    """`rows` are dicts with the keys setting, method, mse, low and high, as in table.csv.
+
+    `published` holds the paper's intervals by (setting, method), for its own studies.
+    """
+
+    rows: list[dict[str, Any]]
+    published: dict[tuple[int, str], tuple[float, float]]
+    notes: list[str]
+    logdir: str | None
+
+    def _csv(self) -> str:
+        lines = [self.rows[0], *(row.values() for row in self.rows)]
+        return "".join(",".join(map(str, line)) + "\n" for line in lines)
+
+    def __repr__(self) -> str:
+        header = ["setting", "method", "mse", "90% interval"]
+        lines, agreeing = [header + ["paper", "ratio"] * bool(self.published)], []
+        for row in self.rows:
+            line = [str(row["setting"]), row["method"], f"{row['mse']:.2e}"]
+            line.append(f"[{row['low']:.2e}, {row['high']:.2e}]")
+            if ends := self.published.get((row["setting"], row["method"])):
+                ratio = row["mse"] / (sum(ends) / 2)
+                agreeing.append(1 / _FACTOR <= ratio <= _FACTOR)
+                line += [
+                    f"[{ends[0]:.2e}, {ends[1]:.2e}]",
+                    f"{ratio:.2g}" + " *" * (not agreeing[-1]),
+                ]
+            lines.append(line + [""] * (len(lines[0]) - len(line)))
+        count = (
+            f"{sum(agreeing)} of {len(agreeing)} cells lie within a factor of {_FACTOR} of the "
+            "middle of the paper's interval; * marks the others."
+        )
+        return "\n".join([columns(lines), *[count] * bool(agreeing), *self.notes])
