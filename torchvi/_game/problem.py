@@ -1,5 +1,6 @@
 """A game made ready to solve: checked, and placed on a device with its runs and seed."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -102,6 +103,11 @@ class Problem:
         noise = [] if self.example is None else source.leaves(self.example)
         self.sample_size = sum(leaf.numel() for leaf in noise)
         self.sample_size += self.layout.size if smoothing else 0
+
+    def first_run(self) -> "Problem":
+        single = copy.copy(self)
+        single.runs, single.start = 1, self.start[:1]
+        return single
 
     def draw(self, count: int, *key: object) -> Draws:
         return self.sampler.draw(self.layout, count, *key) if self.noisy else ()

@@ -80,7 +80,6 @@ class Conclusion:
     why_stalled: str = ""
     counted: bool = False  # whether the method's `drawn` includes `fresh`
     support: Draws = ()  # more samples than `fresh`, if the method has kept them
-    costs: dict[str, Tensor] | None = None
 
 
 class Stateful:

@@ -1,17 +1,20 @@
 """Judges a point that a method with given stepsizes has reached."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from .._evidence.spread import sample_map, spread
 from .._game.draws import Draws, length, take
 from .._game.problem import Problem
-from .._linear.metric import first_guess, measure
+from .._linear.metric import Metric, first_guess, measure
 from .._linear.newton import estimate_error
 from .base import Conclusion
 
 POOL = 8
 _GROUPS = 8
+_POOLED = 512
 
 
 def judge(problem: Problem, x: Tensor, fresh: Draws, tolerance: float) -> Conclusion:
@@ -35,4 +38,30 @@ def judge(problem: Problem, x: Tensor, fresh: Draws, tolerance: float) -> Conclu
     never = torch.zeros_like(converged)
     return Conclusion(
         x, value, fresh, metric, error, stderr, converged, never, tolerance, groups, kinked
+    )
+
+
+def judge_together(
+    problem: Problem, x: Tensor, fresh: Draws, failed: Tensor, tolerance: float
+) -> Conclusion:
+    """Many runs share one linear solve, at their mean and on their pooled samples.
+
+    A run's error is its distance from that mean, and the mean's own error.
+    """
+    space, alive = problem.space, ~failed
+    centre = torch.where(alive, x, 0.0).sum(0, keepdim=True) / alive.sum().clamp(min=1)
+    pooled = tuple(leaf[: -(-_POOLED // len(x))].flatten(0, 1)[:, None] for leaf in fresh)
+    found = judge(problem.first_run(), space.project(centre), pooled, tolerance)
+    stderr = torch.hypot(x - found.x, found.stderr)
+    error = space.peak(stderr / found.metric.size)
+    return replace(
+        found,
+        x=x,
+        value=problem.field(x, fresh),
+        fresh=fresh,
+        metric=Metric(*(part.expand_as(x) for part in found.metric)),
+        error=error,
+        stderr=stderr,
+        converged=(error <= tolerance) & found.converged,
+        stalled=torch.zeros_like(failed),
     )

@@ -8,9 +8,10 @@ from .._evidence.diagnosis import diagnose
 from .._game.draws import Draws
 from .._game.problem import Problem
 from .base import Budget, Conclusion, Method
-from .judge import judge
+from .judge import judge, judge_together
 
 DEFAULT_STEPS, STEPS_WITH_TOL = 4000, 100_000
+_MANY_RUNS = 16
 _BLOCK_STEPS, _BLOCK_ELEMENTS = 256, 2**21
 
 
@@ -145,6 +146,9 @@ class Streaming(Method):
             # The check that ended the run drew fresh samples at this very point.
             verdict = self._judge(problem.draw(self.passed_with, "check", self.steps))
             verdict.counted = True
+        elif problem.noisy and problem.space.most_runs >= _MANY_RUNS:
+            fresh = problem.draw(min(self.budget.fresh(problem), 32), "fresh", self.steps)
+            verdict = judge_together(problem, self.x, fresh, self.failed, self.tolerance)
         else:
             count = min(self.budget.fresh(problem), max(self.drawn, 64))
             verdict = self._judge(problem.draw(count, "fresh", self.steps))

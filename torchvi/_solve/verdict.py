@@ -96,8 +96,6 @@ def _all_runs(problem: Problem, values: Tensor) -> Tensor:
 def _costs(problem: Problem, found: Conclusion) -> dict[str, Tensor]:
     if not problem.game._has_costs:
         return {}
-    if found.costs is not None:
-        return found.costs
     if problem.noisy and not found.fresh:
         costs = problem.field.costs(found.x, problem.example_draws())
         return {name: cost * torch.nan for name, cost in costs.items()}
