@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import inductor
+from . import inductor, rewrites
 from .control_flow import State
 from .cuda_graph import ReplayedLoop
 from .repeater import Loop, Step
@@ -15,21 +15,36 @@ _MANY_RUNS = 8
 
 
 class _Packing:
-    """Moves the runs' axis of each tensor last, and back. The streams have it second."""
+    """Moves the runs' axis of each tensor last, and back. The streams have it second.
+
+    Copies of the last run fill the last vector, as a partial one costs more than a full one.
+    """
 
     def __init__(self, runs: int) -> None:
         self._runs = runs if runs >= _MANY_RUNS else None
+        self.width = -(-runs // _MANY_RUNS) * _MANY_RUNS
 
     def axes(self, tensors: State, axis: int) -> list[int]:
         return [axis if t.shape[axis : axis + 1] == (self._runs,) else -1 for t in tensors]
 
-    @staticmethod
-    def pack(tensors: State, axes: list[int]) -> State:
-        return tuple(t.movedim(a, -1).contiguous() for t, a in zip(tensors, axes, strict=True))
+    def pack(self, tensors: State, axes: list[int]) -> State:
+        return tuple(self._packed(t, axis) for t, axis in zip(tensors, axes, strict=True))
+
+    def _packed(self, tensor: Tensor, axis: int) -> Tensor:
+        if axis < 0 or tensor.shape[axis] == self.width:
+            return tensor.movedim(axis, -1).contiguous()
+        moved = tensor.movedim(axis, -1)
+        packed = moved.new_empty(*moved.shape[:-1], self.width)
+        packed[..., : self._runs], packed[..., self._runs :] = moved, moved[..., -1:]
+        return packed
 
     @staticmethod
     def unpack(tensors: State, axes: list[int]) -> State:
         return tuple(t.movedim(-1, a) for t, a in zip(tensors, axes, strict=True))
+
+    def trim(self, tensors: State, axes: list[int]) -> State:
+        pairs = zip(self.unpack(tensors, axes), axes, strict=True)
+        return tuple((t if axis < 0 else t[: self._runs]).contiguous() for t, axis in pairs)
 
 
 def build_loop(
@@ -54,7 +69,14 @@ def build_loop(
 
     index = torch.zeros((), dtype=torch.long, device=device)
     example = (index, *(t.clone() for t in arguments(state, fixed, stream)))
-    graph, constants = inductor.trace(body, example)
+
+    def rewrite(graph: torch.fx.Graph) -> None:
+        if device.type == "cpu":
+            rewrites.cheapen_powers(graph)
+            if runs >= _MANY_RUNS:
+                rewrites.keep_runs_innermost(graph, packing.width)
+
+    graph, constants = inductor.trace(body, example, rewrite)
     run: Callable[[State, int, int], State]
     if device.type == "cpu":
         run = inductor.native_loop(graph, example, constants, carried, parallel=parallel)
@@ -62,6 +84,6 @@ def build_loop(
         run = ReplayedLoop(inductor.compile_once(graph, example, constants), example, carried)
 
     def loop(state: State, fixed: State, stream: State, first: int, count: int) -> State:
-        return packing.unpack(run(arguments(state, fixed, stream), first, count), state_axes)
+        return packing.trim(run(arguments(state, fixed, stream), first, count), state_axes)
 
     return loop

@@ -14,7 +14,7 @@ import torch._inductor
 from torch import Tensor
 from torch._higher_order_ops.while_loop import while_loop_op
 from torch._inductor.runtime.cache_dir_utils import cache_dir
-from torch.fx import GraphModule
+from torch.fx import Graph, GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from .control_flow import State, tracing
@@ -30,7 +30,7 @@ def _graph_loop(
     return while_loop_op(condition, lambda *tensors: fresh(body(*tensors)), fresh(state), fixed)
 
 
-def trace(body: Callable[..., State], example: State) -> tuple[GraphModule, State]:
+def trace(body: Callable[..., State], example: State, rewrite: Callable[[Graph], None]) -> tuple[GraphModule, State]:
     """The step as a graph, backward pass included, with captured tensors as further inputs.
 
     Games that differ only in their tensors' values thus share one compiled loop.
@@ -39,8 +39,7 @@ def trace(body: Callable[..., State], example: State) -> tuple[GraphModule, Stat
         module = make_fx(lambda *tensors: body(*tensors))(*example)
     graph = module.graph
     graph.eliminate_dead_code()
-    if example[0].is_cpu:
-        _cheapen_powers(graph)
+    rewrite(graph)
     last = [node for node in graph.nodes if node.op == "placeholder"][-1]
     constants, inputs = [], {}
     for node in list(graph.nodes):
@@ -54,28 +53,6 @@ def trace(body: Callable[..., State], example: State) -> tuple[GraphModule, Stat
             graph.erase_node(node)
     graph.set_codegen(torch.fx.graph.CodeGen())
     return GraphModule(module, graph), tuple(constants)
-
-
-def _cheapen_powers(graph: torch.fx.Graph) -> None:
-    """A vector power costs several times exp(a·log x), and x^a and its slope can share one."""
-    aten = torch.ops.aten
-    roots: dict[tuple[Any, float], Any] = {}
-    for node in graph.find_nodes(op="call_function", target=aten.pow.Tensor_Scalar):
-        base, exponent = node.args
-        if exponent > 0 and 2 * exponent % 1:
-            whole, fraction = divmod(exponent, 1)
-            key = base, round(fraction, 15)
-            with graph.inserting_before(node):
-                if key not in roots:
-                    logarithm = graph.call_function(aten.log.default, (base,))
-                    scaled = graph.call_function(aten.mul.Tensor, (logarithm, fraction))
-                    roots[key] = graph.call_function(aten.exp.default, (scaled,))
-                power = roots[key]
-                if whole:
-                    factor = graph.call_function(aten.pow.Tensor_Scalar, (base, int(whole)))
-                    power = graph.call_function(aten.mul.Tensor, (power, factor))
-            node.replace_all_uses_with(power)
-            graph.erase_node(node)
 
 
 def _plain(constants: State) -> State:

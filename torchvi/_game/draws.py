@@ -2,7 +2,7 @@
 
 import hashlib
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -21,6 +21,11 @@ Draws = tuple[Tensor, ...]
 
 def take(draws: Draws, start: int, stop: int) -> Draws:
     return tuple(leaf[start:stop] for leaf in draws)
+
+
+def swapped(draws: Sequence[Tensor]) -> Draws:
+    """With the runs first, as a compiled loop takes its tensors; or back again."""
+    return tuple(leaf.transpose(0, 1) for leaf in draws)
 
 
 def length(draws: Draws) -> int:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import _rules
 from .._compile.control_flow import State
 from .._compile.repeater import Step
+from .._game.draws import swapped
 from .._game.problem import Problem
 from .._linear.metric import Metric, natural_residual
 from .base import Stateful
@@ -38,7 +39,7 @@ class Annealing(Stateful):
         (x, position, *sums), (step, window, origin, offset, *pool) = state, fixed
 
         def field(point: Tensor) -> Tensor:
-            return self._problem.field(point, tuple(pool)) + offset
+            return self._problem.field(point, swapped(pool)) + offset
 
         trial = _rules.extragradient_step(x, field(x), step, field, self._problem.space.project)
         move, value = trial.point - x, trial.middle_value

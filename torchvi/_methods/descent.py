@@ -9,7 +9,7 @@ from .. import _rules
 from .._compile.control_flow import State
 from .._compile.repeater import Repeater, Step, repeat
 from .._evidence.diagnosis import diagnose, runaway
-from .._game.draws import Draws, length
+from .._game.draws import Draws, length, swapped
 from .._game.problem import Problem
 from .._linear import metric as units
 from .._linear.metric import Metric
@@ -124,7 +124,7 @@ class Descent(Stateful):
 
     def _repeat(self, step: Step, state: State, fixed: State, count: int) -> State:
         """Compile once the eager steps so far have cost as much as compiling would."""
-        samples, fixed = max(length(self.pool), 1), (*fixed, self.offset, *self.pool)
+        samples, fixed = max(length(self.pool), 1), (*fixed, self.offset, *swapped(self.pool))
         self.steps += count
         if self._repeater.pays(2 * self.steps, samples):
             reached = self._repeater.compiled(step, state, fixed, (), 0, count)
@@ -138,7 +138,7 @@ class Descent(Stateful):
         space, step = self._problem.space, gain * base
 
         def field(point: Tensor) -> Tensor:
-            return self._problem.field(point, tuple(pool)) + offset
+            return self._problem.field(point, swapped(pool)) + offset
 
         trial = _rules.extragradient_step(x, value, step, field, space.project)
         next_value = field(trial.point)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._compile.control_flow import State
 from .._compile.repeater import Repeater
+from .._game.draws import swapped
 from .._game.problem import Problem
 from .._rules import projected_step
 from .._schedules import Schedule
@@ -65,7 +66,7 @@ class Scheduled(Streaming):
     def _step(self, state: State, fixed: State, row: State, guard: bool = False) -> State:
         (x, total), (step, *sample), field = state, row, self.problem.field
         if self.batch > 1:
-            value = field(x, tuple(leaf.transpose(0, 1) for leaf in sample))
+            value = field(x, swapped(sample))
         else:
             value = field.one_sample(x, tuple(sample), guard=guard)
         ratios = fixed[0] if fixed else None
