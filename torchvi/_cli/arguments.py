@@ -118,6 +118,7 @@ def _study(command: argparse.ArgumentParser) -> None:
         help="which of the paper's settings, such as 1,4-6 (default: all 12)")  # fmt: skip
     add("--runs", type=whole_number, help="the runs of each method (default: 25)")
     add("--steps", type=whole_number, help="the steps of each run (default: 4000)")
+    add("--workers", type=whole_number, help="processes for the settings (default: one per core)")
 
 
 def parser() -> argparse.ArgumentParser:

@@ -99,6 +99,11 @@ def study(arguments: Namespace) -> int:
     options, name = _options(arguments), arguments.game
     if "settings" in options:
         options["settings"] = [number for part in options["settings"] for number in part]
+    if options["device"].type == "cpu":
+        # A worker takes seconds to start, which a short study does not win back.
+        options.setdefault(
+            "workers", torch.get_num_threads() if options.get("steps", 4000) >= 1000 else 1
+        )
     if name in paper.NAMES and arguments.set:
         raise ValueError(f"the study {name!r} takes --settings, not --set")
     if name == "cournot" and not arguments.set:

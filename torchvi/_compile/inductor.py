@@ -30,7 +30,9 @@ def _graph_loop(
     return while_loop_op(condition, lambda *tensors: fresh(body(*tensors)), fresh(state), fixed)
 
 
-def trace(body: Callable[..., State], example: State, rewrite: Callable[[Graph], None]) -> tuple[GraphModule, State]:
+def trace(
+    body: Callable[..., State], example: State, rewrite: Callable[[Graph], None]
+) -> tuple[GraphModule, State]:
     """The step as a graph, backward pass included, with captured tensors as further inputs.
 
     Games that differ only in their tensors' values thus share one compiled loop.

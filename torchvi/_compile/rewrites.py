@@ -19,7 +19,11 @@ def _replace(graph: Graph, old: Node, new: Node) -> None:
 def cheapen_powers(graph: Graph) -> None:
     """A vector power costs several times exp(a·log x), and x^a and its slope can share one."""
     roots: dict[tuple[Any, float], Node] = {}
-    for node in [] if _writes(graph) else graph.find_nodes(op="call_function", target=aten.pow.Tensor_Scalar):
+    for node in (
+        []
+        if _writes(graph)
+        else graph.find_nodes(op="call_function", target=aten.pow.Tensor_Scalar)
+    ):
         base, exponent = node.args
         if exponent > 0 and 2 * exponent % 1:
             whole, fraction = divmod(exponent, 1)

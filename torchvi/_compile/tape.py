@@ -87,13 +87,19 @@ class _Recording(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         return False  # which would import it, and take a second
 
-    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         result = operator(*args, **(kwargs or {}))
-        if self.kernels is not None and not self._note(self.kernels, operator, args, kwargs or {}, result):
+        if self.kernels is not None and not self._note(
+            self.kernels, operator, args, kwargs or {}, result
+        ):
             self.kernels = None
         return result
 
-    def _note(self, kernels: list[_Kernel], operator: Any, args: Any, kwargs: Any, result: Any) -> bool:
+    def _note(
+        self, kernels: list[_Kernel], operator: Any, args: Any, kwargs: Any, result: Any
+    ) -> bool:
         given = [args, list(kwargs.values())]
         if operator is torch.ops.aten.index.Tensor:
             if any(index.dtype in (torch.bool, torch.uint8) for index in _tensors(args[1])):
@@ -106,7 +112,11 @@ class _Recording(TorchDispatchMode):
         in_place = operator._schema.is_mutable and torch.Tag.inplace_view not in operator.tags
         if in_place or not writes <= reads:
             args, kwargs = _frozen(args), {name: _frozen(v) for name, v in kwargs.items()}
-            run = partial(operator, *args, **kwargs) if in_place else _into(operator, args, kwargs, _frozen(result))
+            run = (
+                partial(operator, *args, **kwargs)
+                if in_place
+                else _into(operator, args, kwargs, _frozen(result))
+            )
             kernels.append(_Kernel(run, reads, writes, in_place))
             self._bytes += sum(tensor.nbytes for tensor in _tensors(result))
         return self._bytes < _MOST_BYTES
@@ -185,7 +195,9 @@ class Tapes:
             self._tapes[key] = tape
         return outputs
 
-    def _replay(self, key: Hashable, tape: _Tape, function: Callable[..., State], tensors: State) -> State:
+    def _replay(
+        self, key: Hashable, tape: _Tape, function: Callable[..., State], tensors: State
+    ) -> State:
         checked = tape.replays % _CHECK_EVERY == 0
         try:
             outputs = tape(tensors)
@@ -199,6 +211,8 @@ class Tapes:
 
 
 def _can_be_buffered(tensor: Tensor) -> bool:
-    overlaps = any(step == 0 and size > 1 for step, size in zip(tensor.stride(), tensor.shape, strict=True))
+    overlaps = any(
+        step == 0 and size > 1 for step, size in zip(tensor.stride(), tensor.shape, strict=True)
+    )
     span = sum(step * (size - 1) for step, size in zip(tensor.stride(), tensor.shape, strict=True))
     return not overlaps and not tensor.requires_grad and span * tensor.itemsize < _MOST_BYTES // 8

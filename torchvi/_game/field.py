@@ -139,7 +139,9 @@ class Field:
 
         return self._tapes.call((stacked, guard), gradients, x, *draws)[0]
 
-    def _gradients(self, x: Tensor, others: Tensor, draws: Draws, stacked: bool, guard: bool) -> Tensor:
+    def _gradients(
+        self, x: Tensor, others: Tensor, draws: Draws, stacked: bool, guard: bool
+    ) -> Tensor:
         with torch.enable_grad():
             own = x.detach().requires_grad_()
             losses = self._evaluate(self._block_costs, own, others, draws, stacked)

@@ -21,6 +21,8 @@ class Scheduled(Streaming):
     """
 
     SAVED = (*Streaming.SAVED, "upcoming", "ratios")
+    # Whether eager steps compute the costs too, to see one that is NaN with a finite gradient.
+    guarded = True
 
     def __init__(
         self,
@@ -88,6 +90,6 @@ class Scheduled(Streaming):
                 return [reached]
         trail = []
         for row in zip(*(leaf[first : first + count].unbind() for leaf in stream), strict=True):
-            state = self._step(state, fixed, row, guard=True)
+            state = self._step(state, fixed, row, guard=self.guarded)
             trail.append(state)
         return trail

@@ -78,7 +78,8 @@ class BoxSection(ConvexSet):
         else:
             # With the batch innermost, short sums vectorise across it.
             rank = max(terms.ndim, total.ndim + 1)
-            flipped = (_reversed(part, rank) for part in (total[..., None], *parts))
+            flipped = [_reversed(part, rank) for part in (total[..., None], *parts)]
+            flipped[1] = flipped[1].contiguous()
             multiplier = _reversed(_multiplier(0, *flipped), rank)
         return torch.addcmul(point, multiplier, weights, value=-1)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._compile.control_flow import is_tracing
 from .._constant import exact
-from . import active_set
+from . import active_set, least_distance
 from .base import ConvexSet, Linear, check_bounds
 
 
@@ -82,15 +82,44 @@ class Polyhedron(ConvexSet):
 
     def _project_weighted(self, point: Tensor, steps: Tensor | None) -> Tensor:
         """Project in the norm Σ x²/steps, which leaves the solution fixed under unequal steps."""
-        if point.device.type == "cpu" and not is_tracing():
-            inside = self._clamp(point)
-            rows, limits = self._get("A", point), self._get("b", point)
-            if (torch.einsum("...mn,...n->...m", rows, inside) <= limits).all():
-                return inside
         stretch = None if steps is None else steps.sqrt()
+        if point.is_cpu and not (is_tracing() or point.requires_grad):
+            quick = self._project_on_host(point, stretch)
+            if quick is not None:
+                return quick
         state, _ = self._solve(point, stretch)
         nearest = self._clamp(state.point if stretch is None else state.point * stretch)
         return torch.where(state.entering.any(-1, keepdim=True), torch.nan, nearest)
+
+    def _project_on_host(self, point: Tensor, stretch: Tensor | None) -> Tensor | None:
+        inside, rows, limits = self._clamp(point), self._get("A", point), self._get("b", point)
+        loads = inside @ rows.T if rows.ndim == 2 else (rows @ inside[..., None])[..., 0]
+        exceeded = loads > limits
+        if not exceeded.any():
+            return inside
+        outside = exceeded.any(-1).numpy()
+
+        def picked(values: Tensor, own_axes: int) -> np.ndarray:
+            shape = outside.shape + values.shape[-own_axes:]
+            return np.broadcast_to(values.numpy(), shape)[outside].astype(np.float64, copy=False)
+
+        z, normals = picked(point, 1), picked(self._exact("A"), 2)
+        excess = (normals @ z[..., None])[..., 0] - picked(self._exact("b"), 1)
+        scales = 1.0 if stretch is None else picked(stretch, 1)
+        if stretch is not None:
+            normals = normals * picked(stretch, 1)[:, None]
+            lengths = np.sqrt(np.einsum("pmn,pmn->pm", normals, normals)).clip(min=1e-300)
+            normals, excess = normals / lengths[..., None], excess / lengths
+        # An excess of rounding size says nothing about equalities, which are two rows each.
+        excess -= 4e-16 * np.abs(z / scales).max(1, keepdims=True)
+        real, move = excess.max(1) > 0, np.zeros_like(z)
+        if real.any():
+            if (found := least_distance.moves(normals[real], excess[real])) is None:
+                return None
+            move[real] = found
+        nearest = inside.expand(*outside.shape, -1).contiguous()
+        nearest.numpy()[outside] = z + move * scales
+        return self._clamp(nearest)
 
     def _project_carefully(self, point: Tensor) -> Tensor:
         members = self._exact("b").shape[:-1]

@@ -1,7 +1,7 @@
 """`study`: the paper's comparison of methods, on its games or on any other."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
 from os import PathLike
 from pathlib import Path
 from typing import Literal
@@ -40,6 +40,7 @@ def study(
     compile: bool | Literal["auto"] = "auto",
     logdir: str | PathLike[str] | None = None,
     progress: bool = False,
+    workers: int = 1,
     eta: float | None = None,
     lipschitz: float | None = None,
     nu: float | None = None,
@@ -51,6 +52,8 @@ def study(
     `game` is a `Game`, or one of the paper's studies: "bandwidth", "cournot-msr" or
     "cournot-mcr", of which `settings` picks some. For a `Game`, the `reference` solution and
     DASA's constants are estimated unless given. `logdir` gets table.csv, figures and curves.
+    `workers` processes share the settings; as with `multiprocessing`, a script that asks for
+    several needs `if __name__ == "__main__":`.
     """
     constants = Settings(eta=eta, lipschitz=lipschitz, nu=nu, diameter=diameter, c=c)
     name = game if isinstance(game, str) else None
@@ -64,25 +67,39 @@ def study(
         known = None if reference is None else as_point(reference, "reference")[0]
         cases = [Case(1, game, smoothing, constants, reference=known)]
     check_kinds(cases[0].game, smoothing, compile)
+    workers = count("workers", workers)
     sizes = count("runs", runs, least=2), count("steps", steps, least=3)
     plan = Plan(
         *sizes, count("seed", seed, least=0), placement(cases[0].game, dtype, device), compile
     )
-    with torch.no_grad(), ExitStack() as cleanup:
+    with ExitStack() as cleanup:
         folder = None if logdir is None else cleanup.enter_context(claim(logdir, resume=False))
         bar = tqdm(total=len(cases), desc=name or "study", disable=not progress, bar_format=_BAR)
         cleanup.callback(bar.close)
         outcome = Study([], paper.published(name or ""), [], folder and str(folder))
+        if name is not None and min(workers, len(cases)) > 1:
+            found = paper.compare_in_processes(name, cases, plan, workers, lambda: bar.update(1))
+        else:
+            found = _compare_in_turn(cases, plan, bar)
         comparisons = []
-        for done, case in enumerate(cases):
-            comparisons.append(
-                compare(case, plan, lambda part, done=done: bar.update(done + 0.9 * part - bar.n))
-            )  # type: ignore[misc]
-            _add(outcome, comparisons[-1], folder)
-            bar.update(done + 1 - bar.n)
+        for comparison in cleanup.enter_context(closing(found)):
+            comparisons.append(comparison)
+            _add(outcome, comparison, folder)
         if folder is not None:
             _draw(name, comparisons, folder)
     return outcome
+
+
+def _compare_in_turn(cases: list[Case], plan: Plan, bar: tqdm) -> Generator[Comparison, None, None]:
+    done = 0
+
+    def tick(part: float) -> None:
+        bar.update(done + 0.9 * part - bar.n)
+
+    for case in cases:
+        yield compare(case, plan, tick)
+        done += 1
+        tick(0)
 
 
 def _paper_cases(name: str, settings: Sequence[int] | None) -> list[Case]:

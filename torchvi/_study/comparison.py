@@ -24,7 +24,8 @@ from .._solve.history import History
 THETAS = (0.1, 1.0, 10.0)
 _READINGS = 100
 _TRACKED = 16
-_REFERENCE_SAMPLES = 64
+# Multiples of the steps. An averaged game has less noise to begin with.
+_REFERENCE_SAMPLES, _AVERAGED_SAMPLES = 100, 25
 
 
 @dataclass
@@ -88,6 +89,7 @@ class _Tracker(loop.Observer):
         return [Curve(steps, e.numpy(), p.numpy()) for e, p in zip(errors, paths, strict=True)]
 
 
+@torch.no_grad()
 def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison:
     def problem(runs: int, stream: int) -> Problem:
         seed = hash((plan.seed, case.setting, stream))
@@ -107,6 +109,7 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
     paper = Scheduled(
         stacked, Budget(plan.steps), Repeater(stacked, plan.compile), [*schedules.values()], ratios
     )
+    paper.guarded = False
     curves = _Tracker(reference, plan.runs, tick).curves(paper, max(1, plan.steps // _READINGS))
     own = problem(plan.runs, 2)
     budget = Budget(samples=plan.steps) if own.noisy else Budget(plan.steps)
@@ -119,7 +122,8 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
 def _reference(case: Case, plan: Plan, notes: list[str]) -> Mapping[str, Tensor]:
     found = solve(
         case.averaged or case.game,
-        samples=_REFERENCE_SAMPLES * max(plan.steps, 1000),
+        samples=(_AVERAGED_SAMPLES if case.averaged else _REFERENCE_SAMPLES)
+        * max(plan.steps, 1000),
         seed=plan.seed + 1,
         smoothing=case.smoothing,
         device=plan.like.device,

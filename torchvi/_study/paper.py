@@ -1,12 +1,18 @@
 """The paper's three studies, with its constants and its published intervals."""
 
 import csv
+import multiprocessing
+import signal
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
+import torch
+
 from .._methods.choose import Settings
 from .._smoothing import MCR, MSR
-from .comparison import Case
+from .comparison import Case, Comparison, Plan, compare
 
 NAMES = ("bandwidth", "cournot-msr", "cournot-mcr")
 Intervals = dict[tuple[int, str], tuple[float, float]]
@@ -22,6 +28,31 @@ def case(name: str, setting: int) -> Case:
     smoothing = (MSR if name == "cournot-msr" else MCR)(module.SETTINGS[setting].radius)
     constants = Settings(eta=game.regularization, nu=diameter, diameter=diameter, relaxed=True)
     return Case(setting, game, smoothing, constants, averaged)
+
+
+def compare_in_processes(
+    name: str, cases: Sequence[Case], plan: Plan, workers: int, tick: Callable[[], object]
+) -> Generator[Comparison, None, None]:
+    """The comparisons in the order of `cases`. A game does not pickle, so a worker builds it."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(min(workers, len(cases)), context, _become_worker) as pool:
+        futures = [pool.submit(_compare, name, each.setting, plan) for each in cases]
+        try:
+            for future in futures:
+                future.add_done_callback(lambda _: tick())
+            for future in futures:
+                yield future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _become_worker() -> None:
+    torch.set_num_threads(1)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def _compare(name: str, setting: int, plan: Plan) -> Comparison:
+    return compare(case(name, setting), plan, lambda part: None)
 
 
 def published(name: str) -> Intervals:
