@@ -7,7 +7,7 @@ from .._game.draws import Draws
 from .._game.layout import PRICES
 from .._game.problem import Problem
 
-_BLOWN_UP = 1e6
+BLOWN_UP = 1e6
 
 
 def diagnose(
@@ -19,7 +19,7 @@ def diagnose(
     point, start = space.gather(x)[run], space.gather(problem.start)[run]
     growth = point.abs() / start.abs().max().clamp(min=1)
     where = f"at step {step}" + (f" of run {problem.my_runs.start + run}" * (problem.all_runs > 1))
-    if growth.max() > _BLOWN_UP:
+    if growth.max() > BLOWN_UP:
         return runaway(problem, int(growth.argmax()), float(point.abs().max()), where)
     broken = ~space.gather(symptom)[run].isfinite()
     position = int(broken.int().argmax())

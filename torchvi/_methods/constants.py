@@ -75,9 +75,11 @@ def _spectrum(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None)
         vector = fresh[index] / space.norm(fresh[index])
         if images:
             vector = 1e-3 * vector + images[-1] / space.norm(images[-1]).clamp(min=1e-30)
-        vector = along(vector)
-        for known in basis * 2:
-            vector = vector - space.total(vector * known) * known
+        # Twice, as cancellation magnifies what rounding left outside the set's directions.
+        for _ in range(2):
+            vector = along(vector)
+            for known in basis:
+                vector = vector - space.total(vector * known) * known
         size = space.norm(vector)
         basis.append(torch.where(size > 1e-5, vector / size, 0.0))
         images.append(along(model.slope(basis[-1])))

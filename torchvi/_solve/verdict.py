@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._evidence.curvature import Findings, inspect
-from .._evidence.diagnosis import diagnose
+from .._evidence.diagnosis import BLOWN_UP, diagnose
 from .._game.draws import length, take
 from .._game.problem import Problem
 from .._linear.metric import Metric
@@ -38,7 +38,7 @@ def report(
 ) -> Result:
     problem, team, space = method.problem, method.problem.team, method.problem.space
     costs = _costs(problem, found)
-    failed, failure = _failures(method, found, costs)
+    failed, failure = _failures(method, found, costs, history)
     findings = _inspect(problem, found, failed)
     converged = found.converged & ~findings.unstable
     stalled = (found.stalled & ~found.converged) | (found.converged & findings.unstable)
@@ -102,13 +102,19 @@ def _costs(problem: Problem, found: Conclusion) -> dict[str, Tensor]:
     return problem.field.costs(found.x, found.fresh)
 
 
-def _failures(method: Method, found: Conclusion, costs: dict[str, Tensor]) -> tuple[Tensor, str]:
-    """Fresh samples, or a cost whose gradient stays finite, can show a fault only now."""
+def _failures(
+    method: Method, found: Conclusion, costs: dict[str, Tensor], history: History
+) -> tuple[Tensor, str]:
+    """Some faults show only now: on fresh samples, in the costs, or as growth short of overflow."""
     problem = method.problem
     symptom = problem.space.peak(found.value)
     for cost in costs.values():
         symptom = symptom + 0 * cost.reshape(len(cost), -1).sum(1, keepdim=True)
-    broken, failure = ~symptom.isfinite() & ~method.failed, method.failure
+    first = next(iter(history.series["residual"]), torch.inf)
+    grown = problem.space.peak(found.x) > BLOWN_UP * problem.space.peak(problem.start).clamp(min=1)
+    exploding = grown & (residual_norms(problem, found.x, found.value) > BLOWN_UP * first)
+    broken = (~symptom.isfinite() | (exploding & ~found.converged)) & ~method.failed
+    failure = method.failure
     if broken.any() and not failure:
         failure = diagnose(problem, method.steps, broken, found.x, found.value, found.fresh)
     return method.failed | broken, failure

@@ -1,0 +1,118 @@
+"""What can be checked of the GPU path without a GPU, and the real thing where there is one."""
+
+import games
+import pytest
+import torch
+from support import close
+from test_compile import every_set
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchvi as vi
+from torchvi._compile.cuda_graph import ReplayedLoop
+from torchvi._compile.repeater import Repeater
+from torchvi._game.problem import Problem
+from torchvi._methods.base import Budget
+from torchvi._methods.descent import Descent
+from torchvi._methods.scheduled import Scheduled
+from torchvi._schedules import Harmonic
+from torchvi.problems import bandwidth, cournot, river_basin
+
+GAMES = [cournot.game, bandwidth.game, river_basin.game, lambda: every_set(1.0)]
+ACCELERATORS = [
+    pytest.param(name, marks=pytest.mark.skipif(not present, reason=f"no {name} device"))
+    for name, present in (("cuda", torch.cuda.is_available()), ("mps", torch.mps.is_available()))
+]
+
+
+class Watch(TorchDispatchMode):
+    """Notes operations that an accelerator would refuse, or would have to wait for."""
+
+    def __init__(self):
+        super().__init__()
+        self.faults = set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        given = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+        if len({t.device for t in given if t.ndim or not t.is_cpu}) > 1:
+            self.faults.add("mixed devices")
+            return given[0]
+        if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operator.tags):
+            self.faults.add("host read")
+        result = operator(*args, **(kwargs or {}))
+        if any(getattr(t, "dtype", None) == torch.float64 for t in tree_leaves(result)):
+            self.faults.add("float64")
+        return result
+
+
+def faults_of_steps(game, device):
+    torch.set_default_dtype(torch.float32)
+    problem = Problem(game, torch.empty(0, device=device), runs=3, smoothing=vi.MSR(0.01))
+    repeater = Repeater(problem, False)
+    paper = Scheduled(problem, Budget(), repeater, [Harmonic(1.0)], torch.ones_like(problem.start))
+    auto = Descent(problem, repeater, accelerated=True)
+
+    def steps():
+        paper._load_block()
+        paper._take_steps(0, 2)
+        auto.pool = problem.draw(4, "pool")
+        auto._repeat(
+            auto._extragradient, (auto.x, auto.value, auto.gain), (auto.step, auto.length), 2
+        )
+
+    steps()  # copies the constants to the device
+    with Watch() as watch:
+        steps()
+    return watch.faults
+
+
+@pytest.mark.parametrize("build", GAMES)
+def test_steps_stay_on_the_device(build):
+    assert faults_of_steps(build(), "meta") == set()
+
+
+@pytest.mark.parametrize("build", [cournot.game, river_basin.game])
+def test_steps_read_nothing_and_keep_to_float32(build):
+    assert faults_of_steps(build(), "cpu") == set()
+
+
+@pytest.mark.parametrize(
+    ("fault", "planted"),
+    [
+        ("mixed devices", lambda: torch.ones(2, device="meta") + torch.ones(2)),
+        ("host read", lambda: bool(torch.ones(2).sum() > 0)),
+        ("float64", lambda: torch.ones(2).double()),
+    ],
+)
+def test_each_check_fires(fault, planted):
+    torch.set_default_dtype(torch.float32)
+    with Watch() as watch:
+        planted()
+    assert watch.faults == {fault}
+
+
+def test_a_fault_planted_in_a_cost_is_seen():
+    game = vi.Game({"a": vi.Player(lambda x, xi: x["a"].double() ** 2)})
+    assert faults_of_steps(game, "meta") == {"float64"}
+
+
+def test_a_replayed_loop_keeps_its_index_in_a_buffer_and_clones_its_outputs():
+    def body(index, total, stream):
+        return index + 1, total + stream.index_select(0, index[None])[0]
+
+    tensors = torch.zeros(()), torch.arange(10.0)
+    loop = ReplayedLoop(body, (torch.tensor(0), *tensors), carried=1)
+    assert [loop(tensors, 2, 3), loop(tensors, 0, 2)] == [(9,), (1,)]
+
+
+@pytest.mark.parametrize("device", ACCELERATORS)
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("method", ["auto", "dasa"])
+def test_on_a_real_accelerator(device, compiled, method, tmp_path):
+    options = {"device": device, "dtype": torch.float32, "compile": compiled, "logdir": tmp_path}
+    vi.solve(cournot.game(), method, samples=2000, smoothing=vi.MCR(0.01), **options)
+    result = vi.solve(
+        cournot.game(), method, samples=4000, smoothing=vi.MCR(0.01), resume=True, **options
+    )
+    assert result.x["firms"].device.type == device
+    close(games.flat(result.x).cpu(), games.paper_equilibrium("cournot", 1)[0], 0.15)
