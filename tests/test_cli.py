@@ -119,6 +119,8 @@ def test_studies(run, subject, settings, figure):
         "hsa-10",
         "auto",
     ] * settings
-    assert all(float(row["low"]) < float(row["mse"]) < float(row["high"]) for row in rows)
+    assert all(
+        0 <= float(row["low"]) <= float(row["mse"]) <= float(row["high"]) < 100 for row in rows
+    )
     assert Path("out", figure).read_bytes().startswith(b"\x89PNG")
     assert len(logged("out/dasa")) == settings

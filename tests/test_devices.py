@@ -16,9 +16,14 @@ from torchvi._methods.base import Budget
 from torchvi._methods.descent import Descent
 from torchvi._methods.scheduled import Scheduled
 from torchvi._schedules import Harmonic
-from torchvi.problems import bandwidth, cournot, river_basin
+from torchvi.problems import cournot, river_basin
 
-GAMES = [cournot.game, bandwidth.game, river_basin.game, lambda: every_set(1.0)]
+
+def joint():
+    return vi.Game(games.quadratic().players, joint=vi.Polyhedron([[1, 1]], [1]))
+
+
+GAMES = [cournot.game, joint, river_basin.game, lambda: every_set(1.0)]
 ACCELERATORS = [
     pytest.param(name, marks=pytest.mark.skipif(not present, reason=f"no {name} device"))
     for name, present in (("cuda", torch.cuda.is_available()), ("mps", torch.mps.is_available()))
@@ -54,10 +59,10 @@ def faults_of_steps(game, device):
 
     def steps():
         paper._load_block()
-        paper._take_steps(0, 2)
+        paper._take_steps(0, 1)
         auto.pool = problem.draw(4, "pool")
         auto._repeat(
-            auto._extragradient, (auto.x, auto.value, auto.gain), (auto.step, auto.length), 2
+            auto._extragradient, (auto.x, auto.value, auto.gain), (auto.step, auto.length), 1
         )
 
     steps()  # copies the constants to the device

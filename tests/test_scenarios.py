@@ -15,7 +15,7 @@ SAVED = {
     "quoted thousands": 'demand,coût\n"1,200.5",2\n90,-0.25'.encode(),
     "title": f"Sales 2024, by day\n\n{CLEAN}".encode(),
     "empty rows": "\ndemand,coût\n\n1200.5,2\n,\n90,-0.25\n\n".encode(),
-    "dates and labels": "day;site;demand;coût\n01.02.2024;A;1200,5;2\n02.02.2024;B;90;-0,25".encode(),
+    "dates and labels": "day;site;demand;coût\n01.02.24;A;1200,5;2\n02.02.24;B;90;-0,25".encode(),
     "index column": ",demand,coût\n0,1200.5,2\n1,90,-0.25\n".encode(),
     "declared separator": "sep=;\ndemand ; coût;\n1200.5; 2;\n90; -0.25;".encode(),
 }

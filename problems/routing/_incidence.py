@@ -23,7 +23,8 @@ class Incidence:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # that CSR tensors are in beta
                 self._copies[key] = torch.sparse_csr_tensor(
-                    *(torch.from_numpy(index).int() for index in (matrix.indptr, matrix.indices)),
+                    torch.from_numpy(matrix.indptr).int(),
+                    torch.from_numpy(matrix.indices).int(),
                     torch.from_numpy(matrix.data).to(vector.dtype),
                     matrix.shape,
                     device=vector.device,

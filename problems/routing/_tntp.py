@@ -68,7 +68,7 @@ class _File:
         raw = self.path.read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-        for self.line, line in enumerate(re.split(r"\r\n?|\n", text), 1):  # noqa: B020
+        for self.line, line in enumerate(re.split(r"\r\n?|\n", text), 1):
             content = line.partition("~")[0].strip().strip("\x1a")
             if tag := _TAG.match(content):
                 self.tags[" ".join(tag[1].upper().split())] = self.line, tag[2].strip()
@@ -177,4 +177,5 @@ def _trips(file: _File, zones: int, nodes: int) -> tuple[np.ndarray, np.ndarray,
     if total < 0.99 * declared:
         warnings.warn(f"{file.path} declares {declared:g} trips but holds {total:g}", stacklevel=3)
     pairs = sorted(demands)
-    return *np.array(pairs).T, np.array([demands[pair] for pair in pairs])
+    origins, destinations = np.array(pairs).T
+    return origins, destinations, np.array([demands[pair] for pair in pairs])

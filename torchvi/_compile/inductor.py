@@ -19,6 +19,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from .control_flow import State, tracing
 
+_while_loop: Any = while_loop_op
+
 
 def _graph_loop(
     condition: Callable[..., Tensor], body: Callable[..., State], state: State, fixed: State
@@ -27,7 +29,7 @@ def _graph_loop(
         # The operator wants what it carries to keep its strides, and to alias nothing.
         return tuple(t.clone(memory_format=torch.contiguous_format) for t in tensors)
 
-    return while_loop_op(condition, lambda *tensors: fresh(body(*tensors)), fresh(state), fixed)
+    return _while_loop(condition, lambda *tensors: fresh(body(*tensors)), fresh(state), fixed)
 
 
 def trace(
@@ -43,7 +45,8 @@ def trace(
     graph.eliminate_dead_code()
     rewrite(graph)
     last = [node for node in graph.nodes if node.op == "placeholder"][-1]
-    constants, inputs = [], {}
+    constants: list[Tensor] = []
+    inputs = {}
     for node in list(graph.nodes):
         value = getattr(module, node.target) if node.op == "get_attr" else None
         if isinstance(value, Tensor):
@@ -62,7 +65,7 @@ def _plain(constants: State) -> State:
 
 
 def compile_once(graph: GraphModule, example: State, constants: State) -> Callable[..., State]:
-    inputs = [*example, *_plain(constants)]
+    inputs: list[Any] = [*example, *_plain(constants)]
     compiled = torch._inductor.compile(make_fx(graph, tracing_mode="fake")(*inputs), inputs)
     return lambda *tensors: compiled(*tensors, *_plain(constants))
 
@@ -98,7 +101,7 @@ def native_loop(
 
 def _compile(graph: GraphModule, inputs: State, carried: int, options: dict[str, Any]) -> str:
     def loop(*tensors: Tensor) -> State:
-        return while_loop_op(
+        return _while_loop(
             lambda *t: t[0] < t[-1], lambda *t: graph(*t[:-1]), tensors[:carried], tensors[carried:]
         )
 

@@ -74,7 +74,7 @@ def _compute_with_runs_last(graph: Graph, node: Any, runs: int) -> None:
     values = [part.meta.get("val") for part in (node, *node.all_input_nodes)]
     if not all(isinstance(value, torch.Tensor) for value in values):
         return
-    if values[0].ndim < 2 or len(values[0]) != runs:
+    if values[0].ndim < 2 or len(values[0]) != runs or "memory_format" in node.kwargs:
         return
 
     def moved(source: Node) -> Node:
@@ -106,6 +106,6 @@ def _move_runs_last(graph: Graph, node: Any, runs: int) -> None:
     back = axis if joins or any(node.args[2:]) else free.index(axis)
     with graph.inserting_before(node):
         moved = [graph.call_function(aten.permute.default, (source, order)) for source in sources]
-        arguments = (moved, along[0]) if joins else (moved[0], along, *node.args[2:])
+        arguments: Any = (moved, along[0]) if joins else (moved[0], along, *node.args[2:])
         result = graph.call_function(node.target, arguments, dict(node.kwargs))
         _replace(graph, node, graph.call_function(aten.movedim.int, (result, -1, back)))

@@ -127,7 +127,7 @@ def _propagate(
     rhs = torch.cat([(x - space.project(z))[None], step * sampled.errors]) / metric.length
     centres = torch.cat([z[None], z - _RELEASE * step * sampled.errors])
     rows = max(1, _SOLVE_ELEMENTS // (space.most_runs * problem.layout.size))
-    moves = []
+    moves: list[Tensor] = []
     for centre, part in zip(centres.split(rows), rhs.split(rows), strict=True):
         model = Linearization(problem, field, centre, metric, at=at, width=width)
         if not moves:

@@ -152,7 +152,9 @@ class Field:
         if guard and self._blocks:
             # A cost can be NaN while its gradient is finite. Let the map show it.
             losses = losses.detach().sum(-3) if stacked and draws else losses.detach()
-            owners = losses if len(self._layout.blocks) == 1 else losses[..., self._owners]
+            owners = (
+                losses if len(self._layout.blocks) == 1 else losses.index_select(-1, self._owners)
+            )
             value = torch.add(value, owners, alpha=0)
         return self.space.local(self._regularized(value, x, draws, stacked))
 

@@ -58,7 +58,8 @@ class External(Streaming):
         return torch.cat(rates, -1)
 
     def _take_steps(self, first: int, count: int) -> list[State]:
-        trail, total = [], self.total
+        trail: list[State] = []
+        total = self.total
         for row in range(first, first + count):
             values: list[Tensor] = []
 

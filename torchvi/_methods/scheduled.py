@@ -78,7 +78,8 @@ class Scheduled(Streaming):
 
     def _take_steps(self, first: int, count: int) -> list[State]:
         draws = self._draws if self.batch > 1 else tuple(leaf[:, :, 0] for leaf in self._draws)
-        stream, state = (self._stepsize_table(), *draws), (self.x, self.total)
+        stream = (self._stepsize_table(), *draws)
+        state: State = (self.x, self.total)
         fixed = () if self.ratios is None else (self.ratios,)
         if first + count == self.block:
             self.upcoming = self._after

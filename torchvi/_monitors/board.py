@@ -45,8 +45,8 @@ class Board(Observer):
             if _is_crowd(method, block):
                 values = x[:, block.span].flatten()
                 # An odd stride does not lock on to one coordinate of an even-sized row.
-                values = values[:: len(values) // _HISTOGRAM_VALUES | 1].cpu().numpy()
-                self._events.histogram(method.steps, f"x/{block.name}", values)
+                some = values[:: len(values) // _HISTOGRAM_VALUES | 1].cpu().numpy()
+                self._events.histogram(method.steps, f"x/{block.name}", some)
         self._events.flush()
 
     def end(self, result: Result) -> None:

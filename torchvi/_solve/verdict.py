@@ -42,8 +42,8 @@ def report(
     findings = _inspect(problem, found, failed)
     converged = found.converged & ~findings.unstable
     stalled = (found.stalled & ~found.converged) | (found.converged & findings.unstable)
-    codes = torch.where(failed, 3, torch.where(converged, 0, torch.where(stalled, 2, 1)))
-    codes = _all_runs(problem, codes)[:, 0].tolist()
+    grades = torch.where(failed, 3, torch.where(converged, 0, torch.where(stalled, 2, 1)))
+    codes = _all_runs(problem, grades)[:, 0].tolist()
     if max(codes) and (reason := contradiction(problem)):
         codes, failure = [3] * len(codes), reason
     error = float(_all_runs(problem, torch.where(failed, torch.inf, found.error)).max())

@@ -76,7 +76,9 @@ def study(
         folder = None if logdir is None else cleanup.enter_context(claim(logdir, resume=False))
         bar = tqdm(total=len(cases), desc=name or "study", disable=not progress, bar_format=_BAR)
         cleanup.callback(bar.close)
-        outcome = Study([], paper.published(name or ""), [], folder and str(folder))
+        outcome = Study(
+            [], paper.published(name or ""), [], None if folder is None else str(folder)
+        )
         if name is not None and min(workers, len(cases)) > 1:
             found = paper.compare_in_processes(name, cases, plan, workers, lambda: bar.update(1))
         else:
