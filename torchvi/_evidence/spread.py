@@ -81,12 +81,26 @@ def spread(
         few = take(draws, 0, 16 * length(few))
     if not kinked:
         return Spread(_propagate(problem, x, sampled, few, metric, None, accuracy), False)
+    if stands_for(problem, x, take(draws, 0, pool), draws, metric):
+        draws = take(draws, 0, pool)
     # With few of the draws stored, a secant must be wider to cross as many kinks.
     for _ in range(2):
         width = width.clamp(problem.eps**0.5, 0.25)
         stderr = _propagate(problem, x, sampled, draws, metric, width, max(accuracy, 0.05))
         width = _SPAN * problem.space.peak(stderr / metric.length)
     return Spread(stderr, True)
+
+
+def stands_for(problem: Problem, x: Tensor, few: Draws, draws: Draws, metric: Metric) -> bool:
+    """Whether the maps of `few` and of all the `draws` differ by a mere constant near `x`."""
+    space, scaled = problem.space, metric.step / metric.length
+    direction = metric.length * problem.probe(1, "shape")[0].sign()
+    for width in (3e-2, 1e-3, 3e-5):
+        ends = space.project(torch.stack([x + width * direction, x - width * direction]))
+        some, every = (problem.field(ends, part).diff(dim=0)[0] * scaled for part in (few, draws))
+        if not problem.team.all(space.norm(some - every) < 1e-3 * space.norm(every)):
+            return False
+    return True
 
 
 def _slopes_differ(

@@ -100,9 +100,22 @@ class Problem:
         self.field = Field(game, self.space, self.example, self._radius(smoothing), room)
         prices = self._prices((start or {}).get(PRICES))
         self.start = self.space.project(self.space.local(torch.cat([decisions, prices], -1)))
+        chosen = {*(start or {}), *(n for n, p in game.players.items() if p.start is not None)}
+        self._unchosen = {name: value for name, value in trial.items() if name not in chosen}
         noise = [] if self.example is None else source.leaves(self.example)
         self.sample_size = sum(leaf.numel() for leaf in noise)
         self.sample_size += self.layout.size if smoothing else 0
+
+    def avoid_singular_start(self) -> None:
+        """Move a default start inwards if the map is infinite there, as a root's slope is at 0."""
+        if not self._unchosen:
+            return
+        singular = ~self.space.peak(self.field(self.start, self.example_draws())).isfinite()
+        whole = self.space.gather(self.start).clone()
+        for block in self.layout.players:
+            if block.name in self._unchosen:
+                whole[:, block.span] = self._unchosen[block.name].flatten()
+        self.start = torch.where(singular, self.space.project(self.space.local(whole)), self.start)
 
     def first_run(self) -> "Problem":
         single = copy.copy(self)

@@ -45,6 +45,16 @@ def _respond(
     return _Response(own, largest * (others / largest).square().sum(0).sqrt() / (2 * width))
 
 
+def _respond_smoothly(
+    problem: Problem, field: Operator, x: Tensor, value: Tensor, lengths: Tensor
+) -> _Response:
+    """Without the jump of a kink at `x`, which is as large over a tenth of the width."""
+    wide, narrow = (_respond(problem, field, x, value, lengths, w) for w in (0.01, 0.001))
+    pairs = zip(wide, narrow, strict=True)
+    slopes = ((a, b, (10 * a - b) / 9) for a, b in pairs)
+    return _Response(*(torch.where(b > 3 * a, s * (s > 1e-3 * a), a) for a, b, s in slopes))
+
+
 def first_guess(problem: Problem, field: Operator, x: Tensor, value: Tensor) -> Tensor:
     """A length for every group, also for those that start at zero and so show none."""
     space = problem.space
@@ -55,7 +65,7 @@ def first_guess(problem: Problem, field: Operator, x: Tensor, value: Tensor) -> 
     if not space.team.any(known == 0):
         return lengths
     for _ in range(2):
-        own, coupling = _respond(problem, field, x, value, lengths, 0.01)
+        own, coupling = _respond_smoothly(problem, field, x, value, lengths)
         natural = torch.minimum(torch.where(pull > 0, pull, coupling) / own, bound)
         usable = natural.isfinite() & (natural > 0)
         lengths = torch.where((known == 0) & usable, natural, lengths)
@@ -79,17 +89,25 @@ def sizes(problem: Problem, x: Tensor, reach: Tensor) -> Tensor:
     return torch.maximum(problem.space.units.peak(x), problem.eps**0.25 * reach)
 
 
-def measure(
-    problem: Problem, field: Operator, x: Tensor, value: Tensor, reach: Tensor, width: float = 0.01
-) -> Metric:
+def measure(problem: Problem, field: Operator, x: Tensor, value: Tensor, reach: Tensor) -> Metric:
     size, pull = sizes(problem, x, reach), problem.space.units.peak(value)
-    own, coupling = _respond(problem, field, x, value, size, width)
+    own, coupling = _respond(problem, field, x, value, size, 0.01)
     natural = ((pull + coupling) / own).nan_to_num(torch.inf, torch.inf)
     length = torch.maximum(size, torch.minimum(reach, natural))
     if problem.team.any(length > 2 * size):
-        own, coupling = _respond(problem, field, x, value, length, width)
+        own, coupling = _respond(problem, field, x, value, length, 0.01)
     resistance = own * length + coupling + _PULL * pull
     return Metric(size, length, length / torch.where(resistance > 0, resistance, 1.0))
+
+
+def measure_across_kinks(
+    problem: Problem, field: Operator, x: Tensor, value: Tensor, reach: Tensor
+) -> Metric:
+    """Over a short distance a kink looks infinitely stiff, so measure over the whole reach."""
+    own, coupling = _respond(problem, field, x, value, reach, 0.25)
+    resistance = own * reach + coupling + _PULL * problem.space.units.peak(value)
+    step = reach / torch.where(resistance > 0, resistance, 1.0)
+    return Metric(sizes(problem, x, reach), reach, step)
 
 
 def natural_residual(problem: Problem, x: Tensor, value: Tensor, metric: Metric) -> Tensor:

@@ -5,6 +5,7 @@ of that average's residual and of how far apart the points lie.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,8 +22,19 @@ _SHORTEST, _LONGEST = 32, 1024
 Repeat = Callable[[Step, State, State, int], State]
 
 
+class _Means(NamedTuple):
+    """Over a window."""
+
+    shift: Tensor  # from the last window's average
+    value: Tensor
+    magnitude: Tensor  # of the value
+    jitter: Tensor  # the value's change within a step
+    drift: Tensor  # the step
+    path: Tensor  # its magnitude
+
+
 class Annealing(Stateful):
-    SAVED = ("x", "average", "shift", "gain", "window")
+    SAVED = ("x", "average", "shift", "gain", "window", "heading", "stride")
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -32,7 +44,8 @@ class Annealing(Stateful):
 
     def begin(self, x: Tensor) -> None:
         self.x = self.average = x
-        self.shift, self.window = torch.zeros_like(x), _SHORTEST
+        self.shift = self.heading = torch.zeros_like(x)
+        self.window, self.stride = _SHORTEST, x.new_zeros(len(x), 1)
         self.gain = torch.full_like(x, 0.1 * self._ceiling)
 
     def _step(self, state: State, fixed: State, row: State) -> State:
@@ -41,51 +54,64 @@ class Annealing(Stateful):
         def field(point: Tensor) -> Tensor:
             return self._problem.field(point, swapped(pool)) + offset
 
-        trial = _rules.extragradient_step(x, field(x), step, field, self._problem.space.project)
-        move, value = trial.point - x, trial.middle_value
-        seen = (
-            trial.middle - origin,
-            value,
-            value.abs(),
-            move,
-            move.abs() + (trial.middle - x).abs(),
+        here = field(x)
+        middle, value, point = _rules.extragradient_step(
+            x, here, step, field, self._problem.space.project
         )
+        path = ((point - x).abs() + (middle - x).abs()) / 2
+        seen = _Means(middle - origin, value, value.abs(), (value - here).abs(), point - x, path)
         weight = _rules.taper(position, window)
-        return trial.point, position + 1, *(s + weight * v for s, v in zip(sums, seen, strict=True))
+        return point, position + 1, *(s + weight * v for s, v in zip(sums, seen, strict=True))
 
     def window_of_steps(self, repeat: Repeat, metric: Metric, most: int) -> State:
         """The window's average point, its average map, and the error."""
-        problem, space, groups = self._problem, self._problem.space, self._problem.space.finest
+        problem, space = self._problem, self._problem.space
         window = min(self.window, most)
-        zeros = [torch.zeros_like(self.x) for _ in range(5)]
-        state = (self.x, self.x.new_zeros(()), *zeros)
+        state = (self.x, self.x.new_zeros(()), *(torch.zeros_like(self.x) for _ in _Means._fields))
         fixed = (self.gain * metric.step, self.x.new_full((), window), self.average)
         x, _, *sums = repeat(self._step, state, fixed, window)
-        shift, value, magnitude, drift, path = (total / _weight(window, x) for total in sums)
-        path = path / 2
-        sound = space.peak(path / metric.length + 0 * magnitude) < 1
-        average = space.project(self.average + shift)
+        means = _Means(*(total / _weight(window, x) for total in sums))
+        sound = space.peak(means.path / metric.length + 0 * means.magnitude) < 1
+        average = space.project(self.average + means.shift)
+        cancelled = (means.value.abs() / means.magnitude).nan_to_num(0.0)
         # For a player with one variable, a change of sign brackets its best response.
-        bracketed = (value.abs() < 0.99 * magnitude) & self._is_scalar()
-        residual = natural_residual(problem, average, value * ~bracketed, metric).abs()
-        factor = _rules.anneal(shift, self.shift, drift, path, window, groups.sum)
-        # Far smaller steps than the residual would never arrive.
-        lagging = (groups.peak(path) < 0.03 * groups.peak(residual)) & (
-            groups.sum(shift.sign() * self.shift) > 0
+        value = means.value * ~((cancelled < 0.99) & self._is_scalar())
+        residual = natural_residual(problem, average, value, metric).abs()
+        apart = space.peak(torch.maximum(4 * means.path, means.shift.abs()) / metric.size)
+        off = space.peak(
+            torch.minimum(residual / metric.size, cancelled / (cancelled < 0.5)).nan_to_num(0.0)
         )
-        factor = torch.where(sound, torch.where(lagging, 2.0, factor), 0.25)
+        x = space.project(x + self._slide(means.drift * window, off > apart / 4, metric))
+        factor = torch.where(sound, self._factor(means, residual, window), 0.25)
         self.gain = (self.gain * factor).clamp(problem.eps, self._ceiling)
-        self.x, self.average = (
-            torch.where(sound, x, self.x),
-            torch.where(sound, average, self.average),
-        )
-        self.shift = torch.where(sound, shift, 0.0)
-        apart = space.peak(torch.maximum(4 * path, shift.abs()) / metric.size)
-        off = space.peak(residual / metric.size)
+        self.x = torch.where(sound, x, self.x)
+        self.average = torch.where(sound, average, self.average)
+        self.shift = torch.where(sound, means.shift, 0.0)
         longer = problem.team.any(sound & (off > apart))
         self.window = min(2 * self.window, _LONGEST) if longer else max(self.window // 2, _SHORTEST)
         error = torch.where(sound, torch.maximum(apart, off), torch.inf)
-        return self.average, torch.where(sound, value * ~bracketed, 0.0), error
+        return self.average, torch.where(sound, value, 0.0), error
+
+    def _factor(self, means: _Means, residual: Tensor, window: int) -> Tensor:
+        groups = self._problem.space.finest
+        factor = _rules.anneal(means.shift, self.shift, means.drift, means.path, window, groups.sum)
+        # Where the map is smooth a turn is no sign of a kink, and shorter steps gain nothing.
+        smooth = groups.sum(means.jitter) < 0.2 * groups.sum(means.magnitude)
+        # Far smaller steps than the residual would never arrive.
+        onward = groups.sum(means.shift.sign() * self.shift) > 0
+        lagging = onward & (groups.peak(means.path) < 0.03 * groups.peak(residual))
+        return torch.where(lagging, 2.0, torch.where(smooth, factor.clamp(min=1), factor))
+
+    def _slide(self, travel: Tensor, wanted: Tensor, metric: Metric) -> Tensor:
+        """Steps across a kink must be short. Along it, go on in strides that double."""
+        space = self._problem.space
+        heading = travel / (self.gain * metric.step).sqrt()
+        heading = (heading / space.norm(heading)).nan_to_num(0.0, 0.0, 0.0)
+        straight = wanted & (space.total(heading * self.heading) > 0.5)
+        distance = space.peak(travel / metric.length)
+        stride = torch.where(straight, 2 * self.stride + distance, self.stride / 4)
+        self.heading, self.stride = heading, stride.clamp(max=0.5)
+        return (travel * straight * self.stride / distance).nan_to_num(0.0, 0.0, 0.0)
 
     def _is_scalar(self) -> Tensor:
         space = self._problem.space

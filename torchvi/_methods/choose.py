@@ -100,6 +100,7 @@ def build(
         repeater.refuse("only the named methods have a compiled loop")
         return External(problem, budget, method)
     if method in ("auto", "extragradient"):
+        problem.avoid_singular_start()
         kind = GrowingSample if problem.noisy else Exact
         return kind(problem, budget, repeater, accelerated=method == "auto")
     if method == "hsa":

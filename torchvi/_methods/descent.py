@@ -110,10 +110,11 @@ class Descent(Stateful):
         self.value = self.field(self.x)
         self._measure()
 
-    def _measure(self, width: float = 0.01) -> None:
+    def _measure(self) -> None:
         problem = self._problem
         self.visited = torch.maximum(self.visited, problem.space.units.peak(self.x))
-        metric = units.measure(problem, self.field, self.x, self.value, self.reach, width)
+        measure = units.measure_across_kinks if self.kinked else units.measure
+        metric = measure(problem, self.field, self.x, self.value, self.reach)
         self.size, self.length, self.step = metric
 
     def _fail(self, broken: Tensor, point: Tensor, symptom: Tensor, draws: Draws) -> None:
@@ -230,7 +231,9 @@ class Descent(Stateful):
 
     def _begin_annealing(self) -> None:
         self.kinked = True
-        self._measure(width=0.25)
+        # A kink at the start has kept the point from showing its size.
+        self.visited = torch.where(self.visited < 1e-3 * self.guess, self.guess, self.visited)
+        self._measure()
         self.annealing.begin(self.x)
         self.best = torch.full_like(self.best, math.inf)
 
@@ -239,6 +242,8 @@ class Descent(Stateful):
         self._move(x, value)
         self.error = torch.where(self.done, self.error, error)
         self._watch_growth()
+        if self._problem.team.any((self.x.abs() > 2 * self.length) & ~self.done):
+            self._measure()
         self.size = units.sizes(self._problem, self.x, self.reach)
         improved = self.error < 0.6 * self.best
         self.best = torch.where(improved, self.error, self.best)

@@ -64,7 +64,10 @@ class Exact(Method):
         elif not problem.team.all(descent.settled | descent.failed):
             estimate = estimate_error(problem, descent.field, x, value, descent.metric)
             error = torch.where(descent.settled, error, estimate)
-        converged = descent.settled | (descent.kinked & (error <= tolerance))
+        if self.budget.tol is None and problem.team.any(descent.stalled):
+            # The default tolerance yields where rounding or a kink puts it out of reach.
+            tolerance = 1e-6 if problem.eps < 1e-10 and not descent.kinked else 1e-3
+        converged = descent.settled | ((descent.kinked | descent.stalled) & (error <= tolerance))
         return Conclusion(
             *(x, value, (), descent.metric, error, torch.zeros_like(x), converged, descent.stalled),
             tolerance=tolerance,

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._compile.repeater import Repeater
-from .._evidence.spread import Sampled, Spread, group_count, sample_map, spread
+from .._evidence.spread import Sampled, Spread, group_count, sample_map, spread, stands_for
 from .._game.draws import Draws, length, take
 from .._game.problem import Problem
 from .base import Budget, Conclusion
@@ -40,7 +40,7 @@ class GrowingSample(Exact):
             "noise",
             "age",
         ),
-        *("stage_rounds", "blind_stages", "solved", "wobble"),
+        *("stage_rounds", "blind_stages", "solved", "wobble", "last_error"),
     )
 
     def __init__(
@@ -63,7 +63,7 @@ class GrowingSample(Exact):
         )
         self.anchor = self.anchor_reach = problem.start
         self.age = self.stage_rounds = self.blind_stages = 0
-        self.solved = False
+        self.solved, self.last_error = False, math.inf
         self._spread: tuple[int, int, Spread] | None = None
 
     def load_state_dict(self, state: dict[str, object]) -> None:
@@ -88,13 +88,20 @@ class GrowingSample(Exact):
 
     def _time_to_review(self) -> bool:
         descent, team = self.descent, self.problem.team
-        within_noise = descent.error <= self._allowance(_SHARE, self.noise)
-        return (
-            team.all(descent.done | (within_noise & (self.age >= 2 or descent.kinked)))
-            or (descent.kinked and self.pool < length(self.store))
-            or (not self._serious and self.stage_rounds >= _ROUGH_ROUNDS)
-            or (self.age >= _REVIEW_ROUNDS and self.pool < length(self.store))
-        )
+        if team.all(descent.done | (self._inner_done() & (self.age >= 2 or descent.kinked))):
+            return True
+        if not self._serious and self.stage_rounds >= _ROUGH_ROUNDS:
+            return True
+        if self.pool >= length(self.store):
+            return False
+        if descent.kinked:
+            return self.age & (self.age - 1) == 0 and self._pool_lacks_kinks()
+        return self.age >= _REVIEW_ROUNDS
+
+    def _pool_lacks_kinks(self) -> bool:
+        """Whether each sample has kinks of its own, as opposed to those that all share."""
+        descent = self.descent
+        return not stands_for(self.problem, descent.x, descent.pool, self.store, descent.metric)
 
     def _allowance(self, share: float, noise: Tensor) -> Tensor:
         """The relative error that is `share` of what the map's sampling error causes at least."""
@@ -153,13 +160,14 @@ class GrowingSample(Exact):
         change = space.norm((modelled - self.anchor_value) * scaled)
         misled = visible & ~(space.norm(mismatch * scaled) < 0.3 * change)
         can_grow = self.pool < length(self.store)
-        if can_grow and (problem.team.any(misled) or descent.kinked):
-            self.pool = min(4 * self.pool if not descent.kinked else 16 * self.pool, self._capacity)
+        coarse = can_grow and descent.kinked and self._pool_lacks_kinks()
+        if coarse or (can_grow and problem.team.any(misled)):
+            self.pool = min((16 if coarse else 4) * self.pool, self._capacity)
         if self._retreat(can_grow):
             sampled = self._sample()
         if not self._serious:
             self._next_stage(8 * self.drawn)
-        elif can_grow and (descent.kinked or problem.team.any(visible | ~self._inner_done())):
+        elif can_grow and (coarse or problem.team.any(visible | ~self._inner_done())):
             self._anchor(sampled)
         else:
             self.solved = True
@@ -167,7 +175,9 @@ class GrowingSample(Exact):
 
     def _inner_done(self) -> Tensor:
         descent = self.descent
-        return descent.done | (descent.error <= self._allowance(_SHARE, self.noise))
+        # A stage that drags on settles for less. The standard errors include what is left.
+        share = _SHARE * 2.0 ** min(self.stage_rounds // _REVIEW_ROUNDS * (not descent.kinked), 5)
+        return descent.done | (descent.error <= self._allowance(share, self.noise))
 
     def _retreat(self, can_grow: bool) -> bool:
         """Too few samples may have no solution at all. Undo where they led far astray."""
@@ -198,12 +208,14 @@ class GrowingSample(Exact):
             self._next_stage(4 * self.drawn)
         else:
             error = self._relative(self._current_spread(sampled).stderr)
-            blind = team.any(error.isinf() & ~self.failed)
+            worst = float(team.max(torch.where(self.failed, 0.0, error).max(), "runs"))
+            # Four times the samples should halve the error. Along a flat direction they do not.
+            blind = worst > 10 * self.tolerance and not worst < 0.8 * self.last_error
+            self.last_error = worst
             self.blind_stages = self.blind_stages + 1 if blind else 0
             self.finished = (
                 team.all((error <= self.tolerance) | self.failed) or self.blind_stages > 1
             )
-            worst = float(team.max(torch.where(self.failed, 0.0, error).max(), "runs"))
             needed = 1.2 * (worst / self.tolerance) ** 2 if self.tolerance else math.inf
             if not self.finished:
                 self._next_stage(self.drawn * min(max(needed, 1.5), 4))
@@ -257,6 +269,6 @@ class GrowingSample(Exact):
 
 
 _NOT_ISOLATED = (
-    "The residual is within its sampling noise, but the solution is not isolated, so it has no "
-    "standard errors. regularization= in the game would single one out."
+    "The residual is within its sampling noise, but more samples do not pin the solution down, as "
+    "with a network's weights. Judge it with regret(), or add regularization= to the game."
 )
