@@ -13,10 +13,9 @@ from torch import Tensor
 from .._game.draws import Draws, length, take
 from .._game.problem import Problem
 from .._linear.linearization import Linearization
-from .._linear.metric import Metric
+from .._linear.metric import Metric, root_sum_of_squares
 
 _GROUP_ELEMENTS = 2**21
-_SOLVE_ELEMENTS = 2**19
 # A bound counts as loose in a draw that, at this many times its size, would release it.
 _RELEASE = 2.0
 # Secants span this many standard errors each way.
@@ -28,7 +27,7 @@ class Sampled(NamedTuple):
     errors: Tensor  # (groups, runs, n), each distributed as the error of `mean`
 
     def stderr(self) -> Tensor:
-        return _rms(self.errors)
+        return root_sum_of_squares(self.errors) / len(self.errors) ** 0.5
 
 
 class Spread(NamedTuple):
@@ -36,9 +35,14 @@ class Spread(NamedTuple):
     kinked: bool
 
 
-def _rms(draws: Tensor) -> Tensor:
-    largest = draws.abs().amax(0).clamp(min=torch.finfo(draws.dtype).tiny)
-    return largest * (draws / largest).square().mean(0).sqrt()
+class Effort(NamedTuple):
+    """Of each linear solve."""
+
+    accuracy: float
+    products: int
+
+
+_WITH_SECANTS = Effort(0.05, 30)
 
 
 def group_count(problem: Problem, samples: int, most: int) -> int:
@@ -51,7 +55,7 @@ def sample_map(problem: Problem, x: Tensor, draws: Draws, most_groups: int) -> S
     groups = group_count(problem, count, most_groups)
     means = problem.field.by_sample_group(x, draws, groups)
     mean, used = means.mean(0), count - count % groups
-    errors = (means - mean) * (used / count / max(groups - 1, 1)) ** 0.5
+    errors = means.sub_(mean).mul_((used / count / max(groups - 1, 1)) ** 0.5)
     if used < count:
         mean = mean + (problem.field(x, take(draws, used, count)) - mean) * (1 - used / count)
     return Sampled(mean, errors)
@@ -64,7 +68,7 @@ def spread(
     draws: Draws,
     pool: int,
     metric: Metric,
-    accuracy: float,
+    effort: Effort,
 ) -> Spread:
     """The root-mean-square distance from `x` to the true solution, by coordinate.
 
@@ -80,13 +84,13 @@ def spread(
         kinked = length(few) == length(draws)
         few = take(draws, 0, 16 * length(few))
     if not kinked:
-        return Spread(_propagate(problem, x, sampled, few, metric, None, accuracy), False)
+        return Spread(_propagate(problem, x, sampled, few, metric, None, effort), False)
     if stands_for(problem, x, take(draws, 0, pool), draws, metric):
         draws = take(draws, 0, pool)
     # With few of the draws stored, a secant must be wider to cross as many kinks.
     for _ in range(2):
         width = width.clamp(problem.eps**0.5, 0.25)
-        stderr = _propagate(problem, x, sampled, draws, metric, width, max(accuracy, 0.05))
+        stderr = _propagate(problem, x, sampled, draws, metric, width, _WITH_SECANTS)
         width = _SPAN * problem.space.peak(stderr / metric.length)
     return Spread(stderr, True)
 
@@ -129,31 +133,32 @@ def _propagate(
     draws: Draws,
     metric: Metric,
     width: Tensor | None,
-    accuracy: float,
+    effort: Effort,
 ) -> Tensor:
-    space, step = problem.space, metric.step
+    space, step, (accuracy, products) = problem.space, metric.step, effort
 
     def field(points: Tensor) -> Tensor:
         return problem.field(points, draws)
 
     z, at = x - step * sampled.mean, (x, field(x))
-    # Row 0 is Newton's correction, and the rest are the draws of the error.
-    rhs = torch.cat([(x - space.project(z))[None], step * sampled.errors]) / metric.length
-    centres = torch.cat([z[None], z - _RELEASE * step * sampled.errors])
-    rows = max(1, _SOLVE_ELEMENTS // (space.most_runs * problem.layout.size))
-    moves: list[Tensor] = []
-    for centre, part in zip(centres.split(rows), rhs.split(rows), strict=True):
-        model = Linearization(problem, field, centre, metric, at=at, width=width)
-        if not moves:
-            # Only the free part of the map pulls; the rest is held by the bounds.
-            pulled = model.tangent(part * metric.length) / metric.length
-            clipped, part = part[0] - pulled[0], torch.cat([pulled[:1], part[1:]])
-        size = space.norm(model.tangent(part))
-        goal = (accuracy * size).clamp(min=problem.eps)
-        change, leftover = model.solve(model.tangent(part), goal, 100 if width is None else 30)
+    # A row of zeros stands for Newton's correction, and the rest are the draws of the error.
+    count, squares = len(sampled.errors), torch.zeros_like(x)
+    rows = problem.at_once(count + 1)
+    for first in range(-1, count, rows):
+        part = step * sampled.errors[max(first, 0) : first + rows]
+        if first < 0:
+            part = torch.cat([torch.zeros_like(x)[None], part])
+        model = Linearization(problem, field, z - _RELEASE * part, metric, at=at, width=width)
+        if first < 0:
+            part[0] = x - space.project(z)
+        # Only the free part of the map pulls; the rest is held by the bounds.
+        rhs = model.tangent(part / metric.length)
+        size = space.norm(rhs)
+        change, leftover = model.solve(rhs, (accuracy * size).clamp(min=problem.eps), products)
         move = model.tangent(change)
-        moves.append(torch.where(leftover > 0.3 * size + 100 * problem.eps, torch.inf, move))
-    correction, *_ = errors = torch.cat(moves) * metric.length
-    correction = correction + clipped * metric.length
-    stderr = torch.hypot(_rms(errors[1:]), correction).nan_to_num(torch.inf, torch.inf)
+        if first < 0:
+            move[0] = (move[0] + part[0] / metric.length - rhs[0]) * count**0.5
+        unsolved = leftover > 0.3 * size + 100 * problem.eps
+        squares = squares + torch.where(unsolved, torch.inf, move).square().sum(0)
+    stderr = (metric.length * (squares / count).sqrt()).nan_to_num(torch.inf, torch.inf)
     return torch.minimum(stderr, space.diameters).maximum(32 * problem.eps * space.units.peak(x))

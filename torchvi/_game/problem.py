@@ -25,6 +25,7 @@ from .space import Space, own_domains
 # Limits on one batched evaluation: its intermediate numbers, and its pairs of point and sample.
 _ELEMENTS = 2**23
 _PAIRS = 2**17
+_COPIED = 2**19
 
 
 def placement(
@@ -95,7 +96,8 @@ class Problem:
             if block.name != PRICES:
                 player = game.players[block.name]
                 audit_player(block.name, player, trial, self.example, self.recorder)
-        self.elements = self.recorder.elements + 4 * self.layout.size
+        # The sizes of batches decide how often the ranks meet, so all must have the same.
+        self.elements = int(self.team.agree([self.recorder.elements])[0]) + 4 * self.layout.size
         room = max(1, min(_ELEMENTS // self.elements, _PAIRS))
         self.field = Field(game, self.space, self.example, self._radius(smoothing), room)
         prices = self._prices((start or {}).get(PRICES))
@@ -121,6 +123,10 @@ class Problem:
         single = copy.copy(self)
         single.runs, single.start = 1, self.start[:1]
         return single
+
+    def at_once(self, most: int) -> int:
+        """How many copies of the whole batch of points to hold together."""
+        return max(1, min(most, _COPIED // (self.space.most_runs * self.layout.size)))
 
     def draw(self, count: int, *key: object) -> Draws:
         return self.sampler.draw(self.layout, count, *key) if self.noisy else ()

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._compile.control_flow import is_tracing
 from .._compile.tape import Tapes
 from .._sets import Box, ConvexSet, Polyhedron
 from .._sets.base import Linear
@@ -16,6 +17,7 @@ from .layout import PRICES, Block, Layout
 
 # Up to this many variables, each one of a box is scaled on its own.
 FEW = 32
+_CPU_SLICE, _DEVICE_SLICE = 2**16, 2**22
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,14 @@ class Piece:
 
     def rows(self, flat: Tensor) -> Tensor:
         return flat.reshape(*flat.shape[:-1], self.members, self.size)
+
+    def slices(self, most: int) -> list["Piece"]:
+        """A few members at a time, so that a projection's temporaries stay small."""
+        count = max(1, most // max(self.size, 1))
+        if self.members <= count:
+            return [self]
+        cuts = [slice(a, min(a + count, self.members)) for a in range(0, self.members, count)]
+        return [Piece(self.domain._members(cut), cut.stop - cut.start, self.size) for cut in cuts]
 
 
 class Space:
@@ -49,7 +59,8 @@ class Space:
         else:
             prices = [_piece(block, rows) for block, rows in self.owned if block.name == PRICES]
             self._pieces = [Piece(self.joint, 1, layout.decisions), *prices]
-        self._lengths = [piece.members * piece.size for piece in self._pieces]
+        most = _CPU_SLICE if like.is_cpu else _DEVICE_SLICE
+        self._slices = [part for piece in self._pieces for part in piece.slices(most)]
         if team.split == "players":
             each = [_positions(_owned(layout, team, rank)) for rank in range(team.size)]
             self._widest = max(map(len, each))
@@ -58,9 +69,10 @@ class Space:
             self._index = self._positions.to(like.device)
 
     def _parts(self, flat: Tensor) -> list[tuple[Piece, Tensor]]:
-        whole = len(self._pieces) == 1
-        parts = (flat,) if whole else flat.split_with_sizes(self._lengths, -1)
-        return list(zip(self._pieces, parts, strict=True))
+        pieces = self._pieces if is_tracing() else self._slices
+        lengths = [piece.members * piece.size for piece in pieces]
+        parts = (flat,) if len(pieces) == 1 else flat.split_with_sizes(lengths, -1)
+        return list(zip(pieces, parts, strict=True))
 
     def project(self, flat: Tensor, steps: Tensor | None = None) -> Tensor:
         """`steps` are the relative stepsizes, where they differ across a joint polyhedron."""

@@ -30,19 +30,26 @@ def _respond(
     """Move the groups back and forth, in a few batches however many groups there are."""
     space, groups = problem.space, problem.space.units
     batches = min(groups.count, FEW if problem.layout.size <= FEW else 4)
-    moving = groups.labels % batches == torch.arange(batches, device=x.device)[:, None, None]
-    direction = problem.probe(1, "metric")
-    move = moving * (direction / groups.peak(direction).clamp(min=1e-30) * width * lengths)
-    points = space.project(torch.cat([x + move, x - move]))
-    values = field(points)
-    defined = space.peak(values).isfinite()
-    points, values = torch.where(defined, points, x), torch.where(defined, values, value)
-    change = groups.peak(values[:batches] - values[batches:])
-    moved = groups.peak(((points[:batches] - points[batches:]) * moving).sum(0))
-    own = torch.where(moved > 1e-3 * width * lengths, (change * moving).sum(0) / moved, 0.0)
-    others = change * ~moving
-    largest = others.amax(0).clamp(min=torch.finfo(x.dtype).tiny)
-    return _Response(own, largest * (others / largest).square().sum(0).sqrt() / (2 * width))
+    direction = problem.probe(1, "metric")[0]
+    stride = direction / groups.peak(direction).clamp(min=1e-30) * width * lengths
+    own = coupling = torch.zeros_like(x)
+    for batch in torch.arange(batches, device=x.device).split(problem.at_once(batches)):
+        moving = groups.labels % batches == batch[:, None, None]
+        points = space.project(torch.cat([x + moving * stride, x - moving * stride]))
+        values = field(points)
+        defined = space.peak(values).isfinite()
+        points, values = torch.where(defined, points, x), torch.where(defined, values, value)
+        change = groups.peak(torch.sub(*values.chunk(2)))
+        moved = groups.peak((torch.sub(*points.chunk(2)) * moving).sum(0))
+        own = own + torch.where(moved > 1e-3 * width * lengths, (change * moving).sum(0) / moved, 0)
+        coupling = torch.hypot(coupling, root_sum_of_squares(change * ~moving))
+    return _Response(own, coupling / (2 * width))
+
+
+def root_sum_of_squares(values: Tensor) -> Tensor:
+    """Over the first axis, without overflow."""
+    largest = values.abs().amax(0).clamp(min=torch.finfo(values.dtype).tiny)
+    return largest * (values / largest).square().sum(0).sqrt()
 
 
 def _respond_smoothly(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._compile.repeater import Repeater
-from .._evidence.spread import Sampled, Spread, group_count, sample_map, spread, stands_for
+from .._evidence.spread import Effort, Sampled, Spread, group_count, sample_map, spread, stands_for
 from .._game.draws import Draws, length, take
 from .._game.problem import Problem
 from .base import Budget, Conclusion
@@ -21,7 +21,7 @@ _POOL, _FIRST_STAGE, _GROUPS = 16, 64, 64
 # Fewer samples than this only find a start, as they may well miss a rare event.
 _SERIOUS = 4096
 _STORE_ELEMENTS, _STORE_SAMPLES = 2**22, 2**15
-_ROUGH_ROUNDS, _REVIEW_ROUNDS = 3, 8
+_ROUGH_ROUNDS, _REVIEW_ROUNDS, _PATIENT_ROUNDS = 3, 8, 16
 # The optimisation error must stay under this share of the sampling error.
 _SHARE = 0.05
 
@@ -49,7 +49,7 @@ class GrowingSample(Exact):
         super().__init__(problem, budget, repeater, accelerated=accelerated)
         room = _STORE_ELEMENTS // (problem.space.most_runs * problem.sample_size)
         ways = problem.team.ways("samples")
-        self.pool = budget.batch or -(-_POOL // ways)
+        self.pool = budget.batch or -(-min(_POOL, max(2, problem.field.room)) // ways)
         self._capacity = max(self.pool, min(room, _STORE_SAMPLES))
         self._ways, self._limit = ways, budget.spendable(problem)
         self._spend_all = budget.samples is not None and budget.tol is None
@@ -159,6 +159,7 @@ class GrowingSample(Exact):
         ) & ~self.failed
         change = space.norm((modelled - self.anchor_value) * scaled)
         misled = visible & ~(space.norm(mismatch * scaled) < 0.3 * change)
+        unfinished = ~self._inner_done() | (misled if self._dragging else visible)
         can_grow = self.pool < length(self.store)
         coarse = can_grow and descent.kinked and self._pool_lacks_kinks()
         if coarse or (can_grow and problem.team.any(misled)):
@@ -167,17 +168,23 @@ class GrowingSample(Exact):
             sampled = self._sample()
         if not self._serious:
             self._next_stage(8 * self.drawn)
-        elif can_grow and (coarse or problem.team.any(visible | ~self._inner_done())):
+        elif can_grow and (coarse or problem.team.any(unfinished)):
             self._anchor(sampled)
         else:
             self.solved = True
             self._end_stage(sampled)
 
+    @property
+    def _dragging(self) -> bool:
+        """A stage that drags on settles for less. The standard errors include what is left."""
+        patience = _PATIENT_ROUNDS * (4 if self.drawn >= self._limit else 1)
+        return self.stage_rounds >= patience and not self.descent.kinked
+
     def _inner_done(self) -> Tensor:
-        descent = self.descent
-        # A stage that drags on settles for less. The standard errors include what is left.
-        share = _SHARE * 2.0 ** min(self.stage_rounds // _REVIEW_ROUNDS * (not descent.kinked), 5)
-        return descent.done | (descent.error <= self._allowance(share, self.noise))
+        allowed = self._allowance(_SHARE, self.noise)
+        if self._dragging:
+            allowed = (allowed / _SHARE).clamp(min=self.tolerance)
+        return self.descent.done | (self.descent.error <= allowed)
 
     def _retreat(self, can_grow: bool) -> bool:
         """Too few samples may have no solution at all. Undo where they led far astray."""
@@ -224,7 +231,13 @@ class GrowingSample(Exact):
         if self._spread is None or self._spread[:2] != (self.steps, self.drawn):
             descent, sampled = self.descent, sampled or self._sample()
             found = spread(
-                self.problem, descent.x, sampled, self.store, self.pool, descent.metric, 1e-3
+                self.problem,
+                descent.x,
+                sampled,
+                self.store,
+                self.pool,
+                descent.metric,
+                Effort(1e-3, 100),
             )
             self._spread = self.steps, self.drawn, found
         return self._spread[2]

@@ -115,7 +115,7 @@ class Streaming(Method):
 
     def _judge(self, fresh: Draws) -> Conclusion:
         problem, space = self.problem, self.problem.space
-        verdict = judge(problem, self.x, fresh, self.tolerance)
+        verdict = judge(problem, self.x, fresh, self.tolerance, self.steps)
         # Stalled: the map pulls, but the step is lost to rounding.
         pull = self.stepsizes() * verdict.value
         lost = space.peak(space.project(self.x - pull) - self.x) <= problem.eps * space.peak(self.x)
@@ -148,7 +148,9 @@ class Streaming(Method):
             verdict.counted = True
         elif problem.noisy and problem.space.most_runs >= _MANY_RUNS:
             fresh = problem.draw(min(self.budget.fresh(problem), 32), "fresh", self.steps)
-            verdict = judge_together(problem, self.x, fresh, self.failed, self.tolerance)
+            verdict = judge_together(
+                problem, self.x, fresh, self.failed, self.tolerance, self.steps
+            )
         else:
             count = min(self.budget.fresh(problem), max(self.drawn, 64))
             verdict = self._judge(problem.draw(count, "fresh", self.steps))

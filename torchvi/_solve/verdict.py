@@ -122,7 +122,10 @@ def _failures(
 
 def _inspect(problem: Problem, found: Conclusion, failed: Tensor) -> Findings:
     """Only a claim of convergence needs every run inspected; a warning needs one."""
-    never, draws = torch.zeros_like(failed), take(found.fresh, 0, _INSPECTED_DRAWS)
+    never, draws = (
+        torch.zeros_like(failed),
+        take(found.fresh, 0, min(_INSPECTED_DRAWS, problem.field.room)),
+    )
     if problem.team.all(failed):
         return Findings([], never)
     if problem.team.any(found.converged):

@@ -1,0 +1,118 @@
+"""One contender in a process of its own: python contenders.py NAME ARGUMENT...
+
+It solves once for each line of standard input, and prints a line of JSON for each solve.
+"""
+
+import json
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import peers
+
+
+def paper_loop(runs: int, compiled: bool, observed: bool = False) -> peers.Solver:
+    import torch
+
+    import torchvi as vi
+    from torchvi.problems import cournot
+
+    game, folder = cournot.game(1), tempfile.TemporaryDirectory()
+    options = {"steps": peers.STEPS, "runs": runs, "smoothing": vi.MCR(peers.RADIUS)}
+
+    def run() -> np.ndarray:
+        observers = {"logdir": folder.name, "progress": True} if observed else {}
+        result = vi.solve(
+            game, "hsa", compile=compiled, dtype=torch.float64, **options, **observers
+        )
+        if result.compiled != compiled:
+            raise RuntimeError("the loop was not compiled")
+        return result.x["firms"].numpy()
+
+    return run
+
+
+def exact_game(firms: int, nodes: int) -> peers.Solver:
+    import torch
+
+    import torchvi as vi
+    from torchvi.problems import cournot
+
+    game = cournot.game(
+        1, firms, nodes, noisy=False, unit_costs=peers.unit_costs(firms, nodes), start=0.5
+    )
+
+    def run() -> np.ndarray:
+        result = vi.solve(game, tol=1e-6, dtype=torch.float64)
+        if result.status != "converged":
+            raise RuntimeError(result.message)
+        return result.x["firms"].numpy()[None]
+
+    return run
+
+
+def many_firms(firms: int, steps: int) -> peers.Solver:
+    import torch
+
+    import torchvi as vi
+    from torchvi.problems import cournot
+
+    game = cournot.game(1, firms, 10)
+    options = {"steps": steps, "compile": False, "dtype": torch.float64}
+    return lambda: vi.solve(game, "hsa", theta=0.01, **options).x["firms"].numpy()[None]
+
+
+def heavy_game(split: str) -> peers.Solver:
+    """Four players, each of whom prices a large batch of scenarios through a wide network."""
+    import torch
+
+    import torchvi as vi
+
+    torch.manual_seed(0)
+    inner, outer = torch.randn(16, 512) / 4, torch.randn(512, 512) / 512
+
+    def player(name: str) -> vi.Player:
+        def cost(x: dict[str, torch.Tensor], xi: torch.Tensor) -> torch.Tensor:
+            market = (sum(x.values()) / 4 + xi) @ inner
+            return (x[name] - 1).square().sum() / 2 + (market.tanh() @ outer).tanh().mean()
+
+        return vi.Player(cost, vi.Box(-2, 2), shape=16)
+
+    noise = torch.distributions.Normal(torch.zeros(16), 1.0)
+    game = vi.Game({name: player(name) for name in "abcd"}, noise=noise)
+    options = {"samples": 200_000, "batch": 512, "runs": 2, "split": split, "compile": False}
+    return lambda: torch.stack(list(vi.solve(game, "hsa", **options).x.values()), 1).numpy()
+
+
+CONTENDERS: dict[str, Callable[..., peers.Solver]] = {
+    function.__name__: function
+    for function in (
+        *(paper_loop, exact_game, many_firms, heavy_game),
+        *(peers.with_jax, peers.with_torch, peers.with_numba, peers.with_nashopt),
+    )
+}
+
+
+def main(name: str, *arguments: Any) -> None:
+    solver = CONTENDERS[name](*map(json.loads, arguments))
+    for _ in sys.stdin:
+        began = time.perf_counter()
+        x = solver()
+        seconds = time.perf_counter() - began
+        totals = x.sum(1, dtype=np.float64)
+        report = {
+            "seconds": seconds,
+            "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            / (2**20 if sys.platform == "darwin" else 2**10),
+            "answer": totals.mean(0).tolist(),
+            "stderr": (totals.std(0) / len(x) ** 0.5).tolist(),
+        }
+        print(f"\n{json.dumps(report)}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

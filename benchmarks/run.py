@@ -1,0 +1,134 @@
+"""python benchmarks/run.py [SECTION...] prints the tables of the docs, and draws their plot."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from accuracy import accuracy
+from matplotlib.figure import Figure
+from measure import Contender, race, table
+
+import torchvi as vi
+
+PLOT = Path(__file__).parents[1] / "docs/speed.png"
+
+
+def loop() -> None:
+    figure = Figure(figsize=(9, 2.6), dpi=100, layout="constrained")
+    rows = []
+    for panel, (runs, repeats) in zip(figure.subplots(1, 2), ((25, 7), (1200, 2)), strict=True):
+        field = [
+            Contender("torchvi, compiled", "paper_loop", runs, True),
+            Contender("numba, by hand", "with_numba", runs),
+            Contender("JAX", "with_jax", runs),
+            Contender("torchvi, eager", "paper_loop", runs, False),
+            Contender("torch, by hand", "with_torch", runs),
+        ]
+        race(field, repeats)
+        rows += [[runs, c.label, c.cold, c.warm, c.megabytes] for c in field]
+        colours = ["C3" if "torchvi" in c.label else "grey" for c in field]
+        bars = panel.barh([c.label for c in field], [c.warm for c in field], color=colours)
+        panel.bar_label(bars, fmt="%.3g", padding=3)
+        panel.set(title=f"{runs:,} runs of 4,000 steps", xlabel="seconds, warm")
+        panel.margins(x=0.15)
+        panel.invert_yaxis()
+    figure.savefig(PLOT)
+    table(["runs", "solver", "cold, s", "warm, s", "peak, MB"], rows)
+
+
+def exact() -> None:
+    rivals = [
+        Contender("torchvi", "exact_game", 20, 10),
+        Contender("NashOpt", "with_nashopt", 20, 10),
+    ]
+    race(rivals, 1, slack=1e-3)
+    larger = Contender("torchvi", "exact_game", 100, 10)
+    race([larger], 1)
+    sizes = zip(["20 × 10", "20 × 10", "100 × 10"], [*rivals, larger], strict=True)
+    rows = [[size, c.label, c.cold, c.warm, c.megabytes] for size, c in sizes]
+    table(["firms × nodes", "solver", "cold, s", "warm, s", "peak, MB"], rows)
+
+
+def scaling() -> None:
+    rows = []
+    for firms in (1000, 10_000, 100_000):
+        # The difference of two lengths leaves out the fixed work at both ends of a solve.
+        extra = 2_000_000 // firms
+        short, long = (Contender("HSA", "many_firms", firms, n) for n in (8, 8 + extra))
+        race([short, long], 0, slack=None)
+        solved = Contender("auto", "exact_game", firms, 10)
+        race([solved], 0)
+        per_step = 1000 * (long.cold - short.cold) / extra
+        rows.append([firms, per_step, long.megabytes, solved.cold, solved.megabytes])
+    table(["firms", "HSA, ms a step", "peak, MB", "auto to 1e-6, s", "peak, MB"], rows)
+
+
+def overhead() -> None:
+    rows = []
+    for compiled, repeats in ((False, 11), (True, 31)):
+        pair = [Contender("", "paper_loop", 25, compiled, observed) for observed in (False, True)]
+        race(pair, repeats)
+        turns = zip(pair[0].reports[1:], pair[1].reports[1:], strict=True)
+        extra = np.median([watched["seconds"] / plain["seconds"] - 1 for plain, watched in turns])
+        rows.append(
+            ["compiled" if compiled else "eager", pair[0].warm, pair[1].warm, f"{extra:+.1%}"]
+        )
+    table(["loop", "plain, s", "with logdir and bar, s", "median extra"], rows)
+
+
+def ranks() -> None:
+    splits = ("players", "samples", "runs")
+    field = [Contender("none", "heavy_game", "runs", ranks=1)]
+    field += [Contender(split, "heavy_game", split, ranks=2) for split in splits]
+    race(field, 2, slack=1e-3)
+    table(
+        ["split", "warm, s", "speed-up"], [[c.label, c.warm, field[0].warm / c.warm] for c in field]
+    )
+
+
+def _command(*arguments: str) -> tuple[float, str]:
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        command = [sys.executable, "-m", *arguments]
+        output = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
+        return time.perf_counter() - began, output.stdout
+
+
+def commands() -> None:
+    lines = ["solve --help", "solve duopoly", "solve cournot"]
+    lines += [f"study {name}" for name in ("bandwidth", "cournot-msr", "cournot-mcr")]
+    rows = [[f"`torchvi {line}`", _command("torchvi", *line.split())[0]] for line in lines]
+    table(["command", "seconds"], rows)
+
+
+def data() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "million.csv")
+        numbers = np.random.default_rng(0).random((1_000_000, 3)) * 100
+        np.savetxt(path, numbers, "%.4f", ",", header="a,b,c", comments="")
+        began = time.perf_counter()
+        rows = len(vi.Scenarios.from_csv(path))
+        print(f"{rows:,} rows of 3 columns load in {time.perf_counter() - began:.1f} s.\n")
+    networks = sorted(Path(os.environ.get("TNTP_DIR", "absent")).resolve().glob("*/"))
+    results = []
+    for network in filter(Path.is_dir, networks):
+        seconds, output = _command("torchvi.problems.routing", str(network), "--json")
+        found = json.loads(output)
+        results.append([network.name, f"{found['objective']:,.3f}", f"{found['gap']:.0e}", seconds])
+    table(["network", "objective", "gap", "seconds"], results)
+
+
+if __name__ == "__main__":
+    sections = {
+        f.__name__: f for f in (loop, exact, scaling, overhead, ranks, commands, data, accuracy)
+    }
+    if unknown := set(sys.argv[1:]) - sections.keys():
+        raise SystemExit(f"no section {unknown.pop()!r}; the sections are {', '.join(sections)}")
+    for name in sys.argv[1:] or sections:
+        print(f"## {name}\n", flush=True)
+        sections[name]()
