@@ -16,6 +16,8 @@ SAVED = {
     "title": f"Sales 2024, by day\n\n{CLEAN}".encode(),
     "empty rows": "\ndemand,coût\n\n1200.5,2\n,\n90,-0.25\n\n".encode(),
     "dates and labels": "day;site;demand;coût\n01.02.24;A;1200,5;2\n02.02.24;B;90;-0,25".encode(),
+    "total row": "site,demand,coût\nA,1200.5,2\nB,90,-0.25\nTotal,1290.5,1.75".encode(),
+    "stray byte": b"Caf\xe9\n" + CLEAN.encode(),
     "index column": ",demand,coût\n0,1200.5,2\n1,90,-0.25\n".encode(),
     "declared separator": "sep=;\ndemand ; coût;\n1200.5; 2;\n90; -0.25;".encode(),
 }
@@ -40,6 +42,7 @@ def test_files_as_people_save_them(kind, tmp_path):
         (b"a;b\n1,200;2\n3;4\n", "row 2, column 'a'.*ambiguous"),
         (b"a;b\n1,5;2,5\n3.5;4,5\n", "row 3, column 'a'"),
         (b"a,b\n1,2\n3,4,5\n6,7\n", "row 3 has 3 cells"),
+        (b"k,a\nx,1\ny,3\nMean,2\n", "row 4 looks like a summary"),
         (b"a,a\n1,2\n", "two columns"),
         (b"1,2\n3,4\n", "no header"),
         (b"", "no rows"),

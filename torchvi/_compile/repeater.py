@@ -19,7 +19,7 @@ Mode = bool | Literal["auto"]
 
 # A model of the costs in seconds. A clock would make the choice, and so the last bits of the
 # answer, differ between two runs with one seed.
-_PER_OPERATION, _PER_ELEMENT, _STEP_OPERATIONS = 4e-6, 3e-9, 50
+_PER_OPERATION, _PER_ELEMENT, _STEP_OPERATIONS = 7e-6, 1e-8, 50
 _COMPILE, _COMPILE_PER_OPERATION = 25.0, 0.1
 
 _LOOPS_PER_GAME = 8

@@ -22,6 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_SUMMARY = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|totale|average|mean", re.IGNORECASE)
 _PREVIEW = 200
 
 
@@ -36,7 +38,8 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
     except UnicodeDecodeError:
         if encoding is not None:
             raise ValueError(f"the file is not valid {encoding}; pass encoding=") from None
-        text = raw.decode("cp1252", errors="replace")
+        # Byte by byte, as one stray byte must not garble the rest of a UTF-8 file.
+        text = raw.decode("utf-8", errors="surrogateescape").translate(_LEGACY)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -149,7 +152,16 @@ def _parse(
             table[name] = to_numbers(column, mark)
         except CellError as error:
             raise ValueError(f"row {lines[error.index]}, column {name!r}: {error}") from None
+    labels = zip(cells[-len(names) :], cells[-2 * len(names) :], strict=False)
+    if any(_SUMMARY.fullmatch(last.strip(" :")) and last != above for last, above in labels):
+        return _without_total(table, lines[-1])
     return table
+
+
+def _without_total(table: dict[str, np.ndarray], line: int) -> dict[str, np.ndarray]:
+    if not any(np.isclose(column[:-1].sum(), column[-1], 1e-3) for column in table.values()):
+        raise ValueError(f"row {line} looks like a summary of the rows above; remove or rename it")
+    return {name: column[:-1] for name, column in table.items()}
 
 
 def _why_no_header(rows: list[list[str]]) -> str:
