@@ -68,6 +68,37 @@ def test_a_kink_at_the_solution():
     close(result.x["x"], 3, 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("cost", "domain", "start", "truth"),
+    [
+        (lambda a: a.abs().sum(), None, [5.0], [0]),
+        (lambda a: (a - 1).abs().sum(), None, [1e6], [1]),
+        (
+            lambda a: (a - torch.tensor([1, 1.2, 0])).square().sum() / 2 + a.max(),
+            None,
+            [0] * 3,
+            [0.6, 0.6, 0],
+        ),
+        (
+            lambda a: (a * torch.tensor([1, 2, 3])).max(),
+            vi.Simplex(),
+            [0] * 3,
+            [6 / 11, 3 / 11, 2 / 11],
+        ),
+    ],
+)
+def test_kinks_at_the_start_and_between_variables(cost, domain, start, truth):
+    result = vi.solve(vi.Game({"a": vi.Player(lambda x, xi: cost(x["a"]), domain, start=start)}))
+    assert result.status == "converged"
+    close(result.x["a"], truth, 1e-4)
+
+
+def test_an_infinite_slope_at_the_default_start():
+    game = vi.Game({"a": vi.Player(lambda x, xi: x["a"] - 3 * x["a"].sqrt(), vi.Box(0))})
+    close(vi.solve(game).x["a"], 2.25, 1e-8)
+    assert "start=" in vi.solve(game, start={"a": 0.0}).message
+
+
 @pytest.mark.parametrize("setting", range(1, 13))
 def test_bundled_games_match_independent_solvers(setting):
     for name, module in (("cournot", cournot), ("bandwidth", bandwidth)):

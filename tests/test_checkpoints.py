@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 import signal
@@ -25,9 +26,9 @@ CASES = {
 }
 
 
-def same_outcome(first, second):
+def check_same_outcome(first, second):
     first.logdir = second.logdir = None
-    return first.to_json() == second.to_json()
+    assert json.loads(first.to_json()) == json.loads(second.to_json())
 
 
 def contents(folder):
@@ -54,7 +55,8 @@ def test_crashing_again_and_again_changes_no_bit(case, tmp_path, monkeypatch):
             )
         except MemoryError:
             assert len(saves) < 400
-    assert len(saves) > 4 and same_outcome(result, whole)
+    assert len(saves) > 4 and not result.compiled
+    check_same_outcome(result, whole)
     assert logged(tmp_path / "cut") == logged(tmp_path / "whole")
 
 
@@ -81,7 +83,7 @@ def test_real_signals(tmp_path):
         vi.solve(duopoly.game(), "hsa", steps=6000, logdir=tmp_path / name, resume=True)
         for name in ("cut", "whole")
     )
-    assert same_outcome(resumed, whole)
+    check_same_outcome(resumed, whole)
     assert logged(tmp_path / "cut") == logged(tmp_path / "whole")
 
 
@@ -97,7 +99,8 @@ def test_extending_auto(tmp_path):
     short, again, long = (
         vi.solve(duopoly.game(), samples=n, **options) for n in (500, 500, 50_000)
     )
-    assert same_outcome(short, again) and long.samples == 50_000
+    check_same_outcome(short, again)
+    assert long.samples == 50_000
     assert (long.x["a"] - 35).abs() < 4 * long.stderr["a"] < short.stderr["a"]
     options["logdir"] = tmp_path / "exact"
     assert vi.solve(river_basin.game(), "extragradient", steps=20, **options).status == "budget"

@@ -62,6 +62,15 @@ def test_equal_sizes_do_not_mix_axes(players, size, runs, batch, method):
     close(result.x["p"], target + torch.arange(size), 0.01)
 
 
+def test_a_module_as_a_player():
+    line = torch.nn.Linear(1, 1)
+    player = vi.Player(
+        lambda x, xi: (vi.with_weights(line, x["a"])(xi) - 2 * xi - 1) ** 2, start=line
+    )
+    game = vi.Game({"a": player}, noise=torch.distributions.Normal(torch.zeros(1), 1.0))
+    close(vi.solve(game).x["a"], [2, 1], 1e-5)
+
+
 def test_players_of_different_shapes():
     players = {
         "matrix": vi.Player(lambda x, xi: (x["matrix"] - x["number"]).square().sum(), shape=(2, 3)),
@@ -83,6 +92,7 @@ def test_players_of_different_shapes():
         (lambda x, xi: x["a"] * x["other"].item(), r"\.item\(\)"),
         (lambda x, xi: np.exp(x["a"]), "NumPy"),
         (lambda x, xi: x["a"] * torch.rand(()), "noise="),
+        (lambda x, xi: x["a"] * xi, "noise="),
         (lambda x: x["a"], r"\(x, xi\)"),
     ],
 )

@@ -87,7 +87,9 @@ def test_what_cannot_be_differentiated_is_an_error():
     theta = torch.tensor(1.0, requires_grad=True)
     flat = vi.Game({"a": vi.Player(lambda x, xi: (x["a"].sum() - theta) ** 2, shape=2)})
     bounded = vi.Game({"a": vi.Player(lambda x, xi: -x["a"], vi.Box(0, theta))})
-    for game, message in ((flat, "singular"), (bounded, "shared="), (games.newsvendor(), "kinks")):
+    shifted = vi.Game(duopoly.game().players, noise=torch.distributions.Normal(100 * theta, 1))
+    cases = {"singular": flat, "shared=": bounded, "kinks": games.newsvendor(), "samples": shifted}
+    for message, game in cases.items():
         with pytest.raises(ValueError, match=message):
             vi.solve(game, samples=2000, differentiable=True)
 

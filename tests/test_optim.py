@@ -140,6 +140,8 @@ def test_several_tensors_are_projected_jointly():
 def test_two_evaluations_need_a_closure(factory):
     with pytest.raises(ValueError, match="closure"):
         pair(factory).step()
+    with pytest.raises(ValueError, match="no gradients"):
+        pair(factory).step(lambda: 0.0)
 
 
 def test_extragradient_solves_a_bilinear_game():
@@ -157,6 +159,16 @@ def test_annealed_solves_the_newsvendor():
     for demand in 50 + 100 * torch.rand(2500):
         optimizer.step(lambda demand=demand: (x - 4 * torch.minimum(x, demand)).backward())
     close(optimizer.averages()[0], 125, 5)
+
+
+@pytest.mark.parametrize("lr", [1e-5, 10.0])
+def test_annealed_stays_stable_on_a_stiff_cost(lr):
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = optim.Annealed([x], lr=lr)
+    for _ in range(1500):
+        optimizer.step(lambda: ((x[0] - 3) ** 2 + 100 * (x[1] - 1) ** 2).backward())
+    close(x, [3, 1], 0.01)
+    assert optimizer.stepsizes()[0] < 0.03
 
 
 def test_a_changing_stepsize_compiles_once():

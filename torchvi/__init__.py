@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._api import solve as solve
     from ._constant import Constant as Constant
     from ._game.game import Game as Game
+    from ._game.modules import with_weights as with_weights
     from ._game.players import Player as Player
     from ._game.players import Population as Population
     from ._noise.scenarios import Scenarios as Scenarios
@@ -52,6 +53,7 @@ _HOMES = {
     "regret": "_regret",
     "solve": "_api",
     "study": "_study.api",
+    "with_weights": "_game.modules",
 }
 __all__ = ["optim", *_HOMES]
 

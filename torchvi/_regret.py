@@ -8,24 +8,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._api import Point, solve
+from ._api import Point
 from ._checks import count, unknown
+from ._compile.repeater import Repeater
 from ._constant import exact
 from ._game.game import Game
 from ._game.players import Player, Population
 from ._game.problem import Problem, placement
+from ._methods.base import Budget
+from ._methods.choose import Settings, build
+from ._solve.history import History
+from ._solve.loop import run
 from ._solve.result import as_point
 
 _STARTS = 5
-_STEPS = 2000
 
 
-def regret(game: Game, x: Point, *, samples: int = 16_384, seed: int = 0) -> dict[str, Tensor]:
+def regret(
+    game: Game, x: Point, *, samples: int = 16_384, steps: int | None = None, seed: int = 0
+) -> dict[str, Tensor]:
     """For each player, and each member of a population, what a best response to `x` would save.
 
     A response keeps to the shared constraints, and pays the game's regularization. It is sought
     from `x` and from several other starts, so for a cost that is not convex the regret is a lower
     bound. Under noise it is found on `samples` draws and valued on as many fresh ones.
+    The search takes at most `steps`: by default 2,000, or 320 under noise.
 
     >>> from torchvi import Box, Game, Player
     >>> game = Game({"a": Player(lambda x, xi: -x["a"] ** 2, Box(-1, 1))})
@@ -36,6 +43,7 @@ def regret(game: Game, x: Point, *, samples: int = 16_384, seed: int = 0) -> dic
         raise TypeError(f"regret needs a Game, got {game!r}")
     if not game._has_costs:
         raise ValueError("a game made from a map has no costs to regret; see the result's residual")
+    steps = (2000 if game.noise is None else 320) if steps is None else count("steps", steps)
     samples, given = count("samples", samples, least=64), as_point(x, "x")[0]
     for name in given.keys() - game.players.keys():
         raise ValueError(f"in x, {unknown('player', name, game.players)}")
@@ -48,8 +56,10 @@ def regret(game: Game, x: Point, *, samples: int = 16_384, seed: int = 0) -> dic
         like = placement(game, None, None, given)
         problem = Problem(game, like, runs=len(first) if stacked else 1, start=given)
         points = (problem.layout.split(_padded(problem, x)) for x in problem.flatten(given, "x"))
-        each = [_Responses(game, x, samples, seed).savings(list(game.players)) for x in points]
-    return {n: torch.stack([run[n] for run in each]) if stacked else each[0][n] for n in each[0]}
+        each = [
+            _Responses(game, x, samples, steps, seed).savings(list(game.players)) for x in points
+        ]
+    return {n: torch.stack([one[n] for one in each]) if stacked else each[0][n] for n in each[0]}
 
 
 def _padded(problem: Problem, decisions: Tensor) -> Tensor:
@@ -63,42 +73,34 @@ class _Responses:
     game: Game
     x: dict[str, Tensor]
     samples: int
+    steps: int
     seed: int
 
     def savings(self, names: list[str]) -> dict[str, Tensor]:
         answering, like = self._game(names), self.x[names[0]].new_empty(0)
-        problem = Problem(answering, like, runs=_STARTS, seed=self.seed)
-        start = problem.layout.split(self._starts(problem))
-        found = solve(
-            answering, start=start, runs=_STARTS, steps=_STEPS, samples=self.samples, seed=self.seed
-        )
-        unfinished = found.status != "converged" and self.game.noise is None
-        if (unfinished or found.status == "diverged") and len(names) > 1:
+        single = Problem(answering, like, seed=self.seed + 1)
+        starts = single.layout.split(self._starts(single))
+        problem = Problem(answering, like, runs=_STARTS, seed=self.seed, start=starts)
+        budget, repeater = Budget(self.steps, self.samples), Repeater(problem, False)
+        method = build("auto", Settings(), problem, budget, repeater)
+        run(method, History(None, None))
+        if len(names) > 1 and (method.failed.any() or not (problem.noisy or method.finished)):
             # One player without a best response must not spoil the others'.
             return {name: self.savings([name])[name] for name in names}
-        single = Problem(answering, like, seed=self.seed + 1)
-        points = torch.stack(
-            [single.flatten(self._only(names), "x")[0], *problem.flatten(found.x, "x")]
-        )
-        draws = single.draw(self.samples, "regret")
-        costs = single.field.costs(_padded(single, points)[:, None], draws)
-        return {name: self._best(name, costs[name][:, 0], found.x[name]) for name in names}
-
-    def _only(self, names: list[str]) -> dict[str, Tensor]:
-        return {name: self.x[name] for name in names}
+        here = _padded(single, single.flatten({name: self.x[name] for name in names}, "x"))
+        draws, responses = single.draw(self.samples, "regret"), problem.layout.split(method.x)
+        costs = single.field.costs(torch.cat([here, method.x])[:, None], draws)
+        return {name: self._best(name, costs[name][:, 0], responses[name]) for name in names}
 
     def _best(self, name: str, costs: Tensor, responses: Tensor) -> Tensor:
         saved = (costs[0] - costs[1:]).nan_to_num(0.0, torch.inf, 0.0)
         if self._is_constrained:
             eps = torch.finfo(costs.dtype).eps
             excess = torch.stack([self._excess(name, response) for response in responses])
-            # What a slightly different decision would change is the measure of "slightly over".
-            scale = (
-                self._excess(name, self.x[name] * 1.5) - self._excess(name, self.x[name])
-            ).abs()
-            slack = (eps**0.4 if self.game.noise is None else 1e-3) * (
-                scale + excess.abs().amax(0)
-            ) + eps
+            # A constraint's scale is its room at x, and what a different decision would change.
+            here, larger = (self._excess(name, self.x[name] * factor) for factor in (1, 1.5))
+            share = eps**0.4 if self.game.noise is None else 1e-3
+            slack = share * (here.abs() + (larger - here).abs() + excess.abs().amax(0)) + 100 * eps
             saved = torch.where((excess <= slack).all(-1).reshape(saved.shape), saved, 0.0)
         return saved.amax(0).clamp(min=0)
 

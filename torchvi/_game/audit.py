@@ -20,6 +20,8 @@ _REMEDIES = {
     ".item()": "calls .item(), float() or math; keep values as tensors and use torch functions",
     "numpy()": "uses NumPy on a tensor; use the torch function of the same name",
     "data pointer": "uses NumPy or .tolist() on a tensor; use torch functions",
+    "`data` under vmap": "writes weights into a module; call vi.with_weights(module, x[name])",
+    "'NoneType'": "computes with None; xi is None unless the game has noise=",
     "dynamic shape": "indexes with a mask; multiply by the mask, or use torch.where",
     "random operation": "draws random numbers; give them to the game as noise=",
     "inplace arithmetic": "writes into a tensor; build a new one with torch.stack or torch.where",
@@ -68,7 +70,7 @@ def _remedy(error: Exception, like: Tensor) -> str | None:
 
 
 @contextmanager
-def _explained(who: str, function: object, like: Tensor) -> Iterator[None]:
+def _explained(who: str, function: object, like: Tensor, xi: Any = None) -> Iterator[None]:
     try:
         yield
     except GameError:
@@ -77,6 +79,8 @@ def _explained(who: str, function: object, like: Tensor) -> Iterator[None]:
         remedy = _remedy(error, like)
         if remedy is None:
             error.add_note(f"This was raised by {who}.")
+            if isinstance(error, KeyError) and isinstance(xi, dict):
+                error.add_note(f"The keys of xi are {list(xi)}.")
             raise
         raise GameError(f"{who} {remedy}", function) from error
 
@@ -100,6 +104,8 @@ def audit_constraints(game: Game, x: dict[str, Tensor], recorder: Recorder) -> l
     function = game.shared or game.shared_equal
     if function is None:
         return [0, 0]
+    for each in filter(None, (game.shared, game.shared_equal)):
+        _check_signature("the shared constraint", each, ("x",), "it cannot depend on the noise")
     with _explained("the shared constraint", function, next(iter(x.values()))), torch.enable_grad():
         point = Decisions({name: value.clone().requires_grad_() for name, value in x.items()})
         values = game._constraints(point)
@@ -113,8 +119,9 @@ def audit_player(
     name: str, player: Participant, x: dict[str, Tensor], xi: Any, recorder: Recorder
 ) -> None:
     who = "the map" if isinstance(player, Map) else f"the cost of player {name!r}"
-    _check_signature(who, player)
-    with _explained(who, player.cost, x[name]), torch.enable_grad():
+    arguments = ("own", "x", "xi") if isinstance(player, Population) else ("x", "xi")
+    _check_signature(who, player.cost, arguments, "xi is None without noise")
+    with _explained(who, player.cost, x[name], xi), torch.enable_grad():
         own = x[name].clone().requires_grad_()
         rest = Decisions({key: value.clone() for key, value in x.items()})
         if isinstance(player, Population):
@@ -133,22 +140,20 @@ def audit_player(
             mine = "`own`" if isinstance(player, Population) else f"x[{name!r}]"
             raise GameError(
                 f"{who} does not depend on its own decision; compute it from {mine} with torch "
-                "operations, without detach() or torch.tensor()",
+                "operations, without detach() or torch.tensor(), and call a network through "
+                "vi.with_weights",
                 player.cost,
             )
         if isinstance(player, Population) and not own.is_meta:
             _check_rows(who, name, player, cost, own, rest[name])
 
 
-def _check_signature(who: str, player: Participant) -> None:
-    expected = ("own", "x", "xi") if isinstance(player, Population) else ("x", "xi")
+def _check_signature(who: str, function: Any, expected: tuple[str, ...], hint: str) -> None:
     try:
-        inspect.signature(player.cost).bind(*expected)
+        inspect.signature(function).bind(*expected)
     except TypeError:
-        raise GameError(
-            f"{who} must take the arguments ({', '.join(expected)}); xi is None without noise",
-            player.cost,
-        ) from None
+        arguments = ", ".join(expected)
+        raise GameError(f"{who} must take the arguments ({arguments}); {hint}", function) from None
     except ValueError:  # built-in functions have no signature
         pass
 

@@ -45,7 +45,9 @@ class Game:
                 raise TypeError(f"{name!r} must be a Player or a Population, got {player!r}")
         for name, function in (("shared", shared), ("shared_equal", shared_equal)):
             if function is not None and not callable(function):
-                raise TypeError(f"{name} must be a function of x; pass a set as joint=")
+                raise TypeError(
+                    f"{name} must be one function of x, which may return a list; sets go in joint="
+                )
         if noise is not None:
             source.check(noise)
         self.players: dict[str, Participant] = dict(players)

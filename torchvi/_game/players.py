@@ -25,6 +25,8 @@ class Participant:
             raise TypeError(f"a cost must be a function, got {cost!r}")
         sides = shape if isinstance(shape, Sequence) else (shape,)
         self.shape = torch.Size([_checks.count("each side of shape", side) for side in sides])
+        if isinstance(start, torch.nn.Module):
+            start = torch.nn.utils.parameters_to_vector(start.parameters()).detach()
         self.cost, self.domain, self.start = cost, domain, start
         self._members = count or 1
         first = exact(0.0 if start is None else start, "start")
@@ -43,7 +45,8 @@ class Player(Participant):
 
     `x` maps every player's name to its decision, and `xi` is one sample of the noise, or None.
     Without a domain the decision ranges over all reals. The start, 0 by default, is projected
-    onto the domain; it also gives the shape when none is passed.
+    onto the domain; it also gives the shape when none is passed. A module as the start stands
+    for the vector of its weights; see `with_weights`.
     """
 
     def __init__(

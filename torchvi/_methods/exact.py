@@ -83,6 +83,7 @@ def why_stalled(problem: Problem, descent: Descent) -> str:
         wider = " or use float64" if problem.eps > 1e-10 else ""
         return f"The residual is as small as {problem.like.dtype} allows. Loosen tol={wider}."
     return (
-        "The residual stopped falling, so no solution was found: the map may not be monotone, or "
-        "is very badly conditioned. Try another start=, or regularization= in the game."
+        "The residual stopped falling before a solution was confirmed: the map may not be "
+        "monotone, or is very badly conditioned, as with a network's weights. Judge the point with "
+        "regret(), or try another start=, or regularization= in the game."
     )

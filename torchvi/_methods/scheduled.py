@@ -83,7 +83,7 @@ class Scheduled(Streaming):
         fixed = () if self.ratios is None else (self.ratios,)
         if first + count == self.block:
             self.upcoming = self._after
-        if self._repeater.pays(self.planned_steps(), max(self.batch, 1)):
+        if self._repeater.pays(self.certain_steps(), max(self.batch, 1)):
             reached = self._repeater.compiled(self._step, state, fixed, stream, first, count)
             # After a failure, the eager steps below find where it began.
             if reached is not None and not self.broken(reached).any():

@@ -50,6 +50,11 @@ class Streaming(Method):
     def planned_steps(self) -> int:
         return self.steps + self.steps_left()
 
+    def certain_steps(self) -> int:
+        """How long the run will last at least."""
+        planned = self.planned_steps()
+        return min(planned, self.next_check) if self._stops_early else planned
+
     def _load_block(self) -> int:
         """Draw this step's block, as (steps, runs, batch, ...), and return the step's row."""
         index, row = divmod(self.steps, self.block)

@@ -15,7 +15,6 @@ class Progress(Observer):
             total=method.budget.samples if self._by_samples else method.planned_steps(),
             initial=self._position(method),
             unit=" samples" if self._by_samples else " steps",
-            unit_scale=True,
             dynamic_ncols=True,
         )
 

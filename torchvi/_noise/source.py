@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -39,6 +40,15 @@ def sampler(noise: Any, like: Tensor) -> Sampler:
         moved = _moved(noise, like, {})
         return lambda count: _placed(moved.sample((count,)), like)
     return lambda count: _from_function(noise, count, like)
+
+
+def wants_gradient(noise: Any) -> bool:
+    """Whether a distribution has a parameter that requires a gradient."""
+    if isinstance(noise, Distribution):
+        noise = vars(noise)
+    if isinstance(noise, Mapping):
+        return any(map(wants_gradient, noise.values()))
+    return isinstance(noise, Tensor) and noise.requires_grad
 
 
 def leaves(sample: Any) -> list[Any]:
@@ -91,6 +101,12 @@ def _takes_count(function: Callable[..., Any]) -> bool:
 
 def _from_function(function: Callable[..., Any], count: int, like: Tensor) -> Any:
     if not _takes_count(function):
+        if count >= 10_000:
+            warnings.warn(
+                "a noise function without an argument is called once for each sample, which is "
+                "slow; let it take `count` and return that many along the first axis",
+                stacklevel=1,
+            )
         samples = [function() for _ in range(count)]
         columns = zip(*map(leaves, samples), strict=True)
         stacked = (torch.stack([_placed(value, like) for value in column]) for column in columns)

@@ -16,6 +16,7 @@ from .._game.game import Game
 from .._game.problem import Problem
 from .._linear.gmres import gmres
 from .._methods.base import Conclusion
+from .._noise.source import wants_gradient
 from .result import Result
 
 _PRODUCTS = 2000
@@ -24,6 +25,11 @@ _PRODUCTS = 2000
 def check_supported(game: Game, split: str | None) -> None:
     if split is not None:
         raise ValueError("differentiable=True needs a single process; leave out split=")
+    if wants_gradient(game.noise):
+        raise ValueError(
+            "the noise has a parameter that requires a gradient, but samples are constants; "
+            "draw standard noise and shift or scale it in the cost, or detach the parameter"
+        )
     domains = {f"the domain of {name!r}": player._set for name, player in game.players.items()}
     for label, domain in {**domains, "the joint set": game._joint}.items():
         if domain is not None and domain._wants_gradient:

@@ -28,6 +28,10 @@ class _TwoEvaluations(ProjectedOptimizer):
         first = group["params"][0]
         return self.state[first].setdefault("gain", first.new_ones(()))
 
+    def stepsizes(self) -> list[float]:
+        """Each group's present stepsize: its `lr` times the factor that has been learned."""
+        return [group["lr"] * float(self._gain(group)) for group in self.param_groups]
+
     def _by_group(self, flat: Tensor) -> list[tuple[Group, Tensor]]:
         sizes = [sum(p.numel() for p in group["params"]) for group in self.param_groups]
         return list(zip(self.param_groups, flat.split(sizes, -1), strict=True))
@@ -43,6 +47,10 @@ class _TwoEvaluations(ProjectedOptimizer):
         self.zero_grad()
         with torch.enable_grad():
             loss = closure()
+        if not any(map(_base.has_gradient, self.param_groups)):
+            raise ValueError(
+                "the closure left no gradients; it must call optim.backward or backward"
+            )
         return loss, torch.cat([_base.gradient(group) for group in self.param_groups])
 
     @torch.no_grad()
@@ -121,7 +129,7 @@ class Annealed(_TwoEvaluations):
 
     The iterates are averaged over a `window` of steps. After each window a player's stepsize
     doubles if its steps mostly pointed one way, and halves if its average turned back; then its
-    next window doubles. `lr` is the first stepsize, and should err on the small side.
+    next window doubles. An unstable step is undone, and halves the stepsize. `lr` is the first one.
 
     >>> x = torch.zeros((), requires_grad=True)
     >>> optimizer = Annealed([x])
@@ -159,20 +167,31 @@ class Annealed(_TwoEvaluations):
     def _update(
         self, x: Tensor, value: Tensor, step: Tensor, trial: _rules.Extrapolation
     ) -> Tensor:
-        move = trial.point - x
-        for group, seen in self._by_group(torch.stack([trial.middle, move, move.abs()])):
-            state = self.state[group["params"][0]]
-            weight = _rules.taper(x.new_full((), group["step"]), x.new_full((), group["window"]))
-            state["sums"] = state.get("sums", 0) + weight * seen
-            group["step"] += 1
-            if group["step"] == group["window"]:
-                self._end_window(group, state)
-        return trial.point
+        moves = torch.stack([x, trial.middle - x, trial.point - x])
+        return torch.cat([self._follow(group, *part) for group, part in self._by_group(moves)])
+
+    def _follow(self, group: Group, x: Tensor, probe: Tensor, move: Tensor) -> Tensor:
+        state = self.state[group["params"][0]]
+        # An unstable step runs against its probe and outgrows all before it, unlike one at a kink.
+        usual = state.setdefault("usual", probe.norm())
+        sound = (move @ probe >= 0) | (move.norm() <= 2 * usual)
+        probe, move = torch.where(sound, probe, 0.0), torch.where(sound, move, 0.0)
+        state["gain"] = torch.where(sound, state["gain"], state["gain"] / 2)
+        state["steady"] = state.get("steady", 1.0) * sound.to(x.dtype)
+        state["longest"] = torch.maximum(state.get("longest", move.norm()), move.norm())
+        weight = _rules.taper(x.new_full((), group["step"]), x.new_full((), group["window"]))
+        state["sums"] = state.get("sums", 0) + weight * torch.stack([x + probe, move, move.abs()])
+        group["step"] += 1
+        if group["step"] == group["window"]:
+            self._end_window(group, state)
+        return x + move
 
     def _end_window(self, group: Group, state: dict[str, Tensor]) -> None:
         average, drift, path = state.pop("sums")
         shift = average - state.get("average", average)
         last, window = state.get("shift", shift), group["window"]
         factor = _rules.anneal(shift, last, drift, path, window, lambda v: v.sum(-1))
+        factor = torch.minimum(factor, 1 + state.pop("steady"))
+        state["usual"] = torch.maximum(state["usual"] / 2, state.pop("longest"))
         state.update(average=average, shift=shift, gain=state["gain"] * factor)
         group.update(window=2 * window if factor < 1 else window, step=0)

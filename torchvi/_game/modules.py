@@ -1,0 +1,26 @@
+"""Networks as players."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def with_weights(module: nn.Module, weights: Tensor) -> Callable[..., Any]:
+    """`module` as a function whose parameters come from the vector `weights`.
+
+    That is the decision of a `Player` with `start=module`. The module itself does not change.
+
+    >>> with_weights(nn.Linear(1, 1), torch.tensor([2.0, 1.0]))(torch.tensor([3.0])).tolist()
+    [7.0]
+    """
+    shapes = {name: parameter.shape for name, parameter in module.named_parameters()}
+    sizes = [shape.numel() for shape in shapes.values()]
+    if weights.shape != (sum(sizes),):
+        raise ValueError(
+            f"this module needs a vector of {sum(sizes)} weights, got shape {tuple(weights.shape)}"
+        )
+    parts = zip(shapes.items(), weights.split(sizes), strict=True)
+    named = {name: part.reshape(shape) for (name, shape), part in parts}
+    return lambda *args, **kwargs: torch.func.functional_call(module, named, args, kwargs)
