@@ -174,7 +174,9 @@ class Annealed(_TwoEvaluations):
         state = self.state[group["params"][0]]
         # An unstable step runs against its probe and outgrows all before it, unlike one at a kink.
         usual = state.setdefault("usual", probe.norm())
-        sound = (move @ probe >= 0) | (move.norm() <= 2 * usual)
+        along = move @ probe >= 0
+        state["ever_along"] = torch.maximum(state.get("ever_along", 0 * usual), along.to(x.dtype))
+        sound = along | (move.norm() <= 2 * usual)
         probe, move = torch.where(sound, probe, 0.0), torch.where(sound, move, 0.0)
         state["gain"] = torch.where(sound, state["gain"], state["gain"] / 2)
         state["steady"] = state.get("steady", 1.0) * sound.to(x.dtype)
@@ -192,6 +194,7 @@ class Annealed(_TwoEvaluations):
         last, window = state.get("shift", shift), group["window"]
         factor = _rules.anneal(shift, last, drift, path, window, lambda v: v.sum(-1))
         factor = torch.minimum(factor, 1 + state.pop("steady"))
+        factor = torch.where(state.pop("ever_along") > 0, factor, 0.5)
         state["usual"] = torch.maximum(state["usual"] / 2, state.pop("longest"))
         state.update(average=average, shift=shift, gain=state["gain"] * factor)
         group.update(window=2 * window if factor < 1 else window, step=0)
