@@ -7,7 +7,7 @@ demo: .venv/dev
 	$(BIN)/python -m torchvi solve cournot
 
 test: .venv/dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -84,7 +84,7 @@ def heavy_game(split: str) -> peers.Solver:
 
     noise = torch.distributions.Normal(torch.zeros(16), 1.0)
     game = vi.Game({name: player(name) for name in "abcd"}, noise=noise)
-    options = {"samples": 200_000, "batch": 512, "runs": 2, "split": split, "compile": False}
+    options = {"samples": 50_000, "batch": 512, "runs": 2, "split": split, "compile": False}
     return lambda: torch.stack(list(vi.solve(game, "hsa", **options).x.values()), 1).numpy()
 
 

@@ -75,7 +75,7 @@ def test_a_small_job_is_not_compiled():
 
 @pytest.mark.parametrize("runs", [None, 4])
 def test_replayed_kernels_give_the_same_bits(runs, monkeypatch):
-    options = {"steps": 100, "runs": runs, "smoothing": vi.MCR(0.05)}
+    options = {"steps": 120, "runs": runs, "smoothing": vi.MCR(0.05)}
     replays, call = [], tape._Tape.__call__
     monkeypatch.setattr(tape._Tape, "__call__", lambda *a: replays.append(1) or call(*a))
     replayed = vi.solve(every_set(1.0), "hsa", **options)

@@ -48,7 +48,7 @@ def test_events_survive_an_exception(tmp_path):
 
     with pytest.raises(ZeroDivisionError):
         vi.solve(vi.Game({"a": vi.Player(cost)}), "hsa", logdir=tmp_path)
-    assert [step for step, _ in logged(tmp_path)["residual"]] == [1, 2]
+    assert [step for step, _ in logged(tmp_path)["residual"]] == [1, 4]
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from .control_flow import State, is_tracing
 from .purity import side_effects
 
-_CALLS_BEFORE = 24
+_CALLS_BEFORE = 40
 _MOST_BYTES = 2**25
 _MOST_TAPES = 4
 _CHECK_EVERY = 256

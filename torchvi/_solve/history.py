@@ -41,7 +41,7 @@ class History(Stateful):
             return last + 1 + last // 32
         gap = min(_GAP, 2 ** (planned // 20).bit_length())
         if last < gap:
-            return max(2 * last, 1)
+            return min(max(4 * last, 1), gap)
         return (last // gap + max(1, last // gap // 32)) * gap
 
     def record(self, method: Method) -> dict[str, float]:
