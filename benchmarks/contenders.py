@@ -4,11 +4,12 @@ It solves once for each line of standard input, and prints a line of JSON for ea
 """
 
 import json
-import resource
+import re
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,13 @@ CONTENDERS: dict[str, Callable[..., peers.Solver]] = {
 }
 
 
+def peak_megabytes() -> float:
+    """From Linux's own count, since getrusage would include the parent's peak."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e6 if found else float("nan")
+
+
 def main(name: str, *arguments: Any) -> None:
     solver = CONTENDERS[name](*map(json.loads, arguments))
     for _ in sys.stdin:
@@ -106,8 +114,7 @@ def main(name: str, *arguments: Any) -> None:
         totals = x.sum(1, dtype=np.float64)
         report = {
             "seconds": seconds,
-            "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            / (2**20 if sys.platform == "darwin" else 2**10),
+            "megabytes": peak_megabytes(),
             "answer": totals.mean(0).tolist(),
             "stderr": (totals.std(0) / len(x) ** 0.5).tolist(),
         }

@@ -102,7 +102,12 @@ def _command(*arguments: str) -> tuple[float, str]:
 def commands() -> None:
     lines = ["solve --help", "solve duopoly", "solve cournot"]
     lines += [f"study {name}" for name in ("bandwidth", "cournot-msr", "cournot-mcr")]
-    rows = [[f"`torchvi {line}`", _command("torchvi", *line.split())[0]] for line in lines]
+    rows = []
+    for line in lines:
+        seconds, output = _command("torchvi", *line.split())
+        rows.append([f"`torchvi {line}`", seconds])
+        if line.startswith("study"):
+            print(f"{line}\n{output}")
     table(["command", "seconds"], rows)
 
 

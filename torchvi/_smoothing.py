@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -98,5 +99,11 @@ class MCR(Smoothing):
         return float(sizes.sum().sqrt() * bounds.norm() / radii.min())
 
     def _draw(self, count: int, members: int, size: int, runs: int, device: torch.device) -> Tensor:
+        if device.type == "cpu":
+            # Torch's CPU generator would take as long as a compiled step's arithmetic.
+            total, seed = count * members * size * runs, torch.randint(2**62, (1,), device=device)
+            bits = np.random.SFC64(seed.numpy()).random_raw((total + 1) // 2).view(np.int32)
+            numbers = np.multiply(bits[:total], np.float32(2**-31), dtype=np.float32)
+            return torch.from_numpy(numbers).view(count, members, size, runs)
         cube = torch.empty(count, members, size, runs, dtype=torch.float32, device=device)
         return cube.uniform_(-1, 1)
