@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,8 @@ class Contender:
         ]
 
     def solve(self) -> None:
+        # The last contender's idle threads spin for a moment before they sleep.
+        time.sleep(0.3)
         for process in self._processes:
             print(file=process.stdin, flush=True)
         for process in self._processes:

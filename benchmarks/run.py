@@ -70,7 +70,7 @@ def scaling() -> None:
 
 def overhead() -> None:
     rows = []
-    for compiled, repeats in ((False, 11), (True, 31)):
+    for compiled, repeats in ((False, 15), (True, 15)):
         pair = [Contender("", "paper_loop", 25, compiled, observed) for observed in (False, True)]
         race(pair, repeats)
         turns = zip(pair[0].reports[1:], pair[1].reports[1:], strict=True)
