@@ -15,6 +15,9 @@ from typing import Any
 import numpy as np
 import peers
 
+# What a contender measures itself, for its report.
+DETAILS: dict[str, float] = {}
+
 
 def paper_loop(runs: int, compiled: bool, observed: bool = False) -> peers.Solver:
     import torch
@@ -57,14 +60,23 @@ def exact_game(firms: int, nodes: int) -> peers.Solver:
 
 
 def many_firms(firms: int, steps: int) -> peers.Solver:
+    """The time between two readings leaves out the fixed work at both ends of a solve."""
     import torch
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     import torchvi as vi
     from torchvi.problems import cournot
 
-    game = cournot.game(1, firms, 10)
-    options = {"steps": steps, "compile": False, "dtype": torch.float64}
-    return lambda: vi.solve(game, "hsa", theta=0.01, **options).x["firms"].numpy()[None]
+    game, folder = cournot.game(1, firms, 10), tempfile.TemporaryDirectory()
+    options = {"steps": 2 * steps, "log_every": steps, "compile": False, "dtype": torch.float64}
+
+    def run() -> np.ndarray:
+        result = vi.solve(game, "hsa", theta=0.01, logdir=folder.name, **options)
+        first, second = EventAccumulator(result.logdir).Reload().Scalars("residual")
+        DETAILS["per_step"] = (second.wall_time - first.wall_time) / steps
+        return result.x["firms"].numpy()[None]
+
+    return run
 
 
 def heavy_game(split: str) -> peers.Solver:
@@ -115,6 +127,7 @@ def main(name: str, *arguments: Any) -> None:
         report = {
             "seconds": seconds,
             "megabytes": peak_megabytes(),
+            **DETAILS,
             "answer": totals.mean(0).tolist(),
             "stderr": (totals.std(0) / len(x) ** 0.5).tolist(),
         }

@@ -73,7 +73,7 @@ class Contender:
         return self.reports[-1]["megabytes"]
 
 
-def race(contenders: Sequence[Contender], repeats: int, slack: float | None = 1e-6) -> None:
+def race(contenders: Sequence[Contender], repeats: int, slack: float = 1e-6) -> None:
     """One cold solve and `repeats` warm ones each. All must agree, within `slack` and sampling."""
     try:
         for _ in range(1 + repeats):
@@ -83,7 +83,7 @@ def race(contenders: Sequence[Contender], repeats: int, slack: float | None = 1e
         for contender in contenders:
             contender.close()
     first = contenders[0].reports[-1]
-    for contender in contenders if slack is not None else ():
+    for contender in contenders:
         other = contender.reports[-1]
         allowed = slack + 5 * np.hypot(first["stderr"], other["stderr"])
         if not (np.abs(np.subtract(first["answer"], other["answer"])) <= allowed).all():

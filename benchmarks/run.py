@@ -57,14 +57,12 @@ def exact() -> None:
 def scaling() -> None:
     rows = []
     for firms in (1000, 10_000, 100_000):
-        # The difference of two lengths leaves out the fixed work at both ends of a solve.
-        extra = 2_000_000 // firms
-        short, long = (Contender("HSA", "many_firms", firms, n) for n in (8, 8 + extra))
-        race([short, long], 0, slack=None)
+        stepping = Contender("HSA", "many_firms", firms, 2_000_000 // firms)
         solved = Contender("auto", "exact_game", firms, 10)
-        race([solved], 0)
-        per_step = 1000 * (long.cold - short.cold) / extra
-        rows.append([firms, per_step, long.megabytes, solved.cold, solved.megabytes])
+        for contender in (stepping, solved):
+            race([contender], 0)
+        per_step = 1000 * stepping.reports[0]["per_step"]
+        rows.append([firms, per_step, stepping.megabytes, solved.cold, solved.megabytes])
     table(["firms", "HSA, ms a step", "peak, MB", "auto to 1e-6, s", "peak, MB"], rows)
 
 

@@ -22,6 +22,9 @@ Mode = bool | Literal["auto"]
 _PER_OPERATION, _PER_ELEMENT, _STEP_OPERATIONS = 7e-6, 1e-8, 50
 _COMPILE, _COMPILE_PER_OPERATION = 25.0, 0.1
 
+# Beyond this the eager path, which works in slices, needs much less memory.
+_MOST_VARIABLES = 2**19
+
 _LOOPS_PER_GAME = 8
 _loops: WeakKeyDictionary[Game, dict[Any, tuple[Loop, list[Tensor]]]] = WeakKeyDictionary()
 
@@ -44,6 +47,8 @@ class Repeater:
         if self._mode != "auto":
             return bool(self._mode)
         problem = self._problem
+        if problem.like.is_cpu and problem.layout.size * problem.space.most_runs > _MOST_VARIABLES:
+            return False
         operations = problem.recorder.operations
         elements = problem.elements * problem.space.most_runs * samples
         call = _PER_OPERATION * (2 * operations + _STEP_OPERATIONS) + _PER_ELEMENT * elements
