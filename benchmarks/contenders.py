@@ -40,7 +40,7 @@ def paper_loop(runs: int, compiled: bool, observed: bool = False) -> peers.Solve
     return run
 
 
-def exact_game(firms: int, nodes: int) -> peers.Solver:
+def exact_game(firms: int, nodes: int, steps: int | None = None) -> peers.Solver:
     import torch
 
     import torchvi as vi
@@ -51,8 +51,9 @@ def exact_game(firms: int, nodes: int) -> peers.Solver:
     )
 
     def run() -> np.ndarray:
-        result = vi.solve(game, tol=1e-6, dtype=torch.float64)
-        if result.status != "converged":
+        result = vi.solve(game, tol=1e-6, steps=steps, dtype=torch.float64)
+        DETAILS["error"] = result.error
+        if result.status != "converged" and steps is None:
             raise RuntimeError(result.message)
         return result.x["firms"].numpy()[None]
 

@@ -58,12 +58,13 @@ def scaling() -> None:
     rows = []
     for firms in (1000, 10_000, 100_000):
         stepping = Contender("HSA", "many_firms", firms, 2_000_000 // firms)
-        solved = Contender("auto", "exact_game", firms, 10)
+        solved = Contender("auto", "exact_game", firms, 10, 64)
         for contender in (stepping, solved):
             race([contender], 0)
         per_step = 1000 * stepping.reports[0]["per_step"]
-        rows.append([firms, per_step, stepping.megabytes, solved.cold, solved.megabytes])
-    table(["firms", "HSA, ms a step", "peak, MB", "auto to 1e-6, s", "peak, MB"], rows)
+        error = f"{solved.reports[0]['error']:.0e}"
+        rows.append([firms, per_step, stepping.megabytes, solved.cold, error, solved.megabytes])
+    table(["firms", "HSA, ms a step", "peak, MB", "auto, s", "its error", "peak, MB"], rows)
 
 
 def overhead() -> None:
