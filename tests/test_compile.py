@@ -1,4 +1,4 @@
-"""The compiled loop and the replayed eager path give the plain answer."""
+"""The compiled loop gives the plain answer."""
 
 import games
 import pytest
@@ -6,7 +6,7 @@ import torch
 from support import close
 
 import torchvi as vi
-from torchvi._compile import inductor, tape
+from torchvi._runtime.compile import inductor
 from torchvi.problems import duopoly
 
 
@@ -71,17 +71,6 @@ def test_what_cannot_be_traced_runs_eagerly():
 
 def test_a_small_job_is_not_compiled():
     assert not vi.solve(duopoly.game(), "hsa", runs=25).compiled
-
-
-@pytest.mark.parametrize("runs", [None, 4])
-def test_replayed_kernels_give_the_same_bits(runs, monkeypatch):
-    options = {"steps": 120, "runs": runs, "smoothing": vi.MCR(0.05)}
-    replays, call = [], tape._Tape.__call__
-    monkeypatch.setattr(tape._Tape, "__call__", lambda *a: replays.append(1) or call(*a))
-    replayed = vi.solve(every_set(1.0), "hsa", **options)
-    assert len(replays) > 70
-    monkeypatch.setattr(tape, "_CALLS_BEFORE", 0)
-    assert vi.solve(every_set(1.0), "hsa", **options).to_json() == replayed.to_json()
 
 
 def test_a_cost_with_side_effects_is_called_at_every_step():

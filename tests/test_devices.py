@@ -9,13 +9,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchvi as vi
-from torchvi._compile.cuda_graph import ReplayedLoop
-from torchvi._compile.repeater import Repeater
-from torchvi._game.problem import Problem
 from torchvi._methods.base import Budget
 from torchvi._methods.descent import Descent
+from torchvi._methods.repeater import Repeater
 from torchvi._methods.scheduled import Scheduled
-from torchvi._schedules import Harmonic
+from torchvi._problem.problem import Problem
+from torchvi._runtime.compile.cuda_graph import ReplayedLoop
+from torchvi.optim._schedules import Harmonic
 from torchvi.problems import cournot, river_basin
 
 

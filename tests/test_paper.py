@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from support import close
 
 import torchvi as vi
-from torchvi._game.problem import Problem
+from torchvi._problem.problem import Problem
 from torchvi.problems import cournot, duopoly, minmax, piecewise
 
 ETA, L, NU, D = 2.0, 5**0.5, 5.0, 3.0

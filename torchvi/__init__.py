@@ -3,20 +3,22 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from . import _checkout
+from ._runtime import checkout as _checkout
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import optim as optim
-    from ._api import solve as solve
-    from ._constant import Constant as Constant
-    from ._game.game import Game as Game
-    from ._game.modules import with_weights as with_weights
-    from ._game.players import Player as Player
-    from ._game.players import Population as Population
+    from ._api.regret import regret as regret
+    from ._api.solving import solve as solve
+    from ._model.game import Game as Game
+    from ._model.modules import with_weights as with_weights
+    from ._model.players import Player as Player
+    from ._model.players import Population as Population
     from ._noise.scenarios import Scenarios as Scenarios
-    from ._regret import regret as regret
+    from ._noise.smoothing import MCR as MCR
+    from ._noise.smoothing import MSR as MSR
+    from ._runtime.constant import Constant as Constant
     from ._sets import Ball as Ball
     from ._sets import Box as Box
     from ._sets import BoxSection as BoxSection
@@ -24,8 +26,6 @@ if TYPE_CHECKING:
     from ._sets import Product as Product
     from ._sets import Projection as Projection
     from ._sets import Simplex as Simplex
-    from ._smoothing import MCR as MCR
-    from ._smoothing import MSR as MSR
     from ._solve.result import Interrupted as Interrupted
     from ._solve.result import Result as Result
     from ._study.api import study as study
@@ -36,24 +36,24 @@ _HOMES = {
     "Ball": "_sets",
     "Box": "_sets",
     "BoxSection": "_sets",
-    "Constant": "_constant",
-    "Game": "_game.game",
+    "Constant": "_runtime.constant",
+    "Game": "_model.game",
     "Interrupted": "_solve.result",
-    "MCR": "_smoothing",
-    "MSR": "_smoothing",
-    "Player": "_game.players",
+    "MCR": "_noise.smoothing",
+    "MSR": "_noise.smoothing",
+    "Player": "_model.players",
     "Polyhedron": "_sets",
-    "Population": "_game.players",
+    "Population": "_model.players",
     "Product": "_sets",
     "Projection": "_sets",
     "Result": "_solve.result",
     "Scenarios": "_noise.scenarios",
     "Simplex": "_sets",
     "Study": "_study.table",
-    "regret": "_regret",
-    "solve": "_api",
+    "regret": "_api.regret",
+    "solve": "_api.solving",
     "study": "_study.api",
-    "with_weights": "_game.modules",
+    "with_weights": "_model.modules",
 }
 __all__ = ["optim", *_HOMES]
 

@@ -12,8 +12,9 @@ from typing import Any
 
 import torch
 
-from .. import _api, _smoothing
-from .._game.problem import available
+from .._api import solving
+from .._noise import smoothing as _smoothing
+from .._runtime.devices import available
 from .._solve.result import Interrupted
 from .loading import load
 
@@ -81,7 +82,7 @@ def solve(arguments: Namespace) -> int:
         game = load(arguments.game, dict(arguments.set))
         try:
             with _folder(options, arguments.game, create=leads):
-                result = _api.solve(game, **options)
+                result = solving.solve(game, **options)
             status = int(result.status in ("diverged", "stalled"))
         except Interrupted as interruption:
             result, status = interruption.result, 128 + interruption.signal

@@ -8,9 +8,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .._checks import unknown
-from .._game.audit import GameError
-from .._game.game import Game
+from .._model.audit import GameError
+from .._model.game import Game
+from .._runtime.checks import unknown
 
 
 def _run_file(path: Path) -> ModuleType:

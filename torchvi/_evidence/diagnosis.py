@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._game.draws import Draws
-from .._game.layout import PRICES
-from .._game.problem import Problem
+from .._problem.draws import Draws
+from .._problem.layout import PRICES
+from .._problem.problem import Problem
 
 BLOWN_UP = 1e6
 

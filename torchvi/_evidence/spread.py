@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._game.draws import Draws, length, take
-from .._game.problem import Problem
 from .._linear.linearization import Linearization
-from .._linear.metric import Metric, root_sum_of_squares
+from .._problem.draws import Draws, length, take
+from .._problem.metric import Metric, root_sum_of_squares
+from .._problem.problem import Problem
 
 _GROUP_ELEMENTS = 2**21
 # A bound counts as loose in a draw that, at this many times its size, would release it.

@@ -1,1 +1,1 @@
-"""Matrix-free linear algebra around a point."""
+"""Dense LU, sparse LU and GMRES behind one interface."""

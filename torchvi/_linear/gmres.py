@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._game.space import Space
-from .._rules import Operator
+from .._problem.space import Space
+from ..optim._rules import Operator
 
 _BASIS_ELEMENTS = 2**24
 

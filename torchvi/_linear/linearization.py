@@ -7,10 +7,10 @@ form evaluates F at feasible points only.
 import torch
 from torch import Tensor
 
-from .._game.problem import Problem
-from .._rules import Operator
+from .._problem.metric import Metric
+from .._problem.problem import Problem
+from ..optim._rules import Operator
 from .gmres import Solution, gmres
-from .metric import Metric
 
 
 class Linearization:

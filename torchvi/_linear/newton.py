@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._game.problem import Problem
-from .._rules import Operator
+from .._problem.metric import Metric, merit, natural_residual
+from .._problem.problem import Problem
+from ..optim._rules import Operator
 from .linearization import Linearization
-from .metric import Metric, merit, natural_residual
 
 _PRODUCTS = 100
 _JUMPS = 12

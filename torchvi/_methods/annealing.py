@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _rules
-from .._compile.control_flow import State
-from .._compile.repeater import Step
-from .._game.draws import swapped
-from .._game.problem import Problem
-from .._linear.metric import Metric, natural_residual
+from .._problem.draws import swapped
+from .._problem.metric import Metric, natural_residual
+from .._problem.problem import Problem
+from .._runtime.control_flow import State
+from ..optim import _rules
 from .base import Stateful
+from .repeater import Step
 
 _SHORTEST, _LONGEST = 32, 1024
 Repeat = Callable[[Step, State, State, int], State]

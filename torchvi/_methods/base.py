@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import count, number
-from .._game.draws import Draws
-from .._game.problem import Problem
-from .._linear.metric import Metric
+from .._problem.draws import Draws
+from .._problem.metric import Metric
+from .._problem.problem import Problem
+from .._runtime.checks import count, number
 
 
 @dataclass(frozen=True)

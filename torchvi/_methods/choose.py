@@ -9,17 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import number, unknown
-from .._compile.repeater import Repeater
-from .._constant import exact
-from .._game.draws import length
-from .._game.problem import Problem
-from .._schedules import Harmonic, Theorem
+from .._problem.draws import length
+from .._problem.problem import Problem
+from .._runtime.checks import number, unknown
+from .._runtime.constant import exact
 from .._sets import Polyhedron
+from ..optim._schedules import Harmonic, Theorem
 from .base import Budget, Method
 from .constants import PILOT_SAMPLES, estimate
 from .exact import Exact
 from .external import External, Factory
+from .repeater import Repeater
 from .sampled import GrowingSample
 from .scheduled import Scheduled
 

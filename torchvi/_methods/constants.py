@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._compile.repeater import Repeater
-from .._game.draws import Draws, length
-from .._game.problem import Problem
-from .._game.space import own_domains
 from .._linear.linearization import Linearization
+from .._problem.draws import Draws, length
+from .._problem.problem import Problem
+from .._problem.space import own_domains
 from .descent import Descent
+from .repeater import Repeater
 
 PILOT_SAMPLES = 64
 _KRYLOV = 24

@@ -5,17 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _rules
-from .._compile.control_flow import State
-from .._compile.repeater import Repeater, Step, repeat
 from .._evidence.diagnosis import diagnose, runaway
-from .._game.draws import Draws, length, swapped
-from .._game.problem import Problem
-from .._linear import metric as units
-from .._linear.metric import Metric
 from .._linear.newton import Jump, estimate_error, jump
+from .._problem import metric as units
+from .._problem.draws import Draws, length, swapped
+from .._problem.metric import Metric
+from .._problem.problem import Problem
+from .._runtime.control_flow import State
+from ..optim import _rules
 from .annealing import Annealing
 from .base import Stateful
+from .repeater import Repeater, Step, repeat
 
 _ROUND = 32
 _PATIENCE = 600

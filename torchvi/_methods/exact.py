@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._compile.repeater import Repeater
-from .._game.draws import Draws
-from .._game.problem import Problem
 from .._linear.newton import estimate_error
+from .._problem.draws import Draws
+from .._problem.problem import Problem
 from .base import Budget, Conclusion, Method
 from .descent import KINK_TOLERANCE, Descent
+from .repeater import Repeater
 
 MOST_STEPS = 50_000
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._compile.control_flow import State
-from .._game.problem import Problem
+from .._problem.problem import Problem
+from .._runtime.control_flow import State
 from .base import Budget
 from .streaming import Streaming
 

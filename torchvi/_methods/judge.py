@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .._evidence.spread import Effort, sample_map, spread
-from .._game.draws import Draws, length, take
-from .._game.problem import Problem
-from .._linear.metric import Metric, first_guess, measure
 from .._linear.newton import estimate_error
+from .._problem.draws import Draws, length, take
+from .._problem.metric import Metric, first_guess, measure
+from .._problem.problem import Problem
 from .base import Conclusion
 
 _POOL = 8

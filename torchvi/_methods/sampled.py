@@ -10,12 +10,12 @@ import math
 import torch
 from torch import Tensor
 
-from .._compile.repeater import Repeater
 from .._evidence.spread import Effort, Sampled, Spread, group_count, sample_map, spread, stands_for
-from .._game.draws import Draws, length, take
-from .._game.problem import Problem
+from .._problem.draws import Draws, length, take
+from .._problem.problem import Problem
 from .base import Budget, Conclusion
 from .exact import Exact, why_stalled
+from .repeater import Repeater
 
 _POOL, _FIRST_STAGE, _GROUPS = 16, 64, 64
 # Fewer samples than this only find a start, as they may well miss a rare event.

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._compile.control_flow import State
-from .._compile.repeater import Repeater
-from .._game.draws import swapped
-from .._game.problem import Problem
-from .._rules import projected_step
-from .._schedules import Schedule
+from .._problem.draws import swapped
+from .._problem.problem import Problem
+from .._runtime.control_flow import State
+from ..optim._rules import projected_step
+from ..optim._schedules import Schedule
 from .base import Budget
+from .repeater import Repeater
 from .streaming import Streaming
 
 

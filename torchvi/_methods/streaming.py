@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._compile.control_flow import State
 from .._evidence.diagnosis import diagnose
-from .._game.draws import Draws
-from .._game.problem import Problem
+from .._problem.draws import Draws
+from .._problem.problem import Problem
+from .._runtime.control_flow import State
 from .base import Budget, Conclusion, Method
 from .judge import judge, judge_together
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from .._game.layout import Block
-from .._game.players import Population
 from .._methods.base import Method
+from .._model.players import Population
+from .._problem.layout import Block
 from .._solve.history import mean_over_runs
 from .._solve.loop import Observer
 from .._solve.result import Result

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._game.layout import Layout
-from .._game.problem import Problem
-from .._game.space import own_domains
+from .._problem.layout import Layout
+from .._problem.problem import Problem
+from .._problem.space import own_domains
 
 _KEPT = 64
 

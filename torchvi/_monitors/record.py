@@ -7,8 +7,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from .._game.problem import Problem
 from .._methods.base import Method
+from .._problem.problem import Problem
 from .._solve.history import History
 from .._solve.loop import Observer
 from .._solve.result import Result

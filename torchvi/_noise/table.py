@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import unknown
+from .._runtime.checks import unknown
 from .cells import CellError, decimal_mark, is_number, is_numeric_column, to_numbers
 
 _MARKS = (

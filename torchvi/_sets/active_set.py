@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._compile.control_flow import repeat_while
+from .._runtime.control_flow import repeat_while
 
 
 class ActiveSet(NamedTuple):

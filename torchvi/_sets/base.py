@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._constant import Constant, exact
+from .._runtime.checks import count
+from .._runtime.constant import Constant, exact
 
 Linear = Callable[[Tensor], Tensor]
 

@@ -5,8 +5,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compile.control_flow import is_tracing
-from .._constant import exact
+from .._runtime.constant import exact
+from .._runtime.control_flow import is_tracing
 from . import active_set, least_distance
 from .base import ConvexSet, Linear, check_bounds
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import count
+from .._runtime.checks import count
 from .base import ConvexSet, Linear
 from .projection import Domain, as_set
 

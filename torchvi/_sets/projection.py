@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import number
-from .._constant import exact
+from .._runtime.checks import number
+from .._runtime.constant import exact
 from .base import ConvexSet
 from .box import Box
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._game.problem import Problem
 from .._methods.base import Method, Stateful, samples_used
+from .._problem.problem import Problem
 
 _GAP = 256
 

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._evidence.curvature import Findings, inspect
 from .._evidence.diagnosis import BLOWN_UP, diagnose
-from .._game.draws import length, take
-from .._game.problem import Problem
-from .._linear.metric import Metric
+from .._evidence.feasibility import contradiction
 from .._methods.base import Conclusion, Method, samples_used
-from .feasibility import contradiction
+from .._problem.draws import length, take
+from .._problem.metric import Metric
+from .._problem.problem import Problem
 from .history import History, residual_norms
 from .result import Result
 

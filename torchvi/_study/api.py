@@ -9,14 +9,14 @@ from typing import Literal
 import torch
 from tqdm import tqdm
 
-from .._api import Point, check_kinds
-from .._checks import count, unknown
-from .._game.game import Game
-from .._game.problem import placement
+from .._api.solving import Point, check_kinds
 from .._methods.choose import Settings
+from .._model.game import Game
 from .._monitors.events import EventFile
 from .._monitors.folder import claim
-from .._smoothing import Smoothing
+from .._noise.smoothing import Smoothing
+from .._problem.problem import placement
+from .._runtime.checks import count, unknown
 from .._solve.result import as_point
 from .._solve.storage import write_atomically
 from . import paper

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._api import solve
-from .._compile.repeater import Mode, Repeater
-from .._game.game import Game
-from .._game.problem import Problem
+from .._api.solving import solve
 from .._methods import choose
 from .._methods.base import Budget, Method, samples_used
+from .._methods.repeater import Mode, Repeater
 from .._methods.scheduled import Scheduled
-from .._schedules import Harmonic, Schedule, Theorem
+from .._model.game import Game
+from .._noise.smoothing import Smoothing
+from .._problem.problem import Problem
 from .._sets import Polyhedron
-from .._smoothing import Smoothing
 from .._solve import loop
 from .._solve.history import History
+from ..optim._schedules import Harmonic, Schedule, Theorem
 
 THETAS = (0.1, 1.0, 10.0)
 _READINGS = 100

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 from .._methods.choose import Settings
-from .._smoothing import MCR, MSR
+from .._noise.smoothing import MCR, MSR
 from .comparison import Case, Comparison, Plan, compare
 
 NAMES = ("bandwidth", "cournot-msr", "cournot-mcr")

@@ -5,10 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _rules
-from .._checks import count, number
+from .._runtime.checks import count, number
 from .._sets import Domain
-from . import _base
+from . import _base, _rules
 from ._base import Closure, Group, ProjectedOptimizer
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import number
-from .._rules import projected_step
-from .._schedules import Harmonic, Recursive, Schedule, Theorem
+from .._runtime.checks import number
 from .._sets import Domain
 from . import _base
 from ._base import Closure, Group, ProjectedOptimizer
+from ._rules import projected_step
+from ._schedules import Harmonic, Recursive, Schedule, Theorem
 
 _CONSTANTS = ("eta", "lipschitz", "nu", "diameter", "c")
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ._checks import number
+from .._runtime.checks import number
 
 
 @dataclass(frozen=True)

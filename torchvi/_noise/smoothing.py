@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import unknown
-from ._constant import exact
+from .._runtime.checks import unknown
+from .._runtime.constant import exact
 
 
 class Smoothing:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
 from .._noise import source
+from .._runtime import checks
 from .._sets import Domain, as_set
 from .players import Map, Participant, Player, Population, Shape
 
@@ -52,7 +52,7 @@ class Game:
             source.check(noise)
         self.players: dict[str, Participant] = dict(players)
         self.noise, self.shared, self.shared_equal, self.joint = noise, shared, shared_equal, joint
-        self.regularization = _checks.number("regularization", regularization, zero=True)
+        self.regularization = checks.number("regularization", regularization, zero=True)
         size = sum(player._full_shape.numel() for player in self.players.values())
         self._joint = None if joint is None else as_set(joint)
         if self._joint is not None and self._joint._size not in (None, size):

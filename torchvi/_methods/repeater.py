@@ -1,20 +1,16 @@
 """Decides whether to compile a step, and keeps what it compiled."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from .._game.game import Game
-from .._game.problem import Problem
-from .control_flow import State
+from .._model.game import Game
+from .._problem.problem import Problem
+from .._runtime.control_flow import Loop, State, Step
 
-# step(state, fixed, row) -> state. `row` holds one entry of each streamed tensor.
-Step = Callable[[State, State, State], State]
-Loop = Callable[[State, State, State, int, int], State]
 Mode = bool | Literal["auto"]
 
 # A model of the costs in seconds. A clock would make the choice, and so the last bits of the
@@ -90,7 +86,7 @@ class Repeater:
             if key not in known or not _agree(
                 known[key][0](state, fixed, stream, first, 1), expected
             ):
-                from .build import build_loop
+                from .._runtime.compile.build import build_loop
 
                 large = problem.elements * problem.runs > 200_000
                 loop = build_loop(step, state, fixed, stream, problem.runs, parallel=large)

@@ -8,20 +8,22 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ._checks import count, number, unknown
-from ._compile.repeater import Repeater
-from ._constant import exact
-from ._game.game import Game
-from ._game.layout import PRICES
-from ._game.problem import Problem, placement
-from ._methods import choose
-from ._methods.base import Budget
-from ._methods.external import Factory
-from ._smoothing import Smoothing
-from ._solve import implicit, loop, signals, verdict
-from ._solve.history import History
-from ._solve.result import Interrupted, Result, as_point
-from ._team import SPLITS, Team
+from .._evidence import implicit
+from .._methods import choose
+from .._methods.base import Budget
+from .._methods.external import Factory
+from .._methods.repeater import Repeater
+from .._model.game import Game
+from .._noise.smoothing import Smoothing
+from .._problem.layout import PRICES
+from .._problem.problem import Problem, placement
+from .._runtime import signals
+from .._runtime.checks import count, number, unknown
+from .._runtime.constant import exact
+from .._runtime.team import SPLITS, Team
+from .._solve import loop, verdict
+from .._solve.history import History
+from .._solve.result import Interrupted, Result, as_point
 
 Point = Mapping[str, Any] | Result | str | PathLike[str]
 
@@ -103,7 +105,7 @@ def solve(
         )
         history, record = History(log_every, _reference(problem, reference)), None
         if logdir is not None:
-            from ._monitors.record import Record
+            from .._monitors.record import Record
 
             options = _options(problem, method, settings, seed, budget.batch)
             record = Record(logdir, resume, problem, options, cleanup)
@@ -112,7 +114,7 @@ def solve(
         solver = choose.build(method, settings, problem, budget, repeater)
         observers = [] if record is None else record.begin(solver, history, checkpoint_every)
         if progress and team.rank == 0:
-            from ._monitors.progress import Progress
+            from .._monitors.progress import Progress
 
             observers.append(bar := Progress(solver))
             cleanup.callback(bar.close)
@@ -151,7 +153,7 @@ def _team(split: str | None, like: Tensor, runs: int | None) -> Team:
         return Team()
     if split not in SPLITS:
         raise ValueError(unknown("split", split, SPLITS))
-    from ._distributed import join
+    from .._runtime.distributed import join
 
     return join(split, like.device, runs or 1)
 

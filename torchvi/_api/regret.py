@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._api import Point
-from ._checks import count, unknown
-from ._compile.repeater import Repeater
-from ._constant import exact
-from ._game.game import Game
-from ._game.players import Player, Population
-from ._game.problem import Problem, placement
-from ._methods.base import Budget
-from ._methods.choose import Settings, build
-from ._solve.history import History
-from ._solve.loop import run
-from ._solve.result import as_point
+from .._methods.base import Budget
+from .._methods.choose import Settings, build
+from .._methods.repeater import Repeater
+from .._model.game import Game
+from .._model.players import Player, Population
+from .._problem.problem import Problem, placement
+from .._runtime.checks import count, unknown
+from .._runtime.constant import exact
+from .._solve.history import History
+from .._solve.loop import run
+from .._solve.result import as_point
+from .solving import Point
 
 _STARTS = 5
 

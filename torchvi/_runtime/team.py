@@ -1,4 +1,4 @@
-"""The processes that share a solve. This is the team of one; `_distributed` has the others."""
+"""The processes that share a solve. This is the team of one; `distributed` has the others."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

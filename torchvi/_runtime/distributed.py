@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._team import Team
+from .team import Team
 
 
 class PeerError(RuntimeError):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._model.game import Game
 from .._sets import Box, ConvexSet
-from .game import Game
 
 # No player can have this name.
 PRICES = ""

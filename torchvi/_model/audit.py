@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import unknown
 from .._noise import source
+from .._runtime.checks import unknown
 from .game import Game
 from .players import Map, Participant, Population
 from .recorder import Recorder

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from .._compile.repeater import Repeater
-from .._game.game import Game
-from .._game.layout import Layout
-from .._game.players import Player
-from .._game.problem import Problem
-from .._game.space import own_domains
 from .._methods.base import Budget
 from .._methods.exact import Exact
-from .history import History
-from .loop import run
+from .._methods.repeater import Repeater
+from .._model.game import Game
+from .._model.players import Player
+from .._problem.layout import Layout
+from .._problem.problem import Problem
+from .._problem.space import own_domains
+from .._solve.history import History
+from .._solve.loop import run
 
 
 def contradiction(problem: Problem) -> str:

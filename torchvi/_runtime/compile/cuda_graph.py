@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from .control_flow import State
+from ..control_flow import State
 
 
 def capture(advance: Callable[[], None], device: torch.device) -> Callable[[], None]:

@@ -5,7 +5,7 @@ from importlib.machinery import ModuleSpec
 from importlib.util import spec_from_file_location
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _PROBLEMS = _PACKAGE.parent / "problems" / "__init__.py"
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._noise import source
-from .._smoothing import Smoothing
-from .._team import Team
+from .._noise.smoothing import Smoothing
+from .._runtime.team import Team
 from .layout import Layout
 
 # The noise's tensors, then the perturbation if there is one. Each is (count, runs, ...).

@@ -17,7 +17,7 @@ from torch._inductor.runtime.cache_dir_utils import cache_dir
 from torch.fx import Graph, GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from .control_flow import State, tracing
+from ..control_flow import State, tracing
 
 _while_loop: Any = while_loop_op
 

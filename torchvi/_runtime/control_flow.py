@@ -7,6 +7,9 @@ from contextvars import ContextVar
 from torch import Tensor
 
 State = tuple[Tensor, ...]
+# step(state, fixed, row) -> state. `row` holds one entry of each streamed tensor.
+Step = Callable[[State, State, State], State]
+Loop = Callable[[State, State, State, int, int], State]
 WhileLoop = Callable[[Callable[..., Tensor], Callable[..., State], State, State], State]
 
 _graph_loop: ContextVar[WhileLoop | None] = ContextVar("graph_loop", default=None)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._constant import exact
+from .._runtime import checks
+from .._runtime.constant import exact
 from .._sets import Domain, as_set
 
 Shape = int | Sequence[int]
@@ -24,7 +24,7 @@ class Participant:
         if not callable(cost):
             raise TypeError(f"a cost must be a function, got {cost!r}")
         sides = shape if isinstance(shape, Sequence) else (shape,)
-        self.shape = torch.Size([_checks.count("each side of shape", side) for side in sides])
+        self.shape = torch.Size([checks.count("each side of shape", side) for side in sides])
         if isinstance(start, torch.nn.Module):
             start = torch.nn.utils.parameters_to_vector(start.parameters()).detach()
         self.cost, self.domain, self.start = cost, domain, start
@@ -81,7 +81,7 @@ class Population(Participant):
         start: Any = None,
         price_taking: bool = False,
     ) -> None:
-        self.count = _checks.count("count", count)
+        self.count = checks.count("count", count)
         self.price_taking = price_taking
         super().__init__(cost, domain, self.count, shape, start)
 

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._game.draws import take
-from .._game.game import Game
-from .._game.problem import Problem
 from .._linear.gmres import gmres
 from .._methods.base import Conclusion
+from .._model.game import Game
 from .._noise.source import wants_gradient
-from .result import Result
+from .._problem.draws import take
+from .._problem.problem import Problem
+from .._solve.result import Result
 
 _PRODUCTS = 2000
 

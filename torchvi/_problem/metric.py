@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._game.problem import Problem
-from .._game.space import FEW
-from .._rules import Operator, projected_step
+from ..optim._rules import Operator, projected_step
+from .problem import Problem
+from .space import FEW
 
 # No step may move a player by more than ten lengths.
 _PULL = 0.1

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..control_flow import Loop, State, Step
 from . import inductor, rewrites
-from .control_flow import State
 from .cuda_graph import ReplayedLoop
-from .repeater import Loop, Step
 
 # With this many runs, storing them innermost lets every operation vectorise across them.
 _MANY_RUNS = 8

@@ -6,12 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._compile.control_flow import is_tracing
-from .._compile.tape import Tapes
+from .._runtime.control_flow import is_tracing
+from .._runtime.team import Team
 from .._sets import Box, ConvexSet, Polyhedron
 from .._sets.base import Linear
 from .._sets.intersection import Intersection
-from .._team import Team
 from .groups import Groups
 from .layout import PRICES, Block, Layout
 
@@ -47,7 +46,6 @@ class Space:
                 "split='players' cannot divide a joint set; write it as shared= constraints"
             )
         self.layout, self.team, self.like = layout, team, like
-        self._tapes = Tapes()
         # Sizes that shape the schedule must be the same on every rank.
         self.most_runs = -(-runs // team.ways("runs"))
         self.owned = _owned(layout, team, team.rank)
@@ -81,12 +79,7 @@ class Space:
             nearest = self.joint._project_weighted(flat[..., :cut], steps[..., :cut])
             prices = [p.domain._project(p.rows(flat[..., cut:]))[..., 0] for p in self._pieces[1:]]
             return _join([nearest, *prices])
-        if len(self._pieces) == 1 and isinstance(self._pieces[0].domain, Box | Polyhedron):
-            return self._project(flat)[0]
-        return self._tapes.call("project", self._project, flat)[0]
-
-    def _project(self, flat: Tensor) -> tuple[Tensor]:
-        return (_join([p.domain._project(p.rows(x)).flatten(-2) for p, x in self._parts(flat)]),)
+        return _join([p.domain._project(p.rows(x)).flatten(-2) for p, x in self._parts(flat)])
 
     def tangent(self, flat: Tensor) -> Linear:
         """The derivative of the projection at `flat`."""

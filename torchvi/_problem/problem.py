@@ -8,18 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import unknown
-from .._constant import exact
+from .._model.audit import audit_constraints, audit_player
+from .._model.game import Game
+from .._model.players import fit_start
+from .._model.recorder import Recorder
 from .._noise import source
-from .._smoothing import Smoothing
-from .._team import Team
-from .audit import audit_constraints, audit_player
+from .._noise.smoothing import Smoothing
+from .._runtime.checks import unknown
+from .._runtime.constant import exact
+from .._runtime.devices import available
+from .._runtime.team import Team
 from .draws import Draws, Sampler
 from .field import Field
-from .game import Game
 from .layout import PRICES, Layout
-from .players import fit_start
-from .recorder import Recorder
 from .space import Space, own_domains
 
 # Limits on one batched evaluation: its intermediate numbers, and its pairs of point and sample.
@@ -50,22 +51,6 @@ def placement(
     if device.type == "mps" and dtype == torch.float64:
         raise ValueError("the device 'mps' has no float64; pass dtype=torch.float32")
     return torch.empty(0, dtype=dtype, device=device)
-
-
-def available(name: torch.device | str) -> torch.device:
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        raise ValueError(f"{name!r} is not a device; try 'cpu', 'cuda' or 'mps'") from None
-    if device.type not in ("cpu", "meta"):
-        module = getattr(torch, device.type, None)
-        count = module.device_count() if module is not None and module.is_available() else 0
-        if (device.index or 0) >= count:
-            raise ValueError(
-                f"the device {str(device)!r} is not available: torch {torch.__version__} finds "
-                f"{count} {device.type} device(s) here; pass device='cpu'"
-            )
-    return device
 
 
 class Problem:

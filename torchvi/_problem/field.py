@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._compile.tape import Tapes
+from .._model.game import Game
 from .._noise import source
 from .draws import Draws, length, take
-from .game import Game
 from .layout import PRICES
 from .space import Space
 
@@ -39,7 +38,7 @@ class Field:
         self, game: Game, space: Space, example: Any, radius: Tensor | None, room: int
     ) -> None:
         self.game, self.space, self.radius, self.room = game, space, radius, room
-        self.evaluations, self._tapes = 0, Tapes()
+        self.evaluations = 0
         self._layout, self._team, self._example = space.layout, space.team, example
         self._blocks = [block for block, _ in space.owned if block.name != PRICES]
 
@@ -131,17 +130,7 @@ class Field:
     ) -> Tensor:
         if not self.space.size:
             return x[..., :0]
-        if others is not None:
-            return self._gradients(x, others, draws, stacked, guard)
-
-        def gradients(point: Tensor, *noise: Tensor) -> tuple[Tensor]:
-            return (self._gradients(point, point, noise, stacked, guard),)
-
-        return self._tapes.call((stacked, guard), gradients, x, *draws)[0]
-
-    def _gradients(
-        self, x: Tensor, others: Tensor, draws: Draws, stacked: bool, guard: bool
-    ) -> Tensor:
+        others = x if others is None else others
         with torch.enable_grad():
             own = x.detach().requires_grad_()
             losses = self._evaluate(self._block_costs, own, others, draws, stacked)

@@ -1,1 +1,0 @@
-"""Running a step many times, eagerly or compiled."""

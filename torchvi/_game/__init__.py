@@ -1,1 +1,0 @@
-"""From players' costs to the map F."""

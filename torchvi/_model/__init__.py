@@ -1,0 +1,1 @@
+"""What the user wrote, and the checks on it. It knows no solver."""

@@ -1,0 +1,1 @@
+"""Devices, compiling, ranks, signals and argument checks: what everything else stands on."""
