@@ -96,7 +96,8 @@ def test_kinks_at_the_start_and_between_variables(cost, domain, start, truth):
 def test_an_infinite_slope_at_the_default_start():
     game = vi.Game({"a": vi.Player(lambda x, xi: x["a"] - 3 * x["a"].sqrt(), vi.Box(0))})
     close(vi.solve(game).x["a"], 2.25, 1e-8)
-    assert "start=" in vi.solve(game, start={"a": 0.0}).message
+    close(vi.solve(game, start={"a": 0.0}).x["a"], 2.25, 1e-8)
+    assert "start=" in vi.solve(game, "extragradient", start={"a": 0.0}).message
 
 
 @pytest.mark.parametrize("setting", range(1, 13))

@@ -112,7 +112,7 @@ def truncate(path):
 
 
 def upgrade(path):
-    torch.save({**torch.load(path, weights_only=True), "version": 2}, path)
+    torch.save({**torch.load(path, weights_only=True), "version": 3}, path)
 
 
 def wider_noise():
@@ -123,7 +123,7 @@ def wider_noise():
     ("spoil", "build", "options", "message"),
     [
         (truncate, duopoly.game, {}, "truncated"),
-        (upgrade, duopoly.game, {}, "newer format version 2"),
+        (upgrade, duopoly.game, {}, "newer format version 3"),
         (None, cournot.game, {}, "another game"),
         (None, lambda: duopoly.game(cost_b=26), {}, "another game.*costs"),
         (None, wider_noise, {}, "another game.*noise"),

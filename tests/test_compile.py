@@ -47,9 +47,9 @@ def test_the_papers_loop_with_every_set(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error:torchvi")
-def test_autos_loop():
+def test_extragradients_loop():
     # As many runs as samples in the pool, so that a mixed axis would show.
-    options = {"samples": 500, "runs": 10, "batch": 10}
+    options = {"samples": 500, "runs": 10, "batch": 10, "method": "extragradient"}
     compiled, eager = (vi.solve(duopoly.game(), compile=c, **options) for c in (True, False))
     assert compiled.compiled
     close(games.flat(compiled.x), games.flat(eager.x), 1e-6)

@@ -53,17 +53,15 @@ class Watch(TorchDispatchMode):
 def faults_of_steps(game, device):
     torch.set_default_dtype(torch.float32)
     problem = Problem(game, torch.empty(0, device=device), runs=3, smoothing=vi.MSR(0.01))
-    repeater = Repeater(problem, False)
-    paper = Scheduled(problem, Budget(), repeater, [Harmonic(1.0)], torch.ones_like(problem.start))
-    auto = Descent(problem, repeater, accelerated=True)
+    repeater, ratios = Repeater(problem, False), torch.ones_like(problem.start)
+    paper = Scheduled(problem, Budget(), None, repeater, [Harmonic(1.0)], ratios)
+    descent = Descent(problem, repeater)
 
     def steps():
         paper._load_block()
         paper._take_steps(0, 1)
-        auto.pool = problem.draw(4, "pool")
-        auto._repeat(
-            auto._extragradient, (auto.x, auto.value, auto.gain), (auto.step, auto.length), 1
-        )
+        descent.pool, state = problem.draw(4, "pool"), (descent.x, descent.value, descent.gain)
+        descent._repeat(descent._extragradient, state, (descent.step, descent.length), 1)
 
     steps()  # copies the constants to the device
     with Watch() as watch:

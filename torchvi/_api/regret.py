@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._evidence.judge import Judge
 from .._methods.base import Budget
 from .._methods.choose import Settings, build
 from .._methods.repeater import Repeater
@@ -55,15 +56,13 @@ def regret(
     with torch.no_grad():
         like = placement(game, None, None, given)
         problem = Problem(game, like, runs=len(first) if stacked else 1, start=given)
-        points = (problem.layout.split(_padded(problem, x)) for x in problem.flatten(given, "x"))
+        points = (
+            problem.layout.split(problem.layout.padded(x)) for x in problem.flatten(given, "x")
+        )
         each = [
             _Responses(game, x, samples, steps, seed).savings(list(game.players)) for x in points
         ]
     return {n: torch.stack([one[n] for one in each]) if stacked else each[0][n] for n in each[0]}
-
-
-def _padded(problem: Problem, decisions: Tensor) -> Tensor:
-    return torch.nn.functional.pad(decisions, (0, problem.layout.prices))
 
 
 @dataclass
@@ -82,12 +81,13 @@ class _Responses:
         starts = single.layout.split(self._starts(single))
         problem = Problem(answering, like, runs=_STARTS, seed=self.seed, start=starts)
         budget, repeater = Budget(self.steps, self.samples), Repeater(problem, False)
-        method = build("auto", Settings(), problem, budget, repeater)
+        judge = Judge(problem, budget, frugal=False)
+        method = build("auto", Settings(), problem, budget, judge, repeater)
         run(method, History(None, None))
         if len(names) > 1 and (method.failed.any() or not (problem.noisy or method.finished)):
             # One player without a best response must not spoil the others'.
             return {name: self.savings([name])[name] for name in names}
-        here = _padded(single, single.flatten({name: self.x[name] for name in names}, "x"))
+        here = single.layout.padded(single.flatten({name: self.x[name] for name in names}, "x"))
         draws, responses = single.draw(self.samples, "regret"), problem.layout.split(method.x)
         costs = single.field.costs(torch.cat([here, method.x])[:, None], draws)
         return {name: self._best(name, costs[name][:, 0], responses[name]) for name in names}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._evidence import implicit
+from .._evidence.judge import Judge
 from .._methods import choose
 from .._methods.base import Budget
 from .._methods.external import Factory
@@ -111,7 +113,8 @@ def solve(
             record = Record(logdir, resume, problem, options, cleanup)
             settings = settings.resumed(record.constants)
         repeater = Repeater(problem, compile)
-        solver = choose.build(method, settings, problem, budget, repeater)
+        judge = Judge(problem, budget, frugal=not choose.factors(method, problem))
+        solver = choose.build(method, settings, problem, budget, judge, repeater)
         observers = [] if record is None else record.begin(solver, history, checkpoint_every)
         if progress and team.rank == 0:
             from .._monitors.progress import Progress
@@ -119,7 +122,7 @@ def solve(
             observers.append(bar := Progress(solver))
             cleanup.callback(bar.close)
         received = loop.run(solver, history, observers, signal)
-        found = verdict.conclude(solver)
+        found = verdict.conclude(solver, judge)
         result = verdict.report(
             *(solver, found, history),
             interrupted=not loop.is_over(solver),
@@ -132,7 +135,7 @@ def solve(
             record.end(result)
         received = int(team.agree([received or signal()])[0])
         if differentiable and not received:
-            result = implicit.attach_gradients(result, problem, found)
+            result = _with_gradients(result, problem, found)
     if received:
         raise Interrupted(result, received)
     return result
@@ -146,6 +149,22 @@ def check_kinds(game: Any, smoothing: Any, compile: Any) -> None:
         raise TypeError(f"smoothing must be MSR(radius) or MCR(radius), got {smoothing!r}")
     if not isinstance(compile, bool) and compile != "auto":
         raise ValueError(f"compile must be True, False or 'auto', got {compile!r}")
+
+
+def _with_gradients(result: Result, problem: Problem, end: verdict.Conclusion) -> Result:
+    claim, found, _ = end
+    unsettled = result.status == "stalled" and not result.error < 1e-3
+    if found is None or result.status == "diverged" or unsettled:
+        raise ValueError(
+            "the equilibrium cannot be differentiated, as the solve has no isolated solution "
+            f"and its system is singular or undefined. It {result.status}: {result.message}"
+        )
+    draws, layout = claim.solved_on.draws if claim.solved_on else claim.fresh, problem.layout
+    with torch.enable_grad():
+        x = implicit.with_gradients(claim.x, found, draws)
+        x = x[0] if result.runs is None else x
+        prices = x[..., layout.decisions :] if layout.prices else None
+        return replace(result, x=layout.split(x), prices=prices)
 
 
 def _team(split: str | None, like: Tensor, runs: int | None) -> Team:
@@ -170,7 +189,7 @@ def _reference(problem: Problem, reference: Point | None) -> tuple[Tensor, Tenso
     if reference is None:
         return None
     given, layout = as_point(reference, "reference")[0], problem.layout
-    point = torch.nn.functional.pad(problem.flatten(given, "reference"), (0, layout.prices))
+    point = layout.padded(problem.flatten(given, "reference"))
     known = [problem.like.new_full((b.members * b.size,), b.name in given) for b in layout.blocks]
     return problem.space.local(point), problem.space.local(torch.cat(known))
 

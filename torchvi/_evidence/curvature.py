@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._problem.derivative import Operator
 from .._problem.draws import Draws
 from .._problem.metric import Metric
 from .._problem.problem import Problem
-from ..optim._rules import Operator
 
 _WIDTH = 0.03
 

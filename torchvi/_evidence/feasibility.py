@@ -1,42 +1,85 @@
-"""Finds out whether shared constraints can be met at all."""
+"""Finds out whether the shared constraints can be met at all."""
+
+import copy
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._methods.base import Budget
-from .._methods.exact import Exact
-from .._methods.repeater import Repeater
+from .._linear.gauge import gauge, rounding
+from .._linear.system import Proximal, Systems
+from .._methods.interior import first_point
+from .._methods.rungs import climb
 from .._model.game import Game
-from .._model.players import Player
-from .._problem.layout import Layout
+from .._model.players import Player, Population
 from .._problem.problem import Problem
-from .._problem.space import own_domains
-from .._solve.history import History
-from .._solve.loop import run
+
+_NAMED = 8
+# A violation counts if it exceeds rounding by this factor.
+_CLEAR = 100
 
 
-def contradiction(problem: Problem) -> str:
-    """Minimise the violation over the domains. If some remains, say of which constraints."""
-    if not problem.layout.prices:
-        return ""
-    game, layout = problem.game, Layout(problem.game)
+def contradiction(problem: Problem) -> tuple[str, bool]:
+    """What cannot be met, or "", and whether the search for a point was a convex one.
 
-    def violations(flat: Tensor) -> Tensor:
-        inequalities, equalities = game._constraints(layout.split(flat))
-        return torch.cat([inequalities.clamp(min=0), equalities])
+    With no costs, and each price proportional to its row's violation, the equilibrium is the point
+    of the domains with the least sum of squared violations.
+    """
+    layout = problem.layout
+    if not layout.prices:
+        return "", True
+    system = Systems(Problem(_without_costs(problem), problem.like)).lifted()
+    z = first_point(system, system.flat.embed(system.flat.problem.start))
+    decisions, prices = system.flat.unknowns.is_decision, slice(layout.decisions, layout.size)
+    lengths = system.linearize(z)[1].magnitudes(decisions.to(z)[None])[:, prices]
+    softness = torch.zeros_like(z)
+    softness[:, prices] = torch.where(lengths > 0, lengths, 1.0).square()
+    soft = Proximal(system, torch.zeros_like(z), softness)
+    found, unmet = climb(soft, z, torch.ones_like(z[:, :1], dtype=torch.bool), model=True)
+    terms = gauge(soft, found, *soft.linearize(found)).excuse
+    left = (softness * found).abs()
+    share = torch.where(left > _CLEAR * rounding(system) * terms, left / softness.sqrt(), 0.0)[
+        0, prices
+    ]
+    if not unmet <= rounding(system) ** 0.5 or not share.any():
+        return "", True
+    rows = (share > 1e-4 * share.max()).nonzero()[:, 0]
+    return _words(problem, rows.tolist(), left[0, prices][rows]), system.is_affine
 
-    start = torch.cat([part.flatten() for part in problem.trial.values()])
-    domain = problem.space.joint or own_domains(layout)
-    seeker = Player(lambda x, xi: violations(x["x"]).square().sum(), domain._project, start=start)
-    search = Problem(Game({"x": seeker}), problem.like)
-    method = Exact(search, Budget(steps=640), Repeater(search, False), accelerated=True)
-    run(method, History(None, None))
-    left = violations(method.x[0]).abs()
-    scale = torch.cat(game._constraints(layout.split(start))).abs().max()
-    if not method.descent.settled.all() or not left.max() > problem.eps**0.35 * scale:
-        return ""
-    which = (left > 1e-3 * left.max()).nonzero()[:8, 0].tolist()
+
+def _words(problem: Problem, rows: list[int], violations: Tensor) -> str:
+    split = problem.layout.inequalities
+    parts = []
+    for name, some in (
+        ("shared=", [row for row in rows if row < split]),
+        ("shared_equal=", [row - split for row in rows if row >= split]),
+    ):
+        more = f" and {len(some) - _NAMED} more" * (len(some) > _NAMED)
+        parts += [f"constraint(s) {some[:_NAMED]}{more} of {name}"] * bool(some)
     return (
-        f"The shared constraints are contradictory: no point of the players' domains meets them. "
-        f"At best, constraint(s) {which} are violated by {float(left.max()):.3g}. Loosen them."
+        "The shared constraints are contradictory: no point of the players' domains meets them. "
+        f"At best, {' and '.join(parts)} are violated by up to {float(violations.max()):.3g}. "
+        "Loosen them, or widen the domains."
     )
+
+
+def _without_costs(problem: Problem) -> Game:
+    game = copy.copy(problem.game)
+    game.noise, game.regularization, game.players = None, 0.0, {}
+    for name, player in problem.game.players.items():
+        start = problem.trial[name]
+        if isinstance(player, Population):
+            game.players[name] = Population(
+                lambda own, x, xi: 0 * own.reshape(len(own), -1).sum(1),
+                player.domain,
+                count=player.count,
+                shape=player.shape,
+                start=start,
+            )
+        else:
+            game.players[name] = Player(partial(_nothing, name), player.domain, start=start)
+    return game
+
+
+def _nothing(name: str, x: dict[str, Tensor], xi: None) -> Tensor:
+    return 0 * x[name].sum()

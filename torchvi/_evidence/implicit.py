@@ -1,25 +1,25 @@
 """Gradients through the equilibrium, by the implicit function theorem.
 
-The solution is x = Π(z), where z − Π(z) + γF(Π(z), θ) = 0. With T the derivative of Π and J that
-of F, a gradient g in x becomes the gradient −γu in F, where (I − T + T Jᵀγ) u = T g.
+On the unknowns that are off their bounds, F(z, θ) = 0. So a gradient g in z becomes the gradient −u
+in F, where Jᵀu = g.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._linear.gmres import gmres
-from .._methods.base import Conclusion
+from .._linear.gauge import gauge, scalings
+from .._linear.matrix import Scaled, equilibrate
+from .._linear.system import System
 from .._model.game import Game
 from .._noise.source import wants_gradient
-from .._problem.draws import take
-from .._problem.problem import Problem
-from .._solve.result import Result
+from .._problem.draws import Draws, take
+from .._problem.flat import Average
+from .certificate import Certificate
 
-_PRODUCTS = 2000
+_REFINEMENTS = 4
 
 
 def check_supported(game: Game, split: str | None) -> None:
@@ -40,40 +40,27 @@ def check_supported(game: Game, split: str | None) -> None:
 
 
 class _Adjoint:
-    def __init__(self, problem: Problem, found: Conclusion) -> None:
-        self._problem, self._metric = problem, found.metric
-        draws = take(found.support or found.fresh, 0, max(8, problem.field.room // problem.runs))
-        self._x = found.x.clone().requires_grad_()
-        with torch.enable_grad():
-            self.value = problem.field.with_graph(self._x, draws)
-        self._tangent = problem.space.tangent(found.x - found.metric.step * self.value.detach())
-
-    def _apply(self, scaled: Tensor) -> Tensor:
-        _, length, step = self._metric
-        u, pulled = scaled / length, None
-        if self.value.requires_grad:
-            (pulled,) = torch.autograd.grad(
-                self.value, self._x, step * u, retain_graph=True, allow_unused=True
-            )
-        # On a bound the slope may be infinite, as that of x^1.5 is at 0; T drops it.
-        pulled = torch.zeros_like(u) if pulled is None else pulled.nan_to_num(0.0, 0.0, 0.0)
-        return scaled + length * self._tangent(pulled - u)
+    def __init__(self, system: System, z: Tensor, free: Tensor) -> None:
+        self._flat, self._z, self._eps = system.flat, z, system.eps
+        value, matrix = system.linearize(z)
+        scale = gauge(system, z, value, matrix)
+        rows, self.columns = equilibrate(matrix, *scalings(matrix, scale, value, free))
+        self._equations = Scaled(matrix, rows, self.columns, (~free).to(z), self._eps**0.85)
 
     def pull_back(self, gradient: Tensor) -> Tensor:
-        space, eps = self._problem.space, self._problem.eps
-        _, length, step = self._metric
-        rhs = length * self._tangent(gradient)
-        size = space.norm(length * gradient)
-        goal = eps**0.75 * size
-        scaled = gmres(self._apply, rhs, space, goal=goal, cutoff=100 * eps, iterations=_PRODUCTS).x
-        solved = space.norm(self._apply(scaled) - rhs) <= eps**0.4 * size
-        if (size.isfinite() & ~(solved & (space.norm(scaled) <= eps**-0.7 * size))).any():
+        equations, extra = self._equations, self._flat.size - gradient.shape[-1]
+        whole = torch.nn.functional.pad(gradient.to(self._z), (0, extra))
+        rhs = self.columns * self._flat.moves(self._z, whole)
+        u = equations.solve(rhs, _REFINEMENTS, transposed=True)
+        size, left = rhs.norm(dim=-1), (equations.times(u, transposed=True) - rhs).norm(dim=-1)
+        solved = (left <= self._eps**0.4 * size) & (u.norm(dim=-1) <= self._eps**-0.7 * size)
+        if (size.isfinite() & ~solved).any():
             raise ValueError(
                 "the equilibrium cannot be differentiated: its linear system is singular. The "
                 "solution or its prices are not unique, or a cost has a kink there. Add "
                 "regularization= to the game, or drop redundant shared constraints"
             )
-        return -step * scaled / length
+        return -equations.rows * u
 
 
 class _Equilibrium(torch.autograd.Function):
@@ -88,23 +75,27 @@ class _Equilibrium(torch.autograd.Function):
         return ctx.adjoint.pull_back(gradient), None, None
 
 
-def attach_gradients(result: Result, problem: Problem, found: Conclusion) -> Result:
-    if result.status == "diverged" or (result.status == "stalled" and not result.error < 1e-3):
-        raise ValueError(
-            "the equilibrium cannot be differentiated, as the solve has no isolated solution "
-            f"and its system is singular or undefined. It {result.status}: {result.message}"
-        )
+def with_gradients(x: Tensor, found: Certificate, draws: Draws) -> Tensor:
+    """`x`, differentiable in the tensors that the game uses. `draws` are samples to average."""
     if found.kinked:
         raise ValueError(
             "the equilibrium cannot be differentiated: the costs have kinks there, where autograd "
             "sees a singular system. Round them off, as softplus does for a maximum"
         )
-    adjoint = _Adjoint(problem, found)
+    system, z, free, problem = found.system, found.z, found.free, found.system.flat.problem
+    if system.flat.by_differences:
+        raise ValueError(
+            "the equilibrium cannot be differentiated: autograd cannot differentiate the gradient "
+            "of a cost again, as after detach() or in a custom function"
+        )
+    if len(z) < len(x):
+        z, free = system.flat.embed(x), free.expand(len(x), -1)
+        z[:, problem.layout.size :] = found.z[:, problem.layout.size :]
+    if draws:
+        system = system.over(Average(take(draws, 0, max(8, problem.field.room // len(x)))))
+    with torch.no_grad():
+        adjoint = _Adjoint(system, z, free)
     # A singular system can be consistent for one gradient, but not for a random one.
-    adjoint.pull_back(problem.probe(1, "singular")[0].expand_as(found.x) / found.metric.length)
-    layout = problem.layout
-    with torch.enable_grad():
-        x = _Equilibrium.apply(adjoint.value, found.x, adjoint)
-        x = x[0] if result.runs is None else x
-        prices = x[..., layout.decisions :] if layout.prices else None
-        return replace(result, x=layout.split(x), prices=prices)
+    random = system.random(1, "singular")[0] / adjoint.columns
+    adjoint.pull_back(random.nan_to_num(0.0, 0.0, 0.0)[:, : x.shape[-1]])
+    return _Equilibrium.apply(system.flat.with_graph(z), x, adjoint)

@@ -1,164 +1,126 @@
 """Standard errors from one run: the map's sampling error, carried through its linearization.
 
 The samples are cut into groups. Each group's deviation from the mean is one draw of the map's
-error, and one matrix-free solve turns it into a draw of the solution's error.
+error, and one linear solve turns it into a draw of the solution's error.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._linear.linearization import Linearization
-from .._problem.draws import Draws, length, take
-from .._problem.metric import Metric, root_sum_of_squares
-from .._problem.problem import Problem
+from .._linear.gauge import gauge, loose, rounding, scalings
+from .._linear.matrix import Scaled
+from .._linear.system import Linear, System
+from .._methods.nearby import completed, newton_point
+from .._problem.draws import length, take
+from .._problem.flat import Average
+from .._problem.sampled import Sample, Sampled
+from .._problem.widths import Gaps, most_draws
+from .arithmetic import Local
 
-_GROUP_ELEMENTS = 2**21
-# A bound counts as loose in a draw that, at this many times its size, would release it.
+# Slopes come from this many draws, or from more if they then miss that of all by this share.
+_POOL, _SLOPES_MISS = 16, 0.1
+# A slope needs a wider band than a solution does: one that holds n to this power.
+_IN_BAND = 0.7
+# A bound counts as loose if this many standard errors of its push would release it.
 _RELEASE = 2.0
-# Secants span this many standard errors each way.
-_SPAN = 6.0
-
-
-class Sampled(NamedTuple):
-    mean: Tensor  # (runs, n)
-    errors: Tensor  # (groups, runs, n), each distributed as the error of `mean`
-
-    def stderr(self) -> Tensor:
-        return root_sum_of_squares(self.errors) / len(self.errors) ** 0.5
 
 
 class Spread(NamedTuple):
     stderr: Tensor
+    local: Local
+    free: Tensor
     kinked: bool
 
 
-class Effort(NamedTuple):
-    """Of each linear solve."""
+def spread(system: System, z: Tensor, sample: Sample, *, complete: bool) -> Spread:
+    """The root-mean-square distance from the point of `z` to the true solution, by coordinate.
 
-    accuracy: float
-    products: int
-
-
-_WITH_SECANTS = Effort(0.05, 30)
-
-
-def group_count(problem: Problem, samples: int, most: int) -> int:
-    elements = problem.space.most_runs * problem.layout.size
-    return min(samples, most, max(8, _GROUP_ELEMENTS // elements))
-
-
-def sample_map(problem: Problem, x: Tensor, draws: Draws, most_groups: int) -> Sampled:
-    count = length(draws)
-    groups = group_count(problem, count, most_groups)
-    means = problem.field.by_sample_group(x, draws, groups)
-    mean, used = means.mean(0), count - count % groups
-    errors = means.sub_(mean).mul_((used / count / max(groups - 1, 1)) ** 0.5)
-    if used < count:
-        mean = mean + (problem.field(x, take(draws, used, count)) - mean) * (1 - used / count)
-    return Sampled(mean, errors)
-
-
-def spread(
-    problem: Problem,
-    x: Tensor,
-    sampled: Sampled,
-    draws: Draws,
-    pool: int,
-    metric: Metric,
-    effort: Effort,
-) -> Spread:
-    """The root-mean-square distance from `x` to the true solution, by coordinate.
-
-    What remains of Newton's correction counts too. Slopes come from the first `pool` draws,
-    unless those miss the slope of all the draws, as they do when samples have kinks.
+    What remains of Newton's correction counts too. `complete` says that `z` lacks its multipliers.
     """
-    if len(sampled.errors) < 2:
-        return Spread(torch.full_like(x, torch.inf), False)
-    width = _SPAN * problem.space.peak(metric.step * sampled.stderr() / metric.length)
-    few, kinked = take(draws, 0, pool), False
-    mismatch = partial(_slopes_differ, problem, x, sampled, draws, metric)
-    while not kinked and problem.team.any(mismatch(few)):
-        kinked = length(few) == length(draws)
-        few = take(draws, 0, 16 * length(few))
-    if not kinked:
-        return Spread(_propagate(problem, x, sampled, few, metric, None, effort), False)
-    if stands_for(problem, x, take(draws, 0, pool), draws, metric):
-        draws = take(draws, 0, pool)
-    # With few of the draws stored, a secant must be wider to cross as many kinks.
-    for _ in range(2):
-        width = width.clamp(problem.eps**0.5, 0.25)
-        stderr = _propagate(problem, x, sampled, draws, metric, width, _WITH_SECANTS)
-        width = _SPAN * problem.space.peak(stderr / metric.length)
-    return Spread(stderr, True)
+    if not system.flat.plan.rounded:
+        return _spread(system, z, sample, None, False, complete)
+    gaps = Gaps(system.flat, z, sample.draws)
+    wanted = min(length(sample.draws), most_draws(system.flat)) ** _IN_BAND
+    widths = gaps.holding(wanted)
+    found = _spread(system, z, sample, widths, bool(gaps.met(widths).any()), complete)
+    if (
+        blind := found.stderr.isinf() | (found.stderr >= system.flat.problem.space.diameters)
+    ).any():
+        # Between kinks a piecewise linear cost has no slope at all.
+        wider = _spread(system, z, sample, gaps.holding(wanted, reaching=True), True, complete)
+        return found._replace(stderr=torch.where(blind, wider.stderr, found.stderr))
+    return found
 
 
-def stands_for(problem: Problem, x: Tensor, few: Draws, draws: Draws, metric: Metric) -> bool:
-    """Whether the maps of `few` and of all the `draws` differ by a mere constant near `x`."""
-    space, scaled = problem.space, metric.step / metric.length
-    direction = metric.length * problem.probe(1, "shape")[0].sign()
-    for width in (3e-2, 1e-3, 3e-5):
-        ends = space.project(torch.stack([x + width * direction, x - width * direction]))
-        some, every = (problem.field(ends, part).diff(dim=0)[0] * scaled for part in (few, draws))
-        if not problem.team.all(space.norm(some - every) < 1e-3 * space.norm(every)):
-            return False
-    return True
+def _spread(
+    system: System, z: Tensor, sample: Sample, widths: Tensor | None, kinked: bool, complete: bool
+) -> Spread:
+    flat, problem = system.flat.over(Average((), None, widths)), system.flat.problem
+    sampled = sample.measure(problem, lambda *parts: flat.group_means(z, *parts))
+    most = min(length(sample.draws), most_draws(flat))
+    count = most if kinked else min(_POOL, most, max(2, problem.field.room))
+    while True:
+        pool = take(sample.draws, 0, count)
+        model = system.over(Average(pool, sampled.mean - flat.group_means(z, pool, 1)[0], widths))
+        if count == most or not _slopes_differ(model, z, sample, sampled):
+            break
+        count = min(8 * count, most)
+    every = torch.ones_like(z[:, :1], dtype=torch.bool)
+    z = completed(model, z, every) if complete and model.form != "products" else z
+    linear, (y, unmet) = Linear(model, z), newton_point(model, z, every)
+    value, matrix = linear.linearize(y)
+    local = Local(linear, y, value, matrix, gauge(linear, y, value, matrix))
+    free, variance = _variance(local, z, sampled.errors)
+    x, solved = flat.point(z), unmet <= (0.05 if matrix.iterative else rounding(model) ** 0.5)
+    stderr = (variance + (flat.point(y) - x).square()).sqrt().to(x)
+    stderr = torch.where(solved & (len(sampled.errors) > 1), stderr, torch.inf)
+    stderr = torch.minimum(stderr.nan_to_num(torch.inf, torch.inf), problem.space.diameters)
+    stderr = stderr.maximum(32 * problem.eps * problem.space.units.peak(x))
+    return Spread(stderr, Local(model, z, *model.linearize(z), local.scale), free, kinked)
 
 
-def _slopes_differ(
-    problem: Problem, x: Tensor, sampled: Sampled, draws: Draws, metric: Metric, few: Draws
-) -> Tensor:
-    """Compare a secant of all the draws with the tangent of a few, over a likely error."""
-    space, field = problem.space, problem.field
-    direction = metric.step * sampled.errors[0]
-    likely = space.peak(metric.step * sampled.stderr() / metric.length)
-    width = (_SPAN * likely).clamp(max=0.1)
-    move = direction * width / space.peak(direction / metric.length).clamp(min=1e-30)
-    ends = space.project(torch.stack([x + move, x - move]))
-    secant = field(ends[0], draws) - field(ends[1], draws)
-    middle = ends.mean(0)
-    model = Linearization(problem, lambda y: field(y, few), middle, metric)
-    tangent = model.slope(ends[0] - ends[1])
-    scaled = metric.step / metric.length
-    gap, size = space.norm((secant - tangent) * scaled), space.norm(secant * scaled)
-    return gap > 0.15 * size + 1000 * problem.eps
+def _slopes_differ(model: System, z: Tensor, sample: Sample, sampled: Sampled) -> bool:
+    """Compare the change of the pool's mean over a short move with that of all the draws."""
+    flat, problem = model.flat, model.flat.problem
+    x, pool = flat.point(z), flat.average.draws
+    size = problem.space.units.peak(x) + 1e-3 * problem.space.peak(x)
+    move = 1e-2 * torch.where(size > 0, size, 1.0) * problem.probe(1, "slopes")[0]
+    moved = torch.cat([problem.space.project(x + move).to(z), z[:, x.shape[-1] :]], -1)
+    every = flat.group_means(moved, sample.draws, 1)[0] + sample.rest - sampled.mean
+    some = flat.group_means(moved, pool, 1)[0] - flat.group_means(z, pool, 1)[0]
+    change, missed = (problem.space.members.peak(v) for v in (every, some - every))
+    return bool(
+        (missed > _SLOPES_MISS * change + 1e-3 * problem.space.members.peak(sampled.stderr())).any()
+    )
 
 
-def _propagate(
-    problem: Problem,
-    x: Tensor,
-    sampled: Sampled,
-    draws: Draws,
-    metric: Metric,
-    width: Tensor | None,
-    effort: Effort,
-) -> Tensor:
-    space, step, (accuracy, products) = problem.space, metric.step, effort
+def _variance(local: Local, z: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """The unknowns that are free, and the variance of the decisions and prices."""
+    system, y, value = local[:3]
+    free = loose(system, y)
+    variance, pushes = _carried(local, z, free, errors)
+    weak = ~free & (system.upper > system.lower) & (value.square() < _RELEASE**2 * pushes)
+    if weak.any():
+        variance = torch.maximum(variance, _carried(local, z, free | weak, errors)[0])
+    return free, variance
 
-    def field(points: Tensor) -> Tensor:
-        return problem.field(points, draws)
 
-    z, at = x - step * sampled.mean, (x, field(x))
-    # A row of zeros stands for Newton's correction, and the rest are the draws of the error.
-    count, squares = len(sampled.errors), torch.zeros_like(x)
-    rows = problem.at_once(count + 1)
-    for first in range(-1, count, rows):
-        part = step * sampled.errors[max(first, 0) : first + rows]
-        if first < 0:
-            part = torch.cat([torch.zeros_like(x)[None], part])
-        model = Linearization(problem, field, z - _RELEASE * part, metric, at=at, width=width)
-        if first < 0:
-            part[0] = x - space.project(z)
-        # Only the free part of the map pulls; the rest is held by the bounds.
-        rhs = model.tangent(part / metric.length)
-        size = space.norm(rhs)
-        change, leftover = model.solve(rhs, (accuracy * size).clamp(min=problem.eps), products)
-        move = model.tangent(change)
-        if first < 0:
-            move[0] = (move[0] + part[0] / metric.length - rhs[0]) * count**0.5
-        unsolved = leftover > 0.3 * size + 100 * problem.eps
-        squares = squares + torch.where(unsolved, torch.inf, move).square().sum(0)
-    stderr = (metric.length * (squares / count).sqrt()).nan_to_num(torch.inf, torch.inf)
-    return torch.minimum(stderr, space.diameters).maximum(32 * problem.eps * space.units.peak(x))
+def _carried(local: Local, z: Tensor, free: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean squares of the point's moves, and of the pushes that are left on the bounds."""
+    system, y, value, matrix, scale = local
+    flat, size = system.flat, errors.shape[-1]
+    rows, columns = scalings(matrix, scale, value, free)
+    equations = Scaled(matrix, rows, columns, (~free).to(y), system.eps**0.8)
+    squares, pushes = torch.zeros_like(y), torch.zeros_like(y)
+    for part in errors.split(flat.problem.at_once(len(errors))):
+        part = torch.nn.functional.pad(part, (0, flat.size - size))
+        move = columns * equations.solve(rows * part)
+        left = part - matrix.times(move)
+        unsolved = (rows * left).norm(dim=-1, keepdim=True) > 0.3 * (rows * part).norm(
+            dim=-1, keepdim=True
+        ) + 100 * system.eps
+        squares = squares + torch.where(unsolved, torch.inf, flat.moves(z, move)).square().sum(0)
+        pushes = pushes + left.square().sum(0)
+    return squares[:, :size] / len(errors), pushes / len(errors)

@@ -1,16 +1,24 @@
 """What the loop needs from a method."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
+from .._linear.system import Systems
 from .._problem.draws import Draws
-from .._problem.metric import Metric
 from .._problem.problem import Problem
+from .._problem.sampled import Sample
 from .._runtime.checks import count, number
+
+# Of the methods that stop by themselves.
+MOST_STEPS = 50_000
+# So many noisy runs with given stepsizes share one linear model when they are judged.
+MANY_RUNS = 16
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,12 @@ class Budget:
         if self.tol is not None:
             return self.tol
         return 1e-3 if problem.noisy else 1e-9 if problem.eps < 1e-10 else 1e-4
+
+    def last_tolerance(self, problem: Problem) -> float:
+        """The default yields where rounding puts it out of reach."""
+        if self.tol is not None or problem.noisy:
+            return self.tolerance(problem)
+        return 1e-6 if problem.eps < 1e-10 else 1e-3
 
     def fresh(self, problem: Problem) -> int:
         """How many draws each rank keeps back to judge the answer."""
@@ -63,23 +77,55 @@ def checking_draws(problem: Problem) -> int:
 
 
 @dataclass
-class Conclusion:
-    """The masks and `error` are (runs, 1)."""
+class Claim:
+    """A point that a method has reached, and what may help to judge it. Masks are (runs, 1)."""
 
     x: Tensor
-    value: Tensor  # the map at x, on `fresh`
-    fresh: Draws
-    metric: Metric
-    error: Tensor
-    stderr: Tensor
-    converged: Tensor
-    stalled: Tensor
-    tolerance: float
-    groups: int = 0  # of samples, behind stderr
-    kinked: bool = False
-    why_stalled: str = ""
+    stuck: Tensor  # where more steps would not help
+    advice: str = ""  # for those
+    # The flat problem's unknowns, without its spare lifts (False) or with them.
+    unknowns: Mapping[bool, Tensor] = field(default_factory=dict)
+    asked: Tensor | None = None  # the runs to judge, if not all
+    # Under noise: the draws whose mean `x` solves, if there are such, and others that it never saw.
+    solved_on: Sample | None = None
+    fresh: Draws = ()
     counted: bool = False  # whether the method's `drawn` includes `fresh`
-    support: Draws = ()  # more samples than `fresh`, if the method has kept them
+    ready: bool = True  # whether the method has finished with the samples that it has
+    reach: Tensor | None = None  # the largest size that each player has had
+    effort: int | None = (
+        None  # the steps so far, if judging must not take much longer than they did
+    )
+
+
+class Flaw(IntEnum):
+    """Why a stationary point is no solution."""
+
+    NONE = 0
+    TAIL = 1  # the map has faded to zero in the arithmetic alone
+    GAIN = 2  # a player gains by a move
+    SADDLE = 3  # its cost curves downwards
+
+
+class Judgement(Protocol):
+    """Each is (runs, 1), but for `escape`, which is a whole point."""
+
+    error: Tensor
+    passed: Tensor
+    flaw: Tensor
+    escape: Tensor  # where a flaw points to
+
+
+class Judge(Protocol):
+    """No method judges its own answer. It asks this, which the loop's caller hands it."""
+
+    systems: Systems
+
+    def __call__(self, claim: Claim) -> Judgement: ...
+
+    def of_whole(self, claim: Claim) -> Judgement:
+        """For an exact game and a point with all the players, without meeting the other ranks."""
+
+    def contradiction(self, *, certain: bool) -> str: ...
 
 
 class Stateful:
@@ -113,8 +159,8 @@ class Method(Stateful):
     divisible = False
     x: Tensor
 
-    def __init__(self, problem: Problem, budget: Budget) -> None:
-        self.problem, self.budget = problem, budget
+    def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
+        self.problem, self.budget, self.judge = problem, budget, judge
         self.tolerance = budget.tolerance(problem)
         self.steps = 0
         self.drawn = 0  # by this rank, for each run
@@ -145,12 +191,16 @@ class Method(Stateful):
         """A few draws that were already made, to log costs with."""
         raise NotImplementedError
 
+    def move_to(self, x: Tensor) -> None:
+        """Go on from a whole point, for want of the rest of the state."""
+        raise NotImplementedError
+
     def reopen(self) -> None:
         """Go on after a change of budget or tolerance."""
         self.finished = False
 
-    def conclude(self) -> Conclusion:
-        """Judge the present point. The state must not change, as a run can be extended."""
+    def claim(self) -> Claim:
+        """The present point, to be judged. The state must not change, as a run can be extended."""
         raise NotImplementedError
 
 

@@ -15,13 +15,17 @@ from .._runtime.checks import number, unknown
 from .._runtime.constant import exact
 from .._sets import Polyhedron
 from ..optim._schedules import Harmonic, Theorem
-from .base import Budget, Method
+from .auto import Auto
+from .base import Budget, Judge, Method
 from .constants import PILOT_SAMPLES, estimate
-from .exact import Exact
 from .external import External, Factory
+from .extragradient import Extragradient, SampledExtragradient
 from .repeater import Repeater
-from .sampled import GrowingSample
+from .sampled_auto import SampledAuto
 from .scheduled import Scheduled
+
+# A network with more weights than this is too curved and too singular for Newton's method.
+_FEW_WEIGHTS = 32
 
 
 class NotStronglyMonotone(ValueError):
@@ -94,26 +98,40 @@ def describe(method: str | Factory) -> str:
 
 
 def build(
-    method: str | Factory, settings: Settings, problem: Problem, budget: Budget, repeater: Repeater
+    method: str | Factory,
+    settings: Settings,
+    problem: Problem,
+    budget: Budget,
+    judge: Judge,
+    repeater: Repeater,
 ) -> Method:
+    common = problem, budget, judge
     if not isinstance(method, str):
         repeater.refuse("only the named methods have a compiled loop")
-        return External(problem, budget, method)
+        return External(*common, method)
     if method in ("auto", "extragradient"):
         problem.avoid_singular_start()
-        kind = GrowingSample if problem.noisy else Exact
-        return kind(problem, budget, repeater, accelerated=method == "auto")
+        if factors(method, problem):
+            return SampledAuto(*common) if problem.noisy else Auto(*common)
+        return (SampledExtragradient if problem.noisy else Extragradient)(*common, repeater)
     if method == "hsa":
         theta = number("theta", 1.0 if settings.theta is None else settings.theta)
-        harmonic = Scheduled(problem, budget, repeater, [Harmonic(theta)])
+        harmonic = Scheduled(*common, repeater, [Harmonic(theta)])
         harmonic.constants = {"theta": theta}
         return harmonic
     theorem, report, drawn = find_constants(problem, budget, settings, method)
-    adaptive = Scheduled(
-        problem, budget, repeater, [theorem.schedule()], ratios(problem, theorem, settings.r), drawn
-    )
+    each = ratios(problem, theorem, settings.r)
+    adaptive = Scheduled(*common, repeater, [theorem.schedule()], each, drawn)
     adaptive.constants = report
     return adaptive
+
+
+def factors(method: str | Factory, problem: Problem) -> bool:
+    """Whether the method takes Newton's steps."""
+    players = problem.game.players.values()
+    return method == "auto" and not any(
+        p._is_network and p.shape.numel() > _FEW_WEIGHTS for p in players
+    )
 
 
 def find_constants(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linear.linearization import Linearization
+from .._problem.derivative import Operator
 from .._problem.draws import Draws, length
 from .._problem.problem import Problem
 from .._problem.space import own_domains
@@ -28,12 +28,12 @@ class Estimates(NamedTuple):
 def estimate(problem: Problem, draws: Draws) -> Estimates:
     """Probe on the way from the start to a rough solution, where the iterates will be."""
     space, team = problem.space, problem.team
-    pilot = Descent(problem, Repeater(problem, False), accelerated=False)
+    pilot = Descent(problem, Repeater(problem, False))
     pilot.pool = draws
     pilot.value = pilot.field(pilot.x)
     pilot.check_defined(draws)
     for _ in range(2):
-        pilot.advance(32, 1e-3, 1e-3)
+        pilot.advance(32, 1e-3)
     end = torch.where(pilot.failed, problem.start, pilot.x)
     scattered = space.project(end + 0.5 * pilot.length * problem.probe(8, "scatter"))
     # A mean of scattered points lies inside the set, where no bound hides a direction.
@@ -63,11 +63,33 @@ def _over_runs(problem: Problem, values: Tensor, how: str) -> float:
     return float(getattr(every, how)())
 
 
+def _secant(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None) -> Operator:
+    """The map's change for a move, since the theorem's constants bound changes and not slopes.
+
+    A `width` makes it central and that wide, which sees the mean slope across many small jumps.
+    """
+    space, field = problem.space, pilot.field
+    value = field(x)
+
+    def change(move: Tensor) -> Tensor:
+        size = space.peak(move / pilot.length).clamp(min=1e-30)
+        if width is None:
+            short = 4 * problem.eps**0.5 / size
+            return ((field(x + short * move) - value) / short).nan_to_num(0.0, 0.0, 0.0)
+        # Past a bound the cost may be undefined, which leaves one side.
+        ends = [field(x + w / size * move) for w in (width, -width)]
+        sides = [space.peak(end).isfinite() for end in ends]
+        ahead, behind = (torch.where(ok, end, value) for ok, end in zip(sides, ends, strict=True))
+        rise = (ahead - behind) * size / (width * (sides[0].int() + sides[1].int()))
+        return rise.nan_to_num(0.0, 0.0, 0.0)
+
+    return change
+
+
 def _spectrum(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None) -> Tensor:
     """η, L and the safe step for each run, on a Krylov space of the Jacobian."""
     space = problem.space
-    model = Linearization(problem, pilot.field, x, pilot.metric, width=width)
-    along = model.tangent
+    along, slope = space.tangent(x), _secant(problem, pilot, space.project(x), width)
     fresh = problem.probe(_KRYLOV, "krylov").expand(-1, *x.shape)
     basis: list[Tensor] = []
     images: list[Tensor] = []
@@ -82,7 +104,7 @@ def _spectrum(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None)
                 vector = vector - space.total(vector * known) * known
         size = space.norm(vector)
         basis.append(torch.where(size > 1e-5, vector / size, 0.0))
-        images.append(along(model.slope(basis[-1])))
+        images.append(along(slope(basis[-1])))
     v, w = torch.stack(basis, 1), torch.stack(images, 1)
     grams = problem.team.sum(torch.stack([v @ v.mT, v @ w.mT, w @ w.mT]), "players")
     return torch.stack([_extremes(*run) for run in grams.cpu().double().transpose(0, 1)], 1)

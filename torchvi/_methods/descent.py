@@ -1,26 +1,27 @@
-"""Solves a problem without noise: extragradient steps, Newton jumps, and annealing at kinks."""
+"""Extragradient steps on a map without noise, each player in its own measured units."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .._evidence.diagnosis import diagnose, runaway
-from .._linear.newton import Jump, estimate_error, jump
+from .._linear.gauge import rounding
+from .._linear.system import Systems
 from .._problem import metric as units
+from .._problem.diagnosis import diagnose, runaway
 from .._problem.draws import Draws, length, swapped
+from .._problem.flat import Average
 from .._problem.metric import Metric
 from .._problem.problem import Problem
 from .._runtime.control_flow import State
 from ..optim import _rules
-from .annealing import Annealing
 from .base import Stateful
+from .nearby import completed, newton_point
 from .repeater import Repeater, Step, repeat
 
 _ROUND = 32
 _PATIENCE = 600
 _RUNAWAY = 1e15
-KINK_TOLERANCE = 1e-4
 
 
 class Descent(Stateful):
@@ -32,11 +33,12 @@ class Descent(Stateful):
     SAVED = (
         *("x", "value", "offset", "gain", "damping", "size", "length", "step", "guess", "visited"),
         *("error", "settled", "stalled", "failed", "failure", "best", "best_at", "steps"),
-        *("rounds", "next_jump", "jump_gap", "kinked", "annealing"),
+        "rounds",
     )
 
-    def __init__(self, problem: Problem, repeater: Repeater, *, accelerated: bool) -> None:
-        self._problem, self._repeater, self._accelerated = problem, repeater, accelerated
+    def __init__(self, problem: Problem, repeater: Repeater) -> None:
+        self._problem, self._repeater = problem, repeater
+        self._systems = Systems(problem, frugal=True)
         self.pool: Draws = ()
         self.x = problem.start
         self.value = self.offset = self.visited = torch.zeros_like(self.x)
@@ -45,7 +47,6 @@ class Descent(Stateful):
         self.gain = self.damping * 3
         self.failed, self.failure = self.gain < 0, ""
         self.steps = self.rounds = 0
-        self.annealing = Annealing(problem)
         self.restart()
 
     def restart(self) -> None:
@@ -53,7 +54,6 @@ class Descent(Stateful):
         self.settled = self.stalled = self.gain < 0
         self.error = self.best = torch.full_like(self.gain, math.inf)
         self.best_at = torch.full_like(self.gain, self.steps)
-        self.next_jump, self.jump_gap, self.kinked = self.rounds, 1, False
         self.gain = self.gain.clamp(min=self._healthy_gain)
 
     @property
@@ -77,21 +77,18 @@ class Descent(Stateful):
         return value + self.offset if self.pool else value
 
     def stepsizes(self) -> Tensor:
-        return self.step * (self.annealing.gain if self.kinked else self.gain)
+        return self.step * self.gain
 
     def merit(self) -> Tensor:
         return units.merit(self._problem, self.x, self.value, self.metric)
 
-    def advance(self, most: int, tolerance: float, kink_tolerance: Tensor | float) -> None:
+    def advance(self, most: int, tolerance: float) -> None:
         """One round of at most `most` steps."""
-        if self.kinked:
-            self._anneal(most, tolerance, kink_tolerance)
-        else:
-            if self.rounds == 0 and not self.pool:
-                self.value = self.field(self.x)
-                self.check_defined(())
-            if not self._problem.team.all(self.failed):
-                self._descend(most, tolerance)
+        if self.rounds == 0 and not self.pool:
+            self.value = self.field(self.x)
+            self.check_defined(())
+        if not self._problem.team.all(self.failed):
+            self._descend(most, tolerance)
         self.rounds += 1
 
     def check_defined(self, draws: Draws) -> None:
@@ -113,8 +110,7 @@ class Descent(Stateful):
     def _measure(self) -> None:
         problem = self._problem
         self.visited = torch.maximum(self.visited, problem.space.units.peak(self.x))
-        measure = units.measure_across_kinks if self.kinked else units.measure
-        metric = measure(problem, self.field, self.x, self.value, self.reach)
+        metric = units.measure(problem, self.field, self.x, self.value, self.reach)
         self.size, self.length, self.step = metric
 
     def _fail(self, broken: Tensor, point: Tensor, symptom: Tensor, draws: Draws) -> None:
@@ -130,7 +126,7 @@ class Descent(Stateful):
         if self._repeater.pays(2 * self.steps, samples):
             reached = self._repeater.compiled(step, state, fixed, (), 0, count)
             if reached is not None:
-                self._problem.field.evaluations += 2 * count * samples
+                self._problem.field.work.evaluations += 2 * count * samples
                 return reached
         return repeat(step, state, fixed, count)
 
@@ -153,11 +149,8 @@ class Descent(Stateful):
 
     def _descend(self, most: int, tolerance: float) -> None:
         problem, team = self._problem, self._problem.team
-        # Straight after a change of the map, the point is near and a jump is all it takes.
-        warm = self._accelerated and self.rounds > 0 and team.all(self.best.isinf())
-        count = min(most, 2 if warm else _ROUND)
         state, fixed = (self.x, self.value, self.gain), (self.step, self.length)
-        x, value, gain = self._repeat(self._extragradient, state, fixed, count)
+        x, value, gain = self._repeat(self._extragradient, state, fixed, min(most, _ROUND))
         self._move(x, value)
         self.gain = torch.where(self.done, self.gain, gain)
         self._watch_growth()
@@ -165,8 +158,6 @@ class Descent(Stateful):
         if team.any(resized & ~self.done) or self.rounds & (self.rounds - 1) == 0:
             self._measure()
             self.gain = self.gain.clamp(max=10)
-        if self._accelerated and self.rounds >= self.next_jump:
-            self._jump(tolerance)
         self._assess(tolerance)
         self._watch_progress()
 
@@ -181,17 +172,6 @@ class Descent(Stateful):
             self.failure = runaway(self._problem, position, size, f"by step {self.steps}")
         self.failed = self.failed | escaped
 
-    def _jump(self, tolerance: float) -> None:
-        start = Jump(self.x, self.value, self.merit())
-        goal = torch.where(self.done, math.inf, 1e-3 * tolerance * torch.ones_like(self.gain))
-        end = jump(self._problem, self.field, start, self.metric, goal, self.damping)
-        taken = end.merit < 0.5 * start.merit
-        self._move(torch.where(taken, end.x, self.x), torch.where(taken, end.value, self.value))
-        self.damping = (self.damping * torch.where(taken, 0.1, 10.0)).clamp(1e-6, 10)
-        # Jumps that keep failing get rarer, so they never take most of the time.
-        self.jump_gap = 1 if self._problem.team.any(taken & ~self.done) else 2 * self.jump_gap
-        self.next_jump = self.rounds + self.jump_gap
-
     def _assess(self, tolerance: float) -> None:
         problem, space = self._problem, self._problem.space
         residual = units.natural_residual(problem, self.x, self.value, self.metric)
@@ -200,9 +180,22 @@ class Descent(Stateful):
         if not problem.team.any((rough <= tolerance) & ~self.done):
             return
         self._measure()
-        error = estimate_error(problem, self.field, self.x, self.value, self.metric)
+        error = torch.maximum(rough, self._newton_correction())
         self.error = torch.where(self.done, self.error, error)
         self.settled = self.settled | ((error <= tolerance) & ~self.done)
+
+    def _newton_correction(self) -> Tensor:
+        """A small residual can hide a long way to go along a flat direction. This shows it."""
+        space = self._problem.space
+        offset = space.gather(self.offset) if self.pool else None
+        system, x = self._systems.plain(), space.gather(self.x)
+        system = system.over(Average(self.pool, offset)) if self.pool else system
+        z, working = system.flat.embed(x), ~self.done
+        if system.flat.unknowns.multipliers and system.form != "products":
+            z = completed(system, z, working)
+        found = newton_point(system, z, working)
+        distance = space.peak(space.local(system.flat.point(found.z) - x) / self.size)
+        return torch.where(found.unmet <= rounding(system) ** 0.5, distance, torch.inf)
 
     def _watch_progress(self) -> None:
         problem, team = self._problem, self._problem.team
@@ -213,11 +206,8 @@ class Descent(Stateful):
         waited = self.steps - self.best_at
         weary = waited > torch.where(at_rounding, 3 * _ROUND, _PATIENCE + 3 * self.best_at)
         collapsed = (self.gain < 1e-2 * self._healthy_gain) & ~at_rounding & ~self.done
-        if team.any(collapsed) and not self.kinked:
+        if team.any(collapsed):
             self._look_ahead(collapsed)
-            if self._accelerated and team.any(collapsed & ~self.done):
-                self._begin_annealing()
-                return
         self.stalled = self.stalled | (weary & ~self.done)
 
     def _look_ahead(self, collapsed: Tensor) -> None:
@@ -228,33 +218,3 @@ class Descent(Stateful):
         symptom = self.field(ahead)
         undefined = ~space.peak(symptom).isfinite() & (self.gain < 1e-12)
         self._fail(collapsed & undefined, ahead, symptom, self.pool)
-
-    def _begin_annealing(self) -> None:
-        self.kinked = True
-        # A kink at the start has kept the point from showing its size.
-        self.visited = torch.where(self.visited < 1e-3 * self.guess, self.guess, self.visited)
-        self._measure()
-        self.annealing.begin(self.x)
-        self.best = torch.full_like(self.best, math.inf)
-
-    def _anneal(self, most: int, tolerance: float, kink_tolerance: Tensor | float) -> None:
-        x, value, error = self.annealing.window_of_steps(self._repeat, self.metric, most)
-        self._move(x, value)
-        self.error = torch.where(self.done, self.error, error)
-        self._watch_growth()
-        if self._problem.team.any((self.x.abs() > 2 * self.length) & ~self.done):
-            self._measure()
-        self.size = units.sizes(self._problem, self.x, self.reach)
-        improved = self.error < 0.6 * self.best
-        self.best = torch.where(improved, self.error, self.best)
-        self.best_at = torch.where(improved, self.steps, self.best_at)
-        # Past the tolerance for kinks, go on only while progress is cheap.
-        slow = (
-            (self.steps - self.best_at > 4 * _ROUND)
-            | (self.annealing.window > 4 * _ROUND)
-            | bool(self.pool)
-        )
-        good = (self.error <= tolerance) | ((self.error <= kink_tolerance) & slow)
-        self.settled = self.settled | (good & ~self.done)
-        weary = self.steps - self.best_at > 8 * _PATIENCE + self.best_at
-        self.stalled = self.stalled | (weary & ~self.done)

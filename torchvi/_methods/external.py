@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._problem.problem import Problem
 from .._runtime.control_flow import State
-from .base import Budget
+from .base import Budget, Judge
 from .streaming import Streaming
 
 Factory = Callable[..., torch.optim.Optimizer]
@@ -17,8 +17,8 @@ Factory = Callable[..., torch.optim.Optimizer]
 class External(Streaming):
     """The optimizer gets one parameter group for each player or population, with all its runs."""
 
-    def __init__(self, problem: Problem, budget: Budget, factory: Factory) -> None:
-        super().__init__(problem, budget)
+    def __init__(self, problem: Problem, budget: Budget, judge: Judge, factory: Factory) -> None:
+        super().__init__(problem, budget, judge)
         from ..optim._base import ProjectedOptimizer
 
         space = problem.space

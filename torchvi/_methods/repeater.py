@@ -80,7 +80,7 @@ class Repeater:
             torch.get_num_threads(),
         )
         known = _loops.setdefault(problem.game, {})
-        evaluations = problem.field.evaluations
+        evaluations = problem.field.work.evaluations
         try:
             expected = step(state, fixed, tuple(leaf[first] for leaf in stream))
             if key not in known or not _agree(
@@ -96,7 +96,7 @@ class Repeater:
                     del known[next(iter(known))]
                 known[key] = loop, problem.recorder.captured
         finally:
-            problem.field.evaluations = evaluations
+            problem.field.work.evaluations = evaluations
         return known[key][0]
 
 

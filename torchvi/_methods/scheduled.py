@@ -9,7 +9,7 @@ from .._problem.problem import Problem
 from .._runtime.control_flow import State
 from ..optim._rules import projected_step
 from ..optim._schedules import Schedule
-from .base import Budget
+from .base import Budget, Judge
 from .repeater import Repeater
 from .streaming import Streaming
 
@@ -28,12 +28,13 @@ class Scheduled(Streaming):
         self,
         problem: Problem,
         budget: Budget,
+        judge: Judge,
         repeater: Repeater,
         schedules: Sequence[Schedule],
         ratios: Tensor | None = None,
         drawn: int = 0,
     ) -> None:
-        super().__init__(problem, budget)
+        super().__init__(problem, budget, judge)
         self._repeater, self._schedules, self.ratios, self.drawn = (
             repeater,
             schedules,
@@ -87,7 +88,7 @@ class Scheduled(Streaming):
             reached = self._repeater.compiled(self._step, state, fixed, stream, first, count)
             # After a failure, the eager steps below find where it began.
             if reached is not None and not self.broken(reached).any():
-                self.problem.field.evaluations += count * max(self.batch, 1)
+                self.problem.field.work.evaluations += count * max(self.batch, 1)
                 return [reached]
         trail = []
         for row in zip(*(leaf[first : first + count].unbind() for leaf in stream), strict=True):

@@ -3,15 +3,13 @@
 import torch
 from torch import Tensor
 
-from .._evidence.diagnosis import diagnose
+from .._problem.diagnosis import diagnose
 from .._problem.draws import Draws
 from .._problem.problem import Problem
 from .._runtime.control_flow import State
-from .base import Budget, Conclusion, Method
-from .judge import judge, judge_together
+from .base import MANY_RUNS, Budget, Claim, Judge, Method
 
 DEFAULT_STEPS, STEPS_WITH_TOL = 4000, 100_000
-_MANY_RUNS = 16
 _BLOCK_STEPS, _BLOCK_ELEMENTS = 256, 2**21
 
 
@@ -21,8 +19,8 @@ class Streaming(Method):
     SAVED = (*Method.SAVED, "x", "total", "summed", "next_check", "passed_with")
     divisible = True
 
-    def __init__(self, problem: Problem, budget: Budget) -> None:
-        super().__init__(problem, budget)
+    def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
+        super().__init__(problem, budget, judge)
         self.x, self.total, self.summed = problem.start, torch.zeros_like(problem.start), 0
         self.batch = (budget.batch or 1) if problem.noisy else 0
         self._spendable = budget.spendable(problem)
@@ -113,23 +111,24 @@ class Streaming(Method):
         count = min(max(self.drawn, 64), 16 * Budget().fresh(problem)) if problem.noisy else 0
         if count > (self._spendable - self.drawn) / 2:
             return
-        verdict = self._judge(problem.draw(count, "check", self.steps))
+        claim = self._claim(problem.draw(count, "check", self.steps))
         self.drawn += count
-        self.finished = problem.team.all(verdict.converged | verdict.stalled | self.failed)
+        self.finished = problem.team.all(self.judge(claim).passed | claim.stuck | self.failed)
         self.passed_with = count if self.finished else 0
 
-    def _judge(self, fresh: Draws) -> Conclusion:
-        problem, space = self.problem, self.problem.space
-        verdict = judge(problem, self.x, fresh, self.tolerance, self.steps)
-        # Stalled: the map pulls, but the step is lost to rounding.
-        pull = self.stepsizes() * verdict.value
-        lost = space.peak(space.project(self.x - pull) - self.x) <= problem.eps * space.peak(self.x)
-        verdict.stalled = lost & ~verdict.converged & (not problem.noisy)
-        verdict.why_stalled = (
+    def _claim(self, fresh: Draws) -> Claim:
+        problem, space, lost = self.problem, self.problem.space, torch.zeros_like(self.failed)
+        if not problem.noisy:
+            # Stuck: whatever the map's pull, the step is lost to rounding.
+            pull = self.stepsizes() * problem.field(self.x, ())
+            lost = space.peak(space.project(self.x - pull) - self.x) <= problem.eps * space.peak(
+                self.x
+            )
+        advice = (
             f"The steps are too small to change x in {self.x.dtype}. "
             "Use a larger stepsize, float64 or method='auto'."
         )
-        return verdict
+        return Claim(self.x, lost, advice, fresh=fresh, effort=self.steps)
 
     def take_reading(self) -> Tensor:
         mean = self.total / max(self.summed, 1)
@@ -145,21 +144,16 @@ class Streaming(Method):
         self.finished, self.passed_with = self.problem.team.all(self.failed), 0
         self.next_check = max(self.next_check, self.steps + 1)
 
-    def conclude(self) -> Conclusion:
+    def claim(self) -> Claim:
         problem = self.problem
         if self.passed_with:
             # The check that ended the run drew fresh samples at this very point.
-            verdict = self._judge(problem.draw(self.passed_with, "check", self.steps))
-            verdict.counted = True
-        elif problem.noisy and problem.space.most_runs >= _MANY_RUNS:
-            fresh = problem.draw(min(self.budget.fresh(problem), 32), "fresh", self.steps)
-            verdict = judge_together(
-                problem, self.x, fresh, self.failed, self.tolerance, self.steps
-            )
-        else:
-            count = min(self.budget.fresh(problem), max(self.drawn, 64))
-            verdict = self._judge(problem.draw(count, "fresh", self.steps))
-        return verdict
+            claim = self._claim(problem.draw(self.passed_with, "check", self.steps))
+            claim.counted = True
+            return claim
+        # Many runs are judged on their pooled samples.
+        most = 32 if problem.space.most_runs >= MANY_RUNS else max(self.drawn, 64)
+        return self._claim(problem.draw(min(self.budget.fresh(problem), most), "fresh", self.steps))
 
 
 def _padded(leaf: Tensor, rows: int) -> Tensor:

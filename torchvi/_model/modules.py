@@ -1,10 +1,18 @@
 """Networks as players."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+_calling: ContextVar[bool] = ContextVar("calling_a_module", default=False)
+
+
+def inside_module() -> bool:
+    """Whether the present torch call comes from a network, whose kinks are its activations."""
+    return _calling.get()
 
 
 def with_weights(module: nn.Module, weights: Tensor) -> Callable[..., Any]:
@@ -23,4 +31,12 @@ def with_weights(module: nn.Module, weights: Tensor) -> Callable[..., Any]:
         )
     parts = zip(shapes.items(), weights.split(sizes), strict=True)
     named = {name: part.reshape(shape) for (name, shape), part in parts}
-    return lambda *args, **kwargs: torch.func.functional_call(module, named, args, kwargs)
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        token = _calling.set(True)
+        try:
+            return torch.func.functional_call(module, named, args, kwargs)
+        finally:
+            _calling.reset(token)
+
+    return call

@@ -25,7 +25,8 @@ class Participant:
             raise TypeError(f"a cost must be a function, got {cost!r}")
         sides = shape if isinstance(shape, Sequence) else (shape,)
         self.shape = torch.Size([checks.count("each side of shape", side) for side in sides])
-        if isinstance(start, torch.nn.Module):
+        self._is_network = isinstance(start, torch.nn.Module)
+        if self._is_network:
             start = torch.nn.utils.parameters_to_vector(start.parameters()).detach()
         self.cost, self.domain, self.start = cost, domain, start
         self._members = count or 1

@@ -18,7 +18,7 @@ from .._solve.storage import write_atomically
 from .events import event_sizes
 from .identity import difference
 
-FORMAT = 1
+FORMAT = 2
 _KEYS = {"game", "options", "budget", "ranks", "history", "evaluations", "events"}
 
 
@@ -63,11 +63,23 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
 
 def restore(saved: dict[str, Any], method: Method, history: History) -> None:
     problem = method.problem
-    method.load_state_dict(_on(problem.like.device, saved["ranks"][problem.team.rank]))
+    state = _on(problem.like.device, saved["ranks"][problem.team.rank])
+    if saved["version"] == 1 and not method.state_dict().keys() <= state.keys():
+        _migrate(state, method)
+    else:
+        method.load_state_dict(state)
     history.load_state_dict(saved["history"])
-    problem.field.evaluations = saved["evaluations"]
+    problem.field.work.evaluations = saved["evaluations"]
     if saved["budget"] != asdict(method.budget):
         method.reopen()
+
+
+def _migrate(state: dict[str, Any], method: Method) -> None:
+    """Version 1's `auto` had another engine. Its point, its samples and its counts carry over."""
+    method.load_state_dict(
+        {name: state.get(name, new) for name, new in method.state_dict().items()}
+    )
+    method.move_to(method.problem.space.gather(state["descent"]["x"]))
 
 
 class Checkpoints(Observer):
@@ -87,7 +99,7 @@ class Checkpoints(Observer):
                 "budget": asdict(method.budget),
                 "ranks": ranks,
                 "history": self._history.state_dict(),
-                "evaluations": method.problem.field.evaluations,
+                "evaluations": method.problem.field.work.evaluations,
                 "events": event_sizes(self._path.parent),
             }
             buffer = io.BytesIO()

@@ -20,7 +20,7 @@ def _digest(values: Tensor) -> Tensor:
 def of_game(problem: Problem) -> dict[str, Any]:
     """Code cannot be compared, so a game is known by its values at a few points."""
     game, layout = problem.game, Layout(problem.game)
-    point = problem.trial_point({})
+    point = problem.trial_point(problem.flatten({}, "start")[0])
     flat = torch.cat([part.flatten() for part in point.values()])
     reach = torch.logspace(0, 6, 4, base=10, device="cpu").to(flat)[:, None]
     far = flat + reach * problem.sampler.uniform((4, layout.size), "identity")

@@ -1,6 +1,8 @@
 """The map F on flat, batched points: each player's own gradient, averaged over draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +18,7 @@ from .space import Space
 Function = Callable[..., Tensor]
 
 
-def _over(function: Function, size: int, batched: tuple[bool, ...]) -> Function:
+def over(function: Function, size: int, batched: tuple[bool, ...]) -> Function:
     """Map `function` over the first axis of some arguments. An axis of 1 needs no vmap."""
     if size > 1:
         return torch.vmap(function, tuple(0 if flag else None for flag in batched))
@@ -26,6 +28,22 @@ def _over(function: Function, size: int, batched: tuple[bool, ...]) -> Function:
         return function(*(value.squeeze(0) if flag else value for value, flag in pairs))[None]
 
     return once
+
+
+@dataclass
+class Work:
+    """Counts the pairs of a point and a sample at which each run's map was evaluated."""
+
+    evaluations: int = 0
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """For work that a resumed run repeats, which must not show in its count."""
+        before = self.evaluations
+        try:
+            yield
+        finally:
+            self.evaluations = before
 
 
 class Field:
@@ -38,7 +56,7 @@ class Field:
         self, game: Game, space: Space, example: Any, radius: Tensor | None, room: int
     ) -> None:
         self.game, self.space, self.radius, self.room = game, space, radius, room
-        self.evaluations = 0
+        self.work = Work()
         self._layout, self._team, self._example = space.layout, space.team, example
         self._blocks = [block for block, _ in space.owned if block.name != PRICES]
 
@@ -46,12 +64,12 @@ class Field:
         """The mean of the map. With `others`, each player moves to `x` and the rest stay there."""
         whole = self.space.gather(x)
         rest = None if others is None else self.space.gather(others).expand(whole.shape)
-        self.evaluations += x.shape[:-2].numel() * max(length(draws), 1)
+        self.work.evaluations += x.shape[:-2].numel() * max(length(draws), 1)
         return self._mean(self._map, whole, rest, draws)
 
     def one_sample(self, x: Tensor, sample: Draws, *, guard: bool = True) -> Tensor:
         """The map for one draw per run, (runs, ...), with the least overhead."""
-        self.evaluations += 1
+        self.work.evaluations += 1
         value = self._map(self.space.gather(x), None, sample, stacked=False, guard=guard)
         return self._across_ranks(value)
 
@@ -67,7 +85,7 @@ class Field:
             points = x.repeat(part[0].shape[1] // runs, 1)
             value = self._mean(self._map, self.space.gather(points), None, part)
             means.append(value.unflatten(0, (-1, runs)))
-        self.evaluations += size * groups
+        self.work.evaluations += size * groups
         return torch.cat(means)
 
     def costs(self, x: Tensor, draws: Draws, others: Tensor | None = None) -> dict[str, Tensor]:
@@ -88,19 +106,8 @@ class Field:
             costs[block.name] = cost if stacked else cost[..., 0]
         return costs
 
-    def with_graph(self, x: Tensor, draws: Draws) -> Tensor:
-        """The mean of the map, differentiable in `x` and in whatever the costs use."""
-        x = x if x.requires_grad else x.detach().requires_grad_()
-        own = x.clone()
-        loss = self._total(self._evaluate(self._block_costs, own, x, draws, True), draws, True)
-        if self._layout.prices:
-            loss = loss + self._lagrangian(own, x)
-        (value,) = torch.autograd.grad(loss, own, create_graph=True)
-        return self._regularized(value, x, draws, True)
-
     def _across_ranks(self, value: Tensor) -> Tensor:
-        ways = self._team.ways("samples")
-        return value if ways == 1 else self._team.sum(value, "samples") / ways
+        return self._team.mean(value, "samples")
 
     def _mean(self, function: Function, x: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
         """Average `function` over the draws, in slices that fit the room."""
@@ -197,13 +204,13 @@ class Field:
             if stacked:
                 own, others = own.unsqueeze(-3), others.unsqueeze(-3)
             own, others = (torch.addcmul(x, draws[-1], self.radius) for x in (own, others))
-        function = _over(function, runs, (True,) * (2 + len(noise)))
+        function = over(function, runs, (True,) * (2 + len(noise)))
         if stacked and draws:
             # Unperturbed points are not repeated, so work that needs no sample is done once.
             moved = self.radius is not None
-            function = _over(function, length(draws), (moved, moved) + (True,) * len(noise))
+            function = over(function, length(draws), (moved, moved) + (True,) * len(noise))
         if probes:
-            function = _over(function, probes[0], (True, True) + (False,) * len(noise))
+            function = over(function, probes[0], (True, True) + (False,) * len(noise))
         return function(own, others, *noise)
 
     def constraints(self, whole: Tensor) -> Tensor:
@@ -213,7 +220,7 @@ class Field:
             return torch.cat(self.game._constraints(self._layout.split(point))).to(point.dtype)
 
         rows = whole.reshape(-1, whole.shape[-1])
-        return _over(values, len(rows), (True,))(rows).reshape(*whole.shape[:-1], -1)
+        return over(values, len(rows), (True,))(rows).reshape(*whole.shape[:-1], -1)
 
     def _lagrangian(self, own: Tensor, others: Tensor) -> Tensor:
         """A loss whose gradient is ∇g·prices for the players and −g for the prices."""

@@ -52,6 +52,10 @@ class Layout:
         pairs = zip(self.players, parts, strict=False)
         return {block.name: part.reshape(batch + block.shape) for block, part in pairs}
 
+    def padded(self, decisions: Tensor) -> Tensor:
+        """A point with these decisions, and prices of zero."""
+        return torch.nn.functional.pad(decisions, (0, self.prices))
+
     def describe(self, position: int) -> str:
         """Who owns a position, for a message."""
         block = next(block for block in self.blocks if position < block.span.stop)

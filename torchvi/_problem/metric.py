@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..optim._rules import Operator, projected_step
+from .derivative import Operator
 from .problem import Problem
 from .space import FEW
 
@@ -91,6 +91,12 @@ def reach_of(problem: Problem, visited: Tensor, guess: Tensor) -> Tensor:
     return torch.where(visited > problem.eps**0.5 * guess, visited, guess)
 
 
+def reach_at(problem: Problem, field: Operator, x: Tensor) -> Tensor:
+    """For a point whose past is not known, but for its start."""
+    guess = first_guess(problem, field, x, field(x))
+    return torch.maximum(guess, problem.space.units.peak(problem.start))
+
+
 def sizes(problem: Problem, x: Tensor, reach: Tensor) -> Tensor:
     """A group's largest entry. The floor lets a solution at zero have a relative error."""
     return torch.maximum(problem.space.units.peak(x), problem.eps**0.25 * reach)
@@ -107,18 +113,8 @@ def measure(problem: Problem, field: Operator, x: Tensor, value: Tensor, reach: 
     return Metric(size, length, length / torch.where(resistance > 0, resistance, 1.0))
 
 
-def measure_across_kinks(
-    problem: Problem, field: Operator, x: Tensor, value: Tensor, reach: Tensor
-) -> Metric:
-    """Over a short distance a kink looks infinitely stiff, so measure over the whole reach."""
-    own, coupling = _respond(problem, field, x, value, reach, 0.25)
-    resistance = own * reach + coupling + _PULL * problem.space.units.peak(value)
-    step = reach / torch.where(resistance > 0, resistance, 1.0)
-    return Metric(sizes(problem, x, reach), reach, step)
-
-
 def natural_residual(problem: Problem, x: Tensor, value: Tensor, metric: Metric) -> Tensor:
-    return x - projected_step(x, value, metric.step, problem.space.project)
+    return x - problem.space.project(torch.addcmul(x, metric.step, value, value=-1))
 
 
 def merit(problem: Problem, x: Tensor, value: Tensor, metric: Metric) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ class Problem:
         self.example = self.sampler.example()
         self.recorder = Recorder()
         decisions = self.flatten(start or {}, "start")
-        self.trial = trial = self.trial_point(start or {})
+        self.trial = trial = self.trial_point(decisions[0])
         self.layout = Layout(game, *audit_constraints(game, trial, self.recorder))
         self.space = Space(self.layout, game._joint, runs, self.team, like)
         for block, _ in self.space.owned:
@@ -107,7 +108,20 @@ class Problem:
     def first_run(self) -> "Problem":
         single = copy.copy(self)
         single.runs, single.start = 1, self.start[:1]
+        vars(single).pop("alone", None)
         return single
+
+    @cached_property
+    def alone(self) -> "Problem":
+        """This rank's runs with all the players. Only a mean over samples involves other ranks."""
+        if self.team.split not in ("players", "runs"):
+            return self
+        whole, field = copy.copy(self), self.field
+        whole.team = Team()
+        whole.space = Space(self.layout, self.game._joint, self.space.most_runs, Team(), self.like)
+        whole.field = Field(self.game, whole.space, self.example, field.radius, field.room)
+        whole.field.work, whole.start = field.work, self.space.gather(self.start)
+        return whole
 
     def at_once(self, most: int) -> int:
         """How many copies of the whole batch of points to hold together."""
@@ -148,10 +162,9 @@ class Problem:
         prices = 0.0 if given is None or not self.layout.prices else given
         return self._for_runs(prices, torch.Size([self.layout.prices]), "the start's prices")
 
-    def trial_point(self, near: Mapping[str, Any]) -> dict[str, Tensor]:
-        """A feasible point near the start with no special structure, which could hide a mistake."""
-        layout, start = Layout(self.game), self.flatten(near, "start")[0]
-        size = start.abs().max()
+    def trial_point(self, start: Tensor) -> dict[str, Tensor]:
+        """A feasible point near `start` with no special structure, which could hide a mistake."""
+        layout, size = Layout(self.game), start.abs().max()
         nudge = self.sampler.uniform((layout.size,), "trial") + 1.5
         moved = start + 0.04 * nudge * torch.where(size > 0, size, 1.0)
         return layout.split(own_domains(layout)._project(moved))
@@ -162,5 +175,4 @@ class Problem:
         blocks = self.layout.players
         radii = smoothing._radii({block.name: block.members for block in blocks})
         sizes = torch.cat([torch.full((b.members,), b.size, device="cpu") for b in blocks])
-        padded = torch.nn.functional.pad(radii.repeat_interleave(sizes), (0, self.layout.prices))
-        return self.placed(padded)
+        return self.placed(self.layout.padded(radii.repeat_interleave(sizes)))

@@ -23,6 +23,9 @@ class Team:
         start = place * each + min(place, extra)
         return slice(start, start + each + (place < extra))
 
+    def mean(self, value: Tensor, over: str) -> Tensor:
+        return value if self.ways(over) == 1 else self.sum(value, over) / self.size
+
     def ways(self, over: str) -> int:
         return self.size if self.split == over else 1
 

@@ -13,6 +13,8 @@ class Ball(ConvexSet):
     [0.0, 2.0]
     """
 
+    _described = True
+
     def __init__(self, radius: Any = 1.0, *, center: Any = 0.0) -> None:
         super().__init__()
         if (self._keep("radius", radius, 0, infinite=True) < 0).any():
@@ -46,6 +48,13 @@ class Ball(ConvexSet):
     def _diameters(self, size: int | None) -> Tensor:
         return 2 * self._exact("radius")
 
-    def _inequalities(self, point: Tensor) -> Tensor:
-        offset = point - self._get("center", point)
-        return (offset.square().sum() - self._get("radius", point).square()).reshape(1)
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        # The row of a single point has no gradient, so bounds hold that one.
+        reach = torch.where(self._exact("radius") > 0, torch.inf, 0.0)[..., None]
+        return self._exact("center") - reach, self._exact("center") + reach
+
+    def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        offset, radius = point - self._get("center", point), self._get("radius", point)[..., None]
+        proper = (radius > 0) & radius.isfinite()
+        share = (offset / torch.where(proper, radius, 1.0)).square().sum(-1, keepdim=True)
+        return share * proper - 1, point[..., :0]

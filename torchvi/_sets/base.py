@@ -18,6 +18,8 @@ class ConvexSet:
 
     _size: int | None = None
     _separable = False
+    # Whether `_bounds` and `_rows` describe the set, and not only its projection.
+    _described = False
 
     def __init__(self) -> None:
         self._constants: dict[str, Constant] = {}
@@ -68,9 +70,21 @@ class ConvexSet:
 
         return derivative
 
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        """The lower and upper bounds, in float64. They broadcast against a point."""
+        return exact(-torch.inf), exact(torch.inf)
+
+    def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """What the bounds leave out: smooth convex rows that are ≤ 0, and linear ones = 0."""
+        return point[..., :0], point[..., :0]
+
     def _inequalities(self, point: Tensor) -> Tensor:
-        """Smooth convex functions of `point` that are all at most 0 exactly on the set."""
-        raise ValueError(f"a {type(self).__name__} is known by its projection alone")
+        """Smooth convex functions of one point that are all at most 0 exactly on the set."""
+        if not self._described:
+            raise ValueError(f"a {type(self).__name__} is known by its projection alone")
+        (lower, upper), (below, equal) = self._bounds(), self._rows(point)
+        gaps = torch.cat([lower.to(point) - point, point - upper.to(point)])
+        return torch.cat([torch.where(gaps.isinf(), -1.0, gaps), below, equal, -equal])
 
     def _keep(self, name: str, value: Any, own_axes: int, *, infinite: bool = False) -> Tensor:
         """Store a parameter. An axis in front of its `own_axes` runs over members."""

@@ -14,7 +14,7 @@ class Box(ConvexSet):
     [0.0, 0.5, 1.0]
     """
 
-    _separable = True
+    _separable = _described = True
 
     def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
         super().__init__()
@@ -35,9 +35,8 @@ class Box(ConvexSet):
         widths = torch.atleast_1d(self._exact("upper") - self._exact("lower"))
         return widths.expand(*widths.shape[:-1], size or widths.shape[-1]).norm(dim=-1)
 
-    def _inequalities(self, point: Tensor) -> Tensor:
-        gaps = torch.cat([self._get("lower", point) - point, point - self._get("upper", point)])
-        return torch.where(gaps.isinf(), -1.0, gaps)
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        return self._exact("lower"), self._exact("upper")
 
     def _bind(self, members: int, shape: torch.Size) -> ConvexSet:
         def fit(name: str, bound: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ class BoxSection(ConvexSet):
     [0.5, 0.5]
     """
 
+    _described = True
+
     def __init__(self, lower: Any, upper: Any, weights: Any, total: Any) -> None:
         super().__init__()
         self._keep("total", total, 0)
@@ -105,10 +107,12 @@ class BoxSection(ConvexSet):
         bottom = torch.maximum(least, total - _sum_of_others(most, torch.inf))
         return torch.where(weights == 0, upper - lower, (top - bottom) / weights).norm(dim=-1)
 
-    def _inequalities(self, point: Tensor) -> Tensor:
-        excess = ((self._get("weights", point) * point).sum() - self._get("total", point))[None]
-        gaps = torch.cat([self._get("lower", point) - point, point - self._get("upper", point)])
-        return torch.cat([torch.where(gaps.isinf(), -1.0, gaps), excess, -excess])
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        return self._exact("lower"), self._exact("upper")
+
+    def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        excess = (self._get("weights", point) * point).sum(-1) - self._get("total", point)
+        return point[..., :0], excess[..., None]
 
 
 def _ones(size: int) -> Tensor:

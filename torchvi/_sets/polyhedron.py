@@ -18,6 +18,8 @@ class Polyhedron(ConvexSet):
     [1.0, 0.0]
     """
 
+    _described = True
+
     def __init__(
         self,
         A: Any = None,
@@ -31,6 +33,8 @@ class Polyhedron(ConvexSet):
         super().__init__()
         self._wants_gradient = any(getattr(p, "requires_grad", False) for p in (A, b, A_eq, b_eq))
         systems = _system("A", A, "b", b)
+        # The rows are the inequalities, then the equalities with either sign, then the bounds.
+        self._below = sum(rows.shape[-2] for rows, _ in systems)
         for rows, limits in _system("A_eq", A_eq, "b_eq", b_eq):
             systems += [(rows, limits), (-rows, -limits)]
         sizes = {rows.shape[-1] for rows, _ in systems}
@@ -135,9 +139,15 @@ class Polyhedron(ConvexSet):
         members = zip(rows.numpy(), limits.reshape(len(rows), -1).numpy(), strict=True)
         return exact([_bounding_diagonal(*member) for member in members])
 
-    def _inequalities(self, point: Tensor) -> Tensor:
-        gaps = self._get("A", point) @ point - self._get("b", point)
-        return torch.where(gaps.isinf(), -1.0, gaps)
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        return self._exact("lower"), self._exact("upper")
+
+    def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        stop = self._below + (self._general - self._below) // 2
+        rows, limits = self._get("A", point)[..., :stop, :], self._get("b", point)[..., :stop]
+        loads = point @ rows.T if rows.ndim == 2 else (rows @ point[..., None])[..., 0]
+        gaps = torch.where(limits.isinf(), -1.0, loads - limits)
+        return gaps[..., : self._below], gaps[..., self._below :]
 
     def _within(self, lower: Tensor, upper: Tensor) -> "Polyhedron":
         """The part of this set that lies in a box."""

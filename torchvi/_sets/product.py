@@ -1,6 +1,7 @@
 import copy
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +25,7 @@ class Product(ConvexSet):
         self._factors = [as_set(factor) for factor in sets]
         self._sizes = [count("a Product's size", size) for size in sizes]
         self._size = sum(self._sizes)
+        self._described = all(factor._described for factor in self._factors)
         self._wants_gradient = any(factor._wants_gradient for factor in self._factors)
         for factor, size in zip(self._factors, self._sizes, strict=True):
             if factor._size not in (None, size):
@@ -54,8 +56,18 @@ class Product(ConvexSet):
         each = [f._diameters(n) for f, n in zip(self._factors, self._sizes, strict=True)]
         return torch.stack(torch.broadcast_tensors(*each)).norm(dim=0)
 
-    def _inequalities(self, point: Tensor) -> Tensor:
-        return torch.cat([factor._inequalities(part) for factor, part in self._parts(point)])
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        pairs = [factor._bounds() for factor in self._factors]
+        members = np.broadcast_shapes(*(bound.shape[:-1] for pair in pairs for bound in pair))
+        lower, upper = (
+            torch.cat([b.expand(*members, n) for b, n in zip(side, self._sizes, strict=True)], -1)
+            for side in zip(*pairs, strict=True)
+        )
+        return lower, upper
+
+    def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        below, equal = zip(*(f._rows(part) for f, part in self._parts(point)), strict=True)
+        return torch.cat(below, -1), torch.cat(equal, -1)
 
     def _with(self, factors: list[ConvexSet]) -> ConvexSet:
         changed = copy.copy(self)

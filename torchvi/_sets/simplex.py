@@ -3,6 +3,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.constant import exact
 from .base import ConvexSet, Linear
 
 
@@ -12,6 +13,8 @@ class Simplex(ConvexSet):
     >>> Simplex().project(torch.tensor([1e8, 0.0])).tolist()
     [1.0, 0.0]
     """
+
+    _described = True
 
     def __init__(self, total: Any = 1.0) -> None:
         super().__init__()
@@ -34,6 +37,8 @@ class Simplex(ConvexSet):
     def _diameters(self, size: int | None) -> Tensor:
         return 2**0.5 * self._exact("total")
 
-    def _inequalities(self, point: Tensor) -> Tensor:
-        excess = (point.sum() - self._get("total", point)).reshape(1)
-        return torch.cat([-point, excess, -excess])
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        return exact(0.0), torch.where(self._exact("total") > 0, torch.inf, exact(0.0))[..., None]
+
+    def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        return point[..., :0], (point.sum(-1) - self._get("total", point))[..., None]

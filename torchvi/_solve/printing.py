@@ -1,13 +1,10 @@
-"""A result as a short table."""
+"""A `Result` as a short table."""
 
 from collections.abc import Sequence
 from itertools import islice, product
-from typing import TYPE_CHECKING
+from typing import Any
 
 from torch import Tensor
-
-if TYPE_CHECKING:
-    from .result import Result
 
 _ROWS = 36
 
@@ -26,7 +23,7 @@ def columns(rows: Sequence[Sequence[str]]) -> str:
     )
 
 
-def table(result: "Result") -> str:
+def table(result: Any) -> str:
     noisy = result.samples > 0
     blocks = [(n, x, result.stderr[n], result.costs.get(n)) for n, x in result.x.items()]
     if result.prices is not None and result.prices_stderr is not None:
@@ -56,7 +53,7 @@ def table(result: "Result") -> str:
     return "\n".join(lines)
 
 
-def _constants(result: "Result") -> list[str]:
+def _constants(result: Any) -> list[str]:
     constants = result.constants
     if "guarantee" not in constants:
         return []

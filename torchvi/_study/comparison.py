@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._api.solving import solve
+from .._evidence.judge import Judge
 from .._methods import choose
 from .._methods.base import Budget, Method, samples_used
 from .._methods.repeater import Mode, Repeater
@@ -106,14 +107,15 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
         notes.append(f"DASA is left out: {error}")
     stacked = problem(plan.runs * len(schedules), 1)
     ratios = None if theorem is None else _ratios(stacked, theorem, plan.runs)
-    paper = Scheduled(
-        stacked, Budget(plan.steps), Repeater(stacked, plan.compile), [*schedules.values()], ratios
-    )
+    budget, repeater = Budget(plan.steps), Repeater(stacked, plan.compile)
+    judge = Judge(stacked, budget, frugal=True)
+    paper = Scheduled(stacked, budget, judge, repeater, [*schedules.values()], ratios)
     paper.guarded = False
     curves = _Tracker(reference, plan.runs, tick).curves(paper, max(1, plan.steps // _READINGS))
     own = problem(plan.runs, 2)
     budget = Budget(samples=plan.steps) if own.noisy else Budget(plan.steps)
-    auto = choose.build("auto", choose.Settings(), own, budget, Repeater(own, False))
+    judge = Judge(own, budget, frugal=False)
+    auto = choose.build("auto", choose.Settings(), own, budget, judge, Repeater(own, False))
     curves += _Tracker(reference, plan.runs, tick).curves(auto, None)
     named = dict(zip([*schedules, "auto"], curves, strict=True))
     return Comparison(case.setting, reference[:_TRACKED].cpu().numpy(), named, notes)

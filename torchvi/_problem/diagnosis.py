@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._problem.draws import Draws
-from .._problem.layout import PRICES
-from .._problem.problem import Problem
+from .draws import Draws
+from .layout import PRICES
+from .problem import Problem
 
 BLOWN_UP = 1e6
 
@@ -19,8 +19,12 @@ def diagnose(
     point, start = space.gather(x)[run], space.gather(problem.start)[run]
     growth = point.abs() / start.abs().max().clamp(min=1)
     where = f"at step {step}" + (f" of run {problem.my_runs.start + run}" * (problem.all_runs > 1))
+    if any(leaf[:, run].isnan().any() for leaf in draws):
+        return _bad_noise("NaN", where)
     if growth.max() > BLOWN_UP:
         return runaway(problem, int(growth.argmax()), float(point.abs().max()), where)
+    if any(leaf[:, run].isinf().any() for leaf in draws):
+        return _bad_noise("infinite", where)
     broken = ~space.gather(symptom)[run].isfinite()
     position = int(broken.int().argmax())
     costs = problem.field.costs(x, draws) if problem.game._has_costs else {}
@@ -44,7 +48,15 @@ def diagnose(
         if step <= 1
         else "Keep the domain away from where it is undefined, as with Box(1e-9, ...) under a log."
     )
-    return f"The cost of {who}, or its gradient, is NaN or infinite {where}. {remedy}"
+    place = where + ", from the start" * (step <= 1)
+    return f"The cost of {who}, or its gradient, is NaN or infinite {place}. {remedy}"
+
+
+def _bad_noise(what: str, where: str) -> str:
+    return (
+        f"The noise gave a sample that is {what} {where}. Mend noise=, for instance where it takes "
+        "the logarithm or the root of a number that can be negative."
+    )
 
 
 def runaway(problem: Problem, position: int, size: float, where: str) -> str:
@@ -52,4 +64,12 @@ def runaway(problem: Problem, position: int, size: float, where: str) -> str:
         f"The iterates blew up: {problem.layout.describe(position)} reached {size:.1e} {where}. "
         "Use a smaller stepsize or method='auto'; if that diverges too, the game may have no "
         "equilibrium, so bound the domain."
+    )
+
+
+def unbounded(problem: Problem, position: int, size: float) -> str:
+    return (
+        f"The decision of {problem.layout.describe(position)} grows without bound: it reached "
+        f"{size:.1e}, and no equilibrium was found. Check the sign of its cost, bound the domain, "
+        "or add regularization= to the game."
     )

@@ -1,0 +1,167 @@
+"""The certificate of a game without noise. It sees a point and the user's functions, and no method.
+
+It seeks a witness: a point nearby at which rounding explains all of the residual. The error is the
+distance to that, plus how far rounding can have moved it. Then it asks if a player gains there.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._linear.gauge import gauge, loose, peak, ratio, rounding
+from .._linear.system import SMALL, System
+from .._methods.base import Flaw
+from .._methods.nearby import completed
+from .._methods.polish import Polished, polish
+from .._methods.rungs import climb
+from . import arithmetic
+from .arithmetic import Local
+from .conditioning import doubt
+from .gains import Terms, gains
+from .saddles import across_concave_kinks, saddles
+from .tails import faded
+
+# A member is told from zero if it exceeds its own doubt by this factor.
+_DISTINCT = 10
+
+
+@dataclass
+class Certificate:
+    """`error`, `passed` and `flaw` are (runs, 1), and `escape` and `stderr` are points."""
+
+    error: Tensor
+    passed: Tensor
+    flaw: Tensor
+    escape: Tensor
+    stderr: Tensor
+    # Where the problem was linearized, and which of its unknowns are off their bounds there.
+    system: System
+    z: Tensor
+    free: Tensor
+    groups: int = 0  # of samples, behind `stderr`
+    kinked: bool = False  # whether kinks that move with the samples were met
+
+    def or_else(self, other: "Certificate") -> "Certificate":
+        """Run by run, the one that shows more."""
+        better = ~self.passed & (
+            other.passed
+            | (other.error < self.error)
+            | (self.error.isinf() & (other.flaw > self.flaw))
+        )
+        names = [f.name for f in fields(self)[:5]] + ["z", "free"] * (self.z.shape == other.z.shape)
+        mixed: dict[str, Any] = {
+            n: torch.where(better, getattr(other, n), getattr(self, n)) for n in names
+        }
+        return replace(
+            other if better.all() or (self.z.shape != other.z.shape and better.any()) else self,
+            **mixed,
+        )
+
+
+def certify(
+    system: System, x: Tensor, z: Tensor, runs: Tensor, tolerance: Tensor, *, effort: int
+) -> Certificate:
+    """Judge `x`, beginning from the unknowns `z`. More `effort` looks farther for a witness.
+
+    At 0 the multipliers in `z` must do, and at 1 others are sought. At 2 a witness may be anywhere,
+    which bounds the error of a run that has not arrived.
+    """
+    costly = system.form == "products"
+    found = polish(system, z, runs, most=4) if costly else polish(system, z, runs)
+
+    def lacking() -> Tensor:
+        return runs & ~(found.unmet <= rounding(system) ** 0.5)
+
+    def best(other: Polished) -> Polished:
+        better = other.unmet < found.unmet
+        return Polished(*(torch.where(better, a, b) for a, b in zip(other, found, strict=True)))
+
+    if effort > 0 and lacking().any() and not costly:
+        whole = completed(system, z, lacking())
+        found = found if whole is z else best(polish(system, whole, lacking()))
+    if effort > 1 and lacking().any() and system.flat.size <= SMALL:
+        found = best(climb(system, z, lacking()))
+    none = torch.zeros_like(found.unmet, dtype=torch.long)
+    unknown = Certificate(
+        x.new_full(none.shape, torch.inf),
+        none > 0,
+        none,
+        x,
+        torch.zeros_like(x),
+        system,
+        z,
+        loose(system, z),
+    )
+    runs = runs & ~lacking()
+    return (
+        _examine(unknown, x, torch.where(runs, found.z, z), runs, tolerance, effort)
+        if runs.any()
+        else unknown
+    )
+
+
+def _examine(
+    blank: Certificate, x: Tensor, y: Tensor, runs: Tensor, tolerance: Tensor, effort: int
+) -> Certificate:
+    system = blank.system
+    value, matrix = system.linearize(y)
+    local = Local(system, y, value, matrix, gauge(system, y, value, matrix))
+    noise = arithmetic.noise(local)
+    runs = runs & arithmetic.is_balanced(local, noise)
+    if not runs.any():
+        return blank
+    moved, idle = doubt(local, noise)
+    error = torch.where(runs, _relative(local, x, moved), torch.inf).to(x)
+    flaw, escape = blank.flaw, x
+    if (runs & ((error <= tolerance) | (effort > 1))).any():
+        flaw, escape = _flaws(local, idle)
+    near, sound = error <= tolerance, flaw == Flaw.NONE
+    return replace(
+        blank,
+        error=torch.where(sound, error, torch.inf),
+        passed=near & sound,
+        flaw=flaw * near,
+        escape=escape,
+        z=y,
+        free=loose(system, y),
+    )
+
+
+def _relative(local: Local, x: Tensor, moved: Tensor) -> Tensor:
+    """The largest distance over its member's size.
+
+    A member near zero has a share of the size at which it would start to matter. If all are zero,
+    that is the start's size, or 1.
+    """
+    system, y, scale = local.system, local.z, local.scale
+    flat, members, cut = system.flat, system.flat.unknowns.members, system.flat.unknowns.decisions
+    witness = flat.point(y).to(y) if flat.unknowns.opaque else y
+    whole = torch.nn.functional.pad(witness[:, :cut], (0, flat.size - cut))
+    size, natural = members.peak(whole)[:, :cut], members.peak(scale.natural)[:, :cut]
+    overall = peak(size * (size > _DISTINCT * members.peak(moved)[:, :cut]))
+    start = peak(flat.problem.start[:, :cut]).to(y)
+    unit = torch.where(natural > 0, torch.minimum(natural, overall), overall)
+    unit = torch.where(overall > 0, unit, torch.where(start > 0, start, 1.0))
+    distance = (x[:, :cut] - witness[:, :cut]).abs() + moved[:, :cut]
+    return peak(ratio(distance, torch.maximum(size, system.eps**0.25 * unit)))
+
+
+def _flaws(local: Local, idle: Tensor) -> tuple[Tensor, Tensor]:
+    system, y = local[:2]
+    flat, problem, size = system.flat, system.flat.problem, system.flat.problem.layout.size
+    tail, escape = faded(local)
+    flaw = tail * Flaw.TAIL
+    if not problem.game._has_costs:
+        return flaw, escape
+    x, (bent, down) = flat.point(y, off_bounds=True), saddles(local)
+    ways = [w[:, :size] for w in (flat.moves(y, idle), *across_concave_kinks(local)) if w.any()]
+    terms = Terms(local.scale.excuse[:, :size], local.scale.sizes[:, :size])
+    gain, better = gains(problem, x, terms, ways, [()])
+    flaw, escape = torch.where(gain, Flaw.GAIN, flaw), torch.where(gain, better, escape)
+    if bent.any():
+        reach, down = problem.space.members.peak(x), down[:, :size].to(x)
+        step = torch.where(reach > 0, reach, 1.0) * ratio(down, peak(down)) / 10
+        escape = torch.where(bent & ~gain, problem.space.project(x + step), escape)
+    return torch.where(bent, Flaw.SADDLE, flaw), escape

@@ -1,0 +1,166 @@
+"""The one judge. It decides `status` and `error` for every method, and knows none of them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._linear.system import System, Systems
+from .._methods.base import MANY_RUNS, Budget, Claim, Flaw
+from .._problem import metric
+from .._problem.draws import length, take
+from .._problem.problem import Problem
+from .._problem.sampled import Sample
+from .certificate import Certificate, certify
+from .feasibility import contradiction
+from .gains import Terms, gains
+from .spread import Spread, spread
+from .tails import faded
+
+# Of fresh samples: their groups, how many are needed for a verdict, and how many runs pool.
+_GROUPS, _ENOUGH, _POOLED = 8, 32, 512
+_GAIN_GROUPS, _GAIN_DRAWS = 6, 64
+
+
+class Judge:
+    """A `frugal` one serves a method whose steps are cheap."""
+
+    def __init__(self, problem: Problem, budget: Budget, *, frugal: bool) -> None:
+        self._problem, self._whole, self._budget = problem, problem.alone, budget
+        self.systems = Systems(problem, frugal=frugal)
+        self._last: tuple[Claim, Certificate] | None = None
+
+    def __call__(self, claim: Claim, *, final: bool = False) -> Certificate:
+        """A `final` verdict takes more trouble over a point that does not pass."""
+        space = self._problem.space
+        claim = replace(claim, x=space.gather(claim.x))
+        if not self._problem.noisy:
+            return self.of_whole(claim, final=final)
+        if claim.reach is not None:
+            claim.reach = space.gather(claim.reach)
+        if (sample := claim.solved_on) is not None:
+            return self._noisy(
+                self.systems, claim, sample._replace(rest=space.gather(sample.rest)), final
+            )
+        if space.most_runs >= MANY_RUNS:
+            return self._together(claim, final)
+        return self._noisy(self.systems, claim, Sample(claim.fresh, _GROUPS, 0 * claim.x), final)
+
+    def tolerances(self, claim: Claim) -> Tensor:
+        budget, problem = self._budget, self._problem
+        first = claim.x.new_full(claim.stuck.shape, budget.tolerance(problem))
+        return first.masked_fill(claim.stuck, budget.last_tolerance(problem))
+
+    def contradiction(self, *, certain: bool) -> str:
+        """Why the shared constraints cannot be met, or ""."""
+        message, convex = self._contradiction
+        return message if convex or not certain else ""
+
+    @cached_property
+    def _contradiction(self) -> tuple[str, bool]:
+        return contradiction(self._whole)
+
+    def _system(self, systems: Systems, claim: Claim, spare: bool) -> tuple[System, Tensor]:
+        """With the unknowns for the claim's point: its own, where they still go with that."""
+        system = systems.lifted(spare)
+        system = system if claim.effort is None else system.limited(6 + claim.effort // 8)
+        if spare not in claim.unknowns:
+            return system, system.flat.embed(claim.x)
+        z = claim.unknowns[spare]
+        points = (system.flat.point(z, off_bounds=off) for off in (False, True))
+        same = torch.stack([(x == claim.x).all(-1, keepdim=True) for x in points]).any(0)
+        return system, z if same.all() else torch.where(same, z, system.flat.embed(claim.x))
+
+    def of_whole(self, claim: Claim, *, final: bool = False) -> Certificate:
+        if final and self._last is not None and _is_same(self._last[0], claim):
+            return self._last[1]
+        runs = torch.ones_like(claim.stuck) if claim.asked is None else claim.asked
+        plans = sorted(claim.unknowns) or [False, True][: 1 + bool(self.systems.plan.spare)]
+        effort = 2 if final and not claim.stuck.all() else int(final or not claim.unknowns)
+        found = None
+        for spare in plans:
+            system, z = self._system(self.systems, claim, spare)
+            new = certify(system, claim.x, z, runs, self.tolerances(claim), effort=effort)
+            found = new if found is None else found.or_else(new)
+            if not (runs := runs & ~found.passed).any():
+                break
+        assert found is not None
+        self._last = (claim, found) if found.passed.all() else None
+        return found
+
+    def _noisy(self, systems: Systems, claim: Claim, sample: Sample, final: bool) -> Certificate:
+        problem, x = systems.problem, claim.x
+        system, z = self._system(systems, claim, next(iter(claim.unknowns), False))
+        found = spread(system, z, sample, complete=not claim.unknowns)
+        error = problem.space.peak(found.stderr / _sizes(problem, claim, sample, found.stderr))
+        ready = claim.ready and (claim.solved_on is not None or length(sample.draws) >= _ENOUGH)
+        passed, flaw = (error <= self.tolerances(claim)) & ready, torch.zeros_like(error).long()
+        if final and passed.any():
+            flaw = _flaws(problem, x, found, sample) * passed
+        return Certificate(
+            *(error, passed & (flaw == Flaw.NONE), flaw, x, found.stderr),
+            *(found.local.system, found.local.z, found.free, sample.groups(problem), found.kinked),
+        )
+
+    @cached_property
+    def _single(self) -> Systems:
+        return Systems(self._whole.first_run(), frugal=True)
+
+    def _together(self, claim: Claim, final: bool) -> Certificate:
+        """Many runs share one linear model, at their mean and on their pooled samples.
+
+        A run's error is its distance from that mean, and the mean's own error.
+        """
+        x, space = claim.x, self._whole.space
+        alive = torch.ones_like(claim.stuck) if claim.asked is None else claim.asked
+        centre = space.project(
+            torch.where(alive, x, 0.0).sum(0, keepdim=True) / alive.sum().clamp(min=1)
+        )
+        pooled = tuple(leaf[: -(-_POOLED // len(x))].flatten(0, 1)[:, None] for leaf in claim.fresh)
+        one, sample = (
+            replace(claim, x=centre, stuck=claim.stuck[:1]),
+            Sample(pooled, _GROUPS, 0 * centre),
+        )
+        found = self._noisy(self._single, one, sample, final)
+        stderr = torch.hypot(x - centre, found.stderr)
+        error = space.peak(stderr / _sizes(self._single.problem, one, sample, found.stderr))
+        passed = (error <= self.tolerances(claim)) & found.passed
+        return replace(
+            found, error=error, passed=passed, flaw=found.flaw.expand_as(error), stderr=stderr
+        )
+
+
+def _is_same(first: Claim, second: Claim) -> bool:
+    pairs = zip(first.unknowns.values(), second.unknowns.values(), strict=False)
+    return (
+        first.unknowns.keys() == second.unknowns.keys()
+        and torch.equal(first.x, second.x)
+        and torch.equal(first.stuck, second.stuck)
+        and all(torch.equal(a, b) for a, b in pairs)
+    )
+
+
+def _sizes(problem: Problem, claim: Claim, sample: Sample, stderr: Tensor) -> Tensor:
+    """What errors are relative to under noise."""
+    reach, few = claim.reach, take(sample.draws, 0, min(8, problem.field.room))
+    if reach is None:
+        reach = metric.reach_at(problem, lambda points: problem.field(points, few), claim.x)
+    size = metric.sizes(problem, claim.x, reach)
+    if claim.solved_on is None:
+        return size
+    # Near zero a player's size says nothing, and the error of one sample stands in for it.
+    count = length(sample.draws) / sample.share * problem.team.ways("samples")
+    one_sample = problem.space.units.peak(stderr) * count**0.5
+    return torch.maximum(size, torch.minimum(one_sample, 30 * reach))
+
+
+def _flaws(problem: Problem, x: Tensor, found: Spread, sample: Sample) -> Tensor:
+    flaw, size = faded(found.local)[0] * Flaw.TAIL, problem.layout.size
+    if not problem.game._has_costs:
+        return flaw
+    affordable = problem.field.room // (100 * problem.space.most_runs)
+    each = max(1, min(_GAIN_DRAWS, affordable, length(sample.draws) // _GAIN_GROUPS))
+    groups = [take(sample.draws, k * each, (k + 1) * each) for k in range(_GAIN_GROUPS)]
+    terms = Terms(found.local.scale.excuse[:, :size], found.local.scale.sizes[:, :size])
+    return torch.where(gains(problem, x, terms, [], groups)[0], Flaw.GAIN, flaw)

@@ -1,0 +1,208 @@
+"""Catches the kinks of the user's functions as they run, and lifts or rounds them.
+
+A site is one call of a kinked function. Sites are numbered in the order of the calls, which is the
+same at every point, as code under vmap cannot branch on its data.
+
+Lifting writes max(a, b) as b + w(a − b), with an unknown w in [0, 1] that is complementary to
+b − a. The problem is then smooth, and meets the kink exactly. Rounding replaces the kink by a
+quartic within a given width, and suits kinks that move with each sample.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .._model.modules import inside_module
+from .kinked_functions import COMPARISONS, REWRITES
+
+
+class Unknown(NamedTuple):
+    """Some of the unknowns that lifting adds."""
+
+    natural: Tensor  # the values that give the function itself
+    central: Tensor  # values well inside their bounds
+    lower: float
+    upper: float
+    is_weight: bool
+
+
+@dataclass
+class Treatment:
+    """What stands in for the kinks of one site. This one leaves them as they are, and takes notes.
+
+    `gaps` change sign where a kink is crossed.
+    """
+
+    gaps: list[Tensor] = field(default_factory=list)
+    unknowns: list[Unknown] = field(default_factory=list)
+    rows: list[Tensor] = field(default_factory=list)
+    # Whether the kink is of a kind that is mostly harmless: a norm's tip, or a `where`.
+    doubtful: bool = False
+    comparisons: Mapping[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+
+    def _switch(self, gap: Tensor) -> None:
+        self.gaps.append(gap)
+        natural = (1 + gap.sign()) / 2
+        self.unknowns.append(Unknown(natural, torch.full_like(gap, 0.5), 0.0, 1.0, True))
+
+    def larger(self, a: Tensor, b: Tensor) -> Tensor:
+        self._switch(a - b)
+        return torch.maximum(a, b)
+
+    def top(self, pieces: Tensor, count: int) -> Tensor:
+        size = pieces.shape[-1]
+        ordered = pieces.topk(min(count + 1, size)).values
+        level = ordered[..., count - 1 : count]
+        above, tied = (mask.to(pieces.dtype) for mask in (pieces > level, pieces == level))
+        natural = above + tied * (count - above.sum(-1, keepdim=True)) / tied.sum(-1, keepdim=True)
+        even = torch.full_like(pieces, count / size)
+        self.gaps.append(pieces - (level + ordered[..., -1:]) / 2)
+        self.unknowns.append(Unknown(natural, even, 0.0, math.inf if count == 1 else 1.0, True))
+        self.unknowns.append(Unknown(level, level, -math.inf, math.inf, False))
+        return ordered[..., :count].sum(-1)
+
+    def length(self, vector: Tensor) -> Tensor:
+        self.doubtful, size = True, vector.norm(dim=-1, keepdim=True)
+        direction = vector / torch.where(size > 0, size, 1.0)
+        self.gaps.append(size)
+        self.unknowns.append(Unknown(direction, direction / 2, -math.inf, math.inf, False))
+        self.unknowns.append(Unknown(size, 2 * size, 0.0, math.inf, False))
+        return size[..., 0]
+
+    def choose(self, condition: Tensor, a: Tensor, b: Tensor) -> Tensor | None:
+        if id(condition) not in self.comparisons:
+            return None
+        return self._mix(self.comparisons[id(condition)][1], condition, a, b)
+
+    def _mix(self, gap: Tensor, condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        self.doubtful = True
+        self._switch(gap)
+        return torch.where(condition, a, b)
+
+
+class Supply:
+    """Hands out the entries of a vector in turn."""
+
+    def __init__(self, vector: Tensor) -> None:
+        self._vector, self._used = vector, 0
+
+    def take(self, like: Tensor) -> Tensor:
+        self._used += like.numel()
+        return self._vector[self._used - like.numel() : self._used].reshape(like.shape)
+
+
+class Lifted(Treatment):
+    def __init__(self, supply: Supply) -> None:
+        super().__init__()
+        self._take = supply.take
+
+    def larger(self, a: Tensor, b: Tensor) -> Tensor:
+        gap = a - b
+        weight = self._take(gap)
+        self.rows.append(-gap)
+        # A bound such as clamp's may be infinite, and then has no weight.
+        return weight * _finite(a) + (1 - weight) * _finite(b)
+
+    def top(self, pieces: Tensor, count: int) -> Tensor:
+        weights, level = self._take(pieces), self._take(pieces[..., :1])
+        self.rows += [level - pieces, count - weights.sum(-1)]
+        return (weights * pieces).sum(-1)
+
+    def length(self, vector: Tensor) -> Tensor:
+        direction, size = self._take(vector), self._take(vector[..., :1])
+        self.rows += [size * direction - vector, (1 - direction.square().sum(-1)) / 2]
+        return (direction * vector).sum(-1)
+
+    def _mix(self, gap: Tensor, condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        weight = self._take(gap)
+        self.rows.append(-gap)
+        return weight * _finite(a) + (1 - weight) * _finite(b)
+
+
+class Rounded(Treatment):
+    """Without a supply of widths, it only notes the gaps that need one."""
+
+    def __init__(self, supply: Supply | None) -> None:
+        super().__init__()
+        self._supply = supply
+
+    def _band(self, gap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Where the gap is within its width, the width, and the gap in widths."""
+        self.gaps.append(gap)
+        width = torch.zeros_like(gap) if self._supply is None else self._supply.take(gap)
+        near = gap.abs() < width
+        return near, width, torch.where(near, gap, 0.0) / torch.where(near, width, 1.0)
+
+    def larger(self, a: Tensor, b: Tensor) -> Tensor:
+        near, width, u = self._band(a - b)
+        square = u.square()
+        return torch.where(
+            near, b + width * (3 + 8 * u + (6 - square) * square) / 16, torch.maximum(a, b)
+        )
+
+    def top(self, pieces: Tensor, count: int) -> Tensor:
+        """Only the last piece that counts and the first that does not can trade places."""
+        if count == pieces.shape[-1]:
+            return pieces.sum(-1)
+        ordered = pieces.topk(count + 1).values
+        return ordered[..., :-2].sum(-1) + self.larger(ordered[..., -2], ordered[..., -1])
+
+    def length(self, vector: Tensor) -> Tensor:
+        return vector.norm(dim=-1)
+
+    def _mix(self, gap: Tensor, condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        near, _, u = self._band(gap)
+        weight = (2 + (3 - u.square()) * u) / 4
+        mixed = weight * _finite(a) + (1 - weight) * _finite(b)
+        return torch.where(near & (a + b).isfinite(), mixed, torch.where(condition, a, b))
+
+
+def _finite(value: Tensor) -> Tensor:
+    return torch.where(value.isfinite(), value, 0.0)
+
+
+class Catcher(TorchFunctionMode):
+    """`treat(number)` gives a site's treatment, or None to leave it alone."""
+
+    def __init__(self, treat: Callable[[int], Treatment | None]) -> None:
+        super().__init__()
+        self._treat, self._calls = treat, 0
+        # Holding a condition keeps its id from being reused.
+        self._comparisons: dict[int, tuple[Tensor, Tensor]] = {}
+        self.owner = ""
+        self.sites: dict[int, tuple[str, Treatment]] = {}
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in COMPARISONS and len(args) == 2 and _is_real(args[0]):
+            condition = func(*args, **kwargs)
+            self._comparisons[id(condition)] = condition, COMPARISONS[name] * (args[0] - args[1])
+            return condition
+        if name in REWRITES and args and not inside_module():
+            self._calls += 1
+            treatment = self._treat(self._calls) if name == "where" or _is_real(args[0]) else None
+            if treatment is not None:
+                treatment.comparisons = self._comparisons
+                try:
+                    result = REWRITES[name](treatment, *args, **kwargs)
+                except TypeError:  # a form of the call that the rewrite does not know
+                    result = None
+                if result is not None and (treatment.gaps or treatment.rows):
+                    self.sites[self._calls] = f"{name} in {self.owner}", treatment
+                    return result
+        return func(*args, **kwargs)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point() and value.numel() > 0

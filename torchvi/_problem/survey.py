@@ -1,0 +1,106 @@
+"""Finds which kinks of a game matter, and what to do with each."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.players import Map
+from .._noise import source
+from .draws import Draws
+from .kinks import Catcher, Treatment
+from .problem import Problem
+
+# Kinks are sought this many times the start's size away from it.
+_REACHES = (1e-2, 1.0, 1e3)
+# Lifting more unknowns than this would cost more than the kinks do.
+_MOST_LIFTED = 2**18
+
+
+class Plan(NamedTuple):
+    """Sites by their numbers."""
+
+    lifted: frozenset[int] = frozenset()
+    rounded: frozenset[int] = frozenset()
+    # Kinks that no trial point came near, such as guards. They are lifted if all else fails.
+    spare: frozenset[int] = frozenset()
+
+    def with_spare(self) -> "Plan":
+        return Plan(self.lifted | self.spare, self.rounded)
+
+
+def run_game(
+    problem: Problem, catcher: Catcher | None, own: Tensor, others: Tensor, sample: Draws
+) -> tuple[Tensor, Tensor]:
+    """At one point and sample: the sum of all costs, and the shared constraints' values."""
+    game, layout, radius = problem.game, problem.layout, problem.field.radius
+    moved, noise = (layout.padded(own), layout.padded(others)), sample
+    if radius is not None:
+        moved, noise = (moved[0] + radius * sample[-1], moved[1] + radius * sample[-1]), sample[:-1]
+    xi = source.rebuild(problem.example, iter(noise)) if noise else None
+    mine, x = map(layout.split, moved)
+
+    def caught(owner: str | None, function: Callable[..., Any], *arguments: object) -> Any:
+        if catcher is None or owner is None:
+            return function(*arguments)
+        catcher.owner = owner
+        with catcher:
+            return function(*arguments)
+
+    # A map is continuous at its kinks, so there is nothing to lift.
+    total = sum(
+        caught(None if isinstance(p, Map) else f"player {n!r}", p._cost, n, mine[n], x, xi).sum()
+        for n, p in game.players.items()
+    )
+    if game.regularization:
+        total = total + game.regularization / 2 * moved[0][: layout.decisions].square().sum()
+    shared = caught("the shared constraints", game._constraints, layout.split(layout.padded(own)))
+    return torch.as_tensor(total).to(own.dtype), torch.cat(list(shared)).to(own.dtype)
+
+
+def survey(problem: Problem) -> Plan:
+    """Only a kink in a player's own decision makes the map jump."""
+    cut = problem.layout.decisions
+    point = torch.cat([part.flatten() for part in problem.trial.values()])
+    sample = tuple(leaf[0, 0] for leaf in problem.example_draws())
+    sites: dict[int, Treatment] = {}
+
+    def gaps(own: Tensor, others: Tensor, *noise: Tensor) -> dict[int, Tensor]:
+        catcher = Catcher(lambda number: Treatment())
+        run_game(problem, catcher, own, others, noise)
+        sites.update({number: site for number, (_, site) in catcher.sites.items()})
+        return {n: torch.cat([gap.flatten() for gap in site.gaps]) for n, site in sites.items()}
+
+    def depending_on(first: int, stop: int) -> set[int]:
+        """vmap repeats, without copying, what does not depend on the batch."""
+        given = [
+            (torch.stack([value, value]), 0) if first <= place < stop else (value, None)
+            for place, value in enumerate((point, point, *sample))
+        ]
+        values, axes = zip(*given, strict=True)
+        return {n for n, gap in torch.vmap(gaps, axes)(*values).items() if gap.stride(0)}
+
+    try:
+        own = depending_on(0, 1)
+    except (RuntimeError, ValueError):
+        # A kink inside a torch.func transform of the user's cannot leave it.
+        return Plan()
+    rounded = own & depending_on(2, 2 + len(sample)) if own and sample else set()
+    fixed = own - rounded
+    if sum(u.natural.numel() for n in fixed for u in sites[n].unknowns) > _MOST_LIFTED:
+        fixed = set()
+    crossed = set()
+    if fixed:
+        points = _scattered(problem, point)[:, :cut]
+        seen = torch.vmap(gaps, (0, 0, *(None for _ in sample)))(points, points, *sample)
+        crossed = {n for n in fixed if ((seen[n] > 0).any(0) & (seen[n] < 0).any(0)).any()}
+    lifted = {n for n in crossed if not sites[n].doubtful}
+    return Plan(frozenset(lifted), frozenset(rounded), frozenset(fixed - lifted))
+
+
+def _scattered(problem: Problem, point: Tensor) -> Tensor:
+    size = point.abs().max().clamp(min=1)
+    moves = problem.probe(len(_REACHES), "kinks")[:, 0] * size * problem.placed(_REACHES)[:, None]
+    here = problem.layout.padded(point)
+    return problem.space.project(torch.cat([here[None], here + moves, here - moves]))
