@@ -85,6 +85,49 @@ def kojima_shindo(start=0.0):
     return vi.Game.from_map(field, vi.Box(0), shape=4, start=start)
 
 
+def solo(cost, domain=None, start=None, shape=(), **options):
+    player = vi.Player(lambda x, xi: cost(x["a"]), domain, start=start, shape=shape)
+    return vi.Game({"a": player}, **options)
+
+
+def capacity_market(days, ramps_by_abs=False):
+    """Each firm's decision is its capacity, then its output in every hour of every day."""
+    day, hour = torch.arange(1.0, days + 1)[:, None], torch.arange(24.0)
+    swing = 1 + 0.25 * torch.sin(2 * torch.pi * (hour - 8) / 24)
+    demand = 300 * swing * (0.7 + 0.6 * (0.618034 * day).frac())
+    wind = 0.1 + 0.8 * (0.414214 * day + 0.05 * hour).frac()
+    # invest, fuel, ramp, availability
+    firms = {
+        "nuclear": (600, 10, 0.02, 1),
+        "coal": (300, 35, 0.1, 1),
+        "gas": (120, 80, None, 1),
+        "wind": (250, 0, None, wind),
+    }
+
+    def output(decision):
+        return decision[1:].reshape(days, 24)
+
+    def firm(name):
+        def cost(x, xi):
+            invest, fuel = firms[name][:2]
+            price = demand - 0.05 * sum(map(output, x.values()))
+            return invest * x[name][0] + ((fuel - price) * output(x[name])).sum() / days
+
+        return vi.Player(cost, vi.Box(0), shape=1 + 24 * days)
+
+    def limits(x):
+        rows = []
+        for name, (_, _, ramp, available) in firms.items():
+            capacity, change = x[name][0], output(x[name]).diff()
+            rows.append(output(x[name]) - available * capacity)
+            if ramp is not None:
+                changes = [change.abs()] if ramps_by_abs else [change, -change]
+                rows += [each - ramp * capacity for each in changes]
+        return rows
+
+    return vi.Game({name: firm(name) for name in firms}, shared=limits)
+
+
 def benchmark(firms, nodes):
     costs = [[0.3 + 0.1 * ((i + j) % 5) for j in range(nodes)] for i in range(firms)]
     return cournot.game(1, firms, nodes, noisy=False, unit_costs=costs, start=0.5)

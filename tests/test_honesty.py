@@ -3,14 +3,11 @@
 import games
 import pytest
 import torch
+from games import solo
 from support import close
 
 import torchvi as vi
 from torchvi.problems import duopoly, river_basin
-
-
-def solo(cost, domain=None, start=None, **options):
-    return vi.Game({"a": vi.Player(lambda x, xi: cost(x["a"]), domain, start=start)}, **options)
 
 
 @pytest.mark.parametrize("method", ["auto", "extragradient", "hsa"])

@@ -142,7 +142,7 @@ def _relative(local: Local, x: Tensor, moved: Tensor) -> Tensor:
     size, natural = members.peak(whole)[:, :cut], members.peak(scale.natural)[:, :cut]
     overall = peak(size * (size > _DISTINCT * members.peak(moved)[:, :cut]))
     start = peak(flat.problem.start[:, :cut]).to(y)
-    unit = torch.where(natural > 0, torch.minimum(natural, overall), overall)
+    unit = torch.where(natural > 0, torch.minimum(natural, 10 * overall), overall)
     unit = torch.where(overall > 0, unit, torch.where(start > 0, start, 1.0))
     distance = (x[:, :cut] - witness[:, :cut]).abs() + moved[:, :cut]
     return peak(ratio(distance, torch.maximum(size, system.eps**0.25 * unit)))
@@ -153,7 +153,8 @@ def _flaws(local: Local, idle: Tensor) -> tuple[Tensor, Tensor]:
     flat, problem, size = system.flat, system.flat.problem, system.flat.problem.layout.size
     tail, escape = faded(local)
     flaw = tail * Flaw.TAIL
-    if not problem.game._has_costs:
+    # After `detach`, a cost is only a means to its gradient.
+    if not problem.game._has_costs or flat.by_differences:
         return flaw, escape
     x, (bent, down) = flat.point(y, off_bounds=True), saddles(local)
     ways = [w[:, :size] for w in (flat.moves(y, idle), *across_concave_kinks(local)) if w.any()]

@@ -157,7 +157,7 @@ def _sizes(problem: Problem, claim: Claim, sample: Sample, stderr: Tensor) -> Te
 
 def _flaws(problem: Problem, x: Tensor, found: Spread, sample: Sample) -> Tensor:
     flaw, size = faded(found.local)[0] * Flaw.TAIL, problem.layout.size
-    if not problem.game._has_costs:
+    if not problem.game._has_costs or found.local.system.flat.by_differences:
         return flaw
     affordable = problem.field.room // (100 * problem.space.most_runs)
     each = max(1, min(_GAIN_DRAWS, affordable, length(sample.draws) // _GAIN_GROUPS))

@@ -20,7 +20,7 @@ def saddles(local: Local) -> tuple[Tensor, Tensor]:
     system, z, _, _, scale = local
     flat, free = system.flat, loose(system, z)
     found, way = torch.zeros_like(free[:, :1]), torch.zeros_like(z)
-    if flat.by_differences or flat.unknowns.opaque:
+    if flat.unknowns.opaque:
         return found, way
     blocks = [
         torch.arange(b.span.start, b.span.stop, device=z.device).view(b.members, b.size)

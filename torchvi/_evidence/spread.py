@@ -16,7 +16,7 @@ from .._methods.nearby import completed, newton_point
 from .._problem.draws import length, take
 from .._problem.flat import Average
 from .._problem.sampled import Sample, Sampled
-from .._problem.widths import Gaps, most_draws
+from .._problem.widths import NARROWEST, Gaps, most_draws
 from .arithmetic import Local
 
 # Slopes come from this many draws, or from more if they then miss that of all by this share.
@@ -77,7 +77,8 @@ def _spread(
     stderr = (variance + (flat.point(y) - x).square()).sqrt().to(x)
     stderr = torch.where(solved & (len(sampled.errors) > 1), stderr, torch.inf)
     stderr = torch.minimum(stderr.nan_to_num(torch.inf, torch.inf), problem.space.diameters)
-    stderr = stderr.maximum(32 * problem.eps * problem.space.units.peak(x))
+    least = NARROWEST[x.dtype] if kinked else 32 * problem.eps
+    stderr = stderr.maximum(least * problem.space.units.peak(x))
     return Spread(stderr, Local(model, z, *model.linearize(z), local.scale), free, kinked)
 
 

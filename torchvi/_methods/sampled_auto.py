@@ -18,11 +18,12 @@ from .auto import NO_SOLUTION_FOUND, reading
 from .base import Budget, Claim, Flaw, Judge
 from .growing import SHARE, GrowingSample
 from .ladder import Ladder
-from .polish import Polished
+from .polish import Polished, polish
 
 # A band holds this many times the root of the sample size. Its bias then falls as 1/n.
 _IN_BAND = 2.0
-_NARROWING = 4
+# Bands shrink by this factor at a time. This share of that gives the solution's direction.
+_NARROWING, _NUDGE = 6, 0.02
 # A correction that leaves more than this share of the mismatch shows that the pool is too small.
 _CONTRACTION = 0.3
 _MOST_CORRECTIONS = 40
@@ -76,7 +77,7 @@ class SampledAuto(GrowingSample):
         self.ladder.restart(x)
         if self.store and self.drawn >= self.target:
             solved = self.solved
-            self._begin_stage(narrow=self.finished)
+            self._begin_stage()
             self.solved = solved
 
     def _whole_mean(self, draws: Draws) -> Tensor:
@@ -90,20 +91,22 @@ class SampledAuto(GrowingSample):
         sample = sample._replace(rest=self.problem.space.gather(sample.rest))
         return sample.measure(self._whole, lambda *parts: flat.group_means(self.z, *parts))
 
-    def _begin_stage(self, *, narrow: bool = False) -> None:
+    def _begin_stage(self) -> None:
         self.corrections, self.solved = 0, False
         self.mismatch = torch.full_like(self.mismatch, torch.inf)
-        gaps = Gaps(self._flat, self.z, self.store) if self._flat.plan.rounded else None
-        if gaps is not None:
-            # Wide enough to reach the kinks from the start, or from the last stage's answer.
-            first = self.widths is None and not narrow
-            wide = gaps.scale * (2 if first else 0 if narrow else 4 / length(self.store) ** 0.5)
+        if self._flat.plan.rounded:
+            gaps = Gaps(self._flat, self.z, self.store)
+            wide = self._stage_width(gaps) if self.steps else 2 * gaps.scale
             self.widths = torch.maximum(wide, self._narrowest(gaps))
-        self._anchor(self._measure(), gaps)
+        self._anchor(self._measure())
 
     def _narrowest(self, gaps: Gaps) -> Tensor:
         count = min(length(self.store), self._largest_pool)
         return gaps.holding(_IN_BAND * (count / self._ways) ** 0.5)
+
+    def _stage_width(self, gaps: Gaps) -> Tensor:
+        """Wide enough to reach the kinks from the last stage's answer."""
+        return gaps.scale * 4 / length(self.store) ** 0.5
 
     @property
     def _largest_pool(self) -> int:
@@ -113,12 +116,13 @@ class SampledAuto(GrowingSample):
     def _can_grow(self) -> bool:
         return self.used < min(length(self.store), self._largest_pool)
 
-    def _anchor(self, sampled: Sampled, gaps: Gaps | None) -> None:
+    def _anchor(self, sampled: Sampled) -> None:
         """Correct the pool so that it is exact at the present point, and begin to solve it."""
         ladder, problem = self.ladder, self._whole
         # A few samples cannot stand for the slope that the kinks of all of them make.
-        widths = self.widths
-        kinked = gaps and widths is not None and self.problem.team.any(gaps.met(widths))
+        kinked = self.widths is not None and self.problem.team.any(
+            Gaps(self._flat, self.z, self.store).met(self.widths)
+        )
         self.used = min(self._largest_pool if kinked else self.pool, length(self.store))
         pool, x = take(self.store, 0, self.used), ladder.x
         self.offset = sampled.mean - self._whole_mean(pool)
@@ -164,16 +168,8 @@ class SampledAuto(GrowingSample):
     def _review(self) -> None:
         """Check the pool's answer against all the samples."""
         team, unsolved = self.problem.team, self._adopt()
-        alive, gaps, narrowed = ~self.failed & ~self.stuck, None, False
-        if self.widths is not None:
-            gaps = Gaps(self._flat, self.z, self.store)
-            narrowest, met = self._narrowest(gaps), gaps.met(self.widths)
-            narrowed = team.any(met & (self.widths > 2 * narrowest) & alive & ~unsolved)
-            if narrowed:
-                narrower = torch.where(
-                    met, torch.maximum(self.widths / _NARROWING, narrowest), narrowest
-                )
-                self.widths = torch.where(unsolved, self.widths, narrower)
+        alive = ~self.failed & ~self.stuck
+        narrowed = self.widths is not None and self._narrow(self.widths, alive & ~unsolved)
         sampled = self._measure()
         mismatch = self._mismatch(sampled)
         visible = (mismatch > 1) & alive
@@ -184,9 +180,28 @@ class SampledAuto(GrowingSample):
             self.pool = min(4 * self.pool, self._largest_pool)
         unfinished = narrowed or grown or (team.any(visible) and self._serious)
         if unfinished and self.corrections < _MOST_CORRECTIONS:
-            self._anchor(sampled, gaps)
+            self._anchor(sampled)
         else:
             self._end_stage()
+
+    def _narrow(self, widths: Tensor, solved: Tensor) -> bool:
+        """Take the bands a step towards their narrowest, if they are still too wide."""
+        gaps, ladder = Gaps(self._flat, self.z, self.store), self.ladder
+        goal, met = self._narrowest(gaps), gaps.met(widths)
+        if not self._serious:
+            goal = torch.maximum(goal, self._stage_width(gaps))
+        if not self.problem.team.any(met & (widths > 2 * goal) & solved):
+            return False
+        narrower = torch.where(met, torch.maximum(widths / _NARROWING, goal), goal)
+        self.widths = torch.where(solved, narrower, widths)
+        # Outside its band a kink has no slope, so the point must follow as the band shrinks.
+        system = ladder.system(ladder.spare)
+        nudged = system.flat.average._replace(widths=widths.lerp(self.widths, _NUDGE))
+        moved, unmet = polish(system.over(nudged), self.z, solved, most=3)
+        ahead = self.z.lerp(moved, 1 / _NUDGE).clamp(system.lower, system.upper)
+        self.z = torch.where(solved & (unmet < rounding(system) ** 0.5), ahead, self.z)
+        ladder.x = ladder.shown = torch.where(solved, system.flat.point(self.z), ladder.x)
+        return True
 
     def _mismatch(self, sampled: Sampled) -> Tensor:
         """How far the corrected pool is from all the samples, over what may be left."""

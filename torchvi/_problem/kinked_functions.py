@@ -1,4 +1,4 @@
-"""Torch's kinked functions, each written in terms of four primitives.
+"""Torch's kinked functions, each written in terms of a few primitives.
 
 To teach torchvi another one, add it to `REWRITES`. A rewrite returns None for a form of the call
 that it does not cover.
@@ -22,6 +22,9 @@ class Primitives(Protocol):
 
     def length(self, vector: Tensor) -> Tensor:
         """The Euclidean norm along the last axis."""
+
+    def step(self, gap: Tensor) -> Tensor:
+        """1 where `gap` is positive, and else 0."""
 
     def choose(self, condition: Tensor, a: Tensor, b: Tensor) -> Tensor | None:
         """where(condition, a, b), if the condition came from one comparison."""
@@ -148,6 +151,20 @@ def _where(kinks: Primitives, condition: Tensor, input: Any, other: Any) -> Tens
     return kinks.choose(condition, _beside(input, like), _beside(other, like))
 
 
+def _hardtanh(
+    kinks: Primitives,
+    input: Tensor,
+    min_val: float = -1.0,
+    max_val: float = 1.0,
+    inplace: bool = False,
+) -> Tensor | None:
+    return None if inplace else _clamp(kinks, input, min_val, max_val)
+
+
+def _sign(kinks: Primitives, input: Tensor) -> Tensor:
+    return 2 * kinks.step(input) - 1
+
+
 REWRITES: dict[str, Callable[..., Any]] = {
     "abs": _abs,
     "absolute": _abs,
@@ -161,6 +178,8 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "clip": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda kinks, input, max: _clamp(kinks, input, max=max),
+    "hardtanh": _hardtanh,
+    "relu6": lambda kinks, input, inplace=False: _hardtanh(kinks, input, 0.0, 6.0, inplace),
     "amax": partial(_extreme, 1),
     "amin": partial(_extreme, -1),
     "max": partial(_max, 1),
@@ -172,6 +191,21 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "dist": lambda kinks, input, other, p=2: _vector_norm(kinks, input - other, p),
     "l1_loss": _l1_loss,
     "where": _where,
+}
+# A kink in a map is harmless, but a jump there is what a kink is in a cost.
+JUMPS: dict[str, Callable[..., Any]] = {"where": _where, "sign": _sign, "sgn": _sign}
+# These turn a comparison into numbers, and so into a jump.
+COUNTS = {
+    "float",
+    "double",
+    "to",
+    "type_as",
+    "mul",
+    "add",
+    "__mul__",
+    "__rmul__",
+    "__add__",
+    "__radd__",
 }
 # The sign that makes `first − second` positive where the comparison holds.
 COMPARISONS = {

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._model.modules import inside_module
-from .kinked_functions import COMPARISONS, REWRITES
+from .kinked_functions import COMPARISONS, COUNTS, JUMPS, REWRITES
 
 
 class Unknown(NamedTuple):
@@ -73,6 +73,9 @@ class Treatment:
         self.unknowns.append(Unknown(direction, direction / 2, -math.inf, math.inf, False))
         self.unknowns.append(Unknown(size, 2 * size, 0.0, math.inf, False))
         return size[..., 0]
+
+    def step(self, gap: Tensor) -> Tensor:
+        return self._mix(gap, gap > 0, gap.new_ones(()), gap.new_zeros(()))
 
     def choose(self, condition: Tensor, a: Tensor, b: Tensor) -> Tensor | None:
         if id(condition) not in self.comparisons:
@@ -174,7 +177,7 @@ class Catcher(TorchFunctionMode):
         self._treat, self._calls = treat, 0
         # Holding a condition keeps its id from being reused.
         self._comparisons: dict[int, tuple[Tensor, Tensor]] = {}
-        self.owner = ""
+        self.owner, self.rewrites = "", REWRITES
         self.sites: dict[int, tuple[str, Treatment]] = {}
 
     def __torch_function__(
@@ -189,19 +192,34 @@ class Catcher(TorchFunctionMode):
             condition = func(*args, **kwargs)
             self._comparisons[id(condition)] = condition, COMPARISONS[name] * (args[0] - args[1])
             return condition
-        if name in REWRITES and args and not inside_module():
+        if self.rewrites is JUMPS and name in COUNTS and not inside_module():
+            args = self._counted(name, args)
+        if name in self.rewrites and args and not inside_module():
             self._calls += 1
             treatment = self._treat(self._calls) if name == "where" or _is_real(args[0]) else None
             if treatment is not None:
                 treatment.comparisons = self._comparisons
                 try:
-                    result = REWRITES[name](treatment, *args, **kwargs)
+                    result = self.rewrites[name](treatment, *args, **kwargs)
                 except TypeError:  # a form of the call that the rewrite does not know
                     result = None
                 if result is not None and (treatment.gaps or treatment.rows):
                     self.sites[self._calls] = f"{name} in {self.owner}", treatment
                     return result
         return func(*args, **kwargs)
+
+    def _counted(self, name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        """With a step in place of a comparison that the call turns into numbers."""
+        known = [place for place, value in enumerate(args) if id(value) in self._comparisons]
+        others = [value for place, value in enumerate(args) if place not in known]
+        if len(known) != 1 or any(getattr(value, "dtype", value) is torch.bool for value in others):
+            return args
+        self._calls += 1
+        if (treatment := self._treat(self._calls)) is None:
+            return args
+        step = treatment.step(self._comparisons[id(args[known[0]])][1])
+        self.sites[self._calls] = f"{name} in {self.owner}", treatment
+        return (*args[: known[0]], step, *args[known[0] + 1 :])
 
 
 def _is_real(value: Any) -> bool:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.players import Map
 from .._noise import source
 from .draws import Draws
+from .kinked_functions import JUMPS, REWRITES
 from .kinks import Catcher, Treatment
 from .problem import Problem
 
@@ -41,21 +41,30 @@ def run_game(
     xi = source.rebuild(problem.example, iter(noise)) if noise else None
     mine, x = map(layout.split, moved)
 
-    def caught(owner: str | None, function: Callable[..., Any], *arguments: object) -> Any:
-        if catcher is None or owner is None:
+    def caught(owner: str, rewrites: Any, function: Callable[..., Any], *arguments: object) -> Any:
+        if catcher is None:
             return function(*arguments)
-        catcher.owner = owner
+        catcher.owner, catcher.rewrites = owner, rewrites
         with catcher:
             return function(*arguments)
 
-    # A map is continuous at its kinks, so there is nothing to lift.
     total = sum(
-        caught(None if isinstance(p, Map) else f"player {n!r}", p._cost, n, mine[n], x, xi).sum()
-        for n, p in game.players.items()
+        caught(
+            f"player {name!r}",
+            REWRITES if game._has_costs else JUMPS,
+            player._cost,
+            name,
+            mine[name],
+            x,
+            xi,
+        ).sum()
+        for name, player in game.players.items()
     )
     if game.regularization:
         total = total + game.regularization / 2 * moved[0][: layout.decisions].square().sum()
-    shared = caught("the shared constraints", game._constraints, layout.split(layout.padded(own)))
+    shared = caught(
+        "the shared constraints", REWRITES, game._constraints, layout.split(layout.padded(own))
+    )
     return torch.as_tensor(total).to(own.dtype), torch.cat(list(shared)).to(own.dtype)
 
 
@@ -82,8 +91,8 @@ def survey(problem: Problem) -> Plan:
         return {n for n, gap in torch.vmap(gaps, axes)(*values).items() if gap.stride(0)}
 
     try:
-        own = depending_on(0, 1)
-    except (RuntimeError, ValueError):
+        own = depending_on(0, 1 if problem.game._has_costs else 2)
+    except (RuntimeError, ValueError, IndexError):
         # A kink inside a torch.func transform of the user's cannot leave it.
         return Plan()
     rounded = own & depending_on(2, 2 + len(sample)) if own and sample else set()

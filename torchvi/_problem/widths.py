@@ -9,7 +9,7 @@ from .flat import FlatProblem
 # The intermediate numbers of one evaluation that keeps its graph.
 _GRAPH_ELEMENTS = 2**25
 # No band is narrower than this share of how far its gap ranges.
-_NARROWEST = {torch.float64: 1e-8, torch.float32: 1e-4}
+NARROWEST = {torch.float64: 1e-6, torch.float32: 1e-4}
 
 
 def most_draws(flat: FlatProblem) -> int:
@@ -40,7 +40,7 @@ class Gaps:
         last = min(self._count - 1, max(2, round(wanted)))
         inner = 0 if reaching else self._sorted[last // 2]
         widths = (2 * (self._sorted[last] - inner)).nan_to_num(0.0, 0.0)
-        floor = _NARROWEST[widths.dtype] * self.scale
+        floor = NARROWEST[widths.dtype] * self.scale
         return torch.maximum(self._team.mean(widths, "samples"), floor)
 
     def met(self, widths: Tensor) -> Tensor:

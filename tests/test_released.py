@@ -1,0 +1,44 @@
+"""What the first release stored opens whole and goes on, and its methods take the same steps."""
+
+import shutil
+
+import games
+import pytest
+import released
+import torch
+from support import close
+
+import torchvi as vi
+
+STORED = games.DATA / "version-1"
+
+
+@pytest.mark.parametrize("name", released.RUNS)
+def test_a_stored_run_opens_and_goes_on(name, tmp_path):
+    build, options, stored, larger = released.RUNS[name]
+    folder = shutil.copytree(STORED / name, tmp_path / "run")
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 1
+    saved, options = vi.Result.load(folder), {**options, "logdir": folder, "resume": True}
+    kept = vi.solve(build(), **options, **stored)
+    assert torch.equal(games.flat(kept.x), games.flat(saved.x))
+    assert (kept.steps, kept.samples, kept.history) == (saved.steps, saved.samples, saved.history)
+    longer = vi.solve(build(), **options, **larger)
+    assert longer.steps >= saved.steps and longer.status in ("converged", "budget")
+    assert longer.history["step"][: len(saved.history["step"])] == saved.history["step"]
+    expected, spread = torch.load(STORED / "longer.pt")[name], games.flat(longer.stderr)
+    assert ((games.flat(longer.x) - expected).abs() <= 6 * spread + 1e-4).all()
+
+
+@pytest.mark.parametrize("name", [name for name in released.RUNS if not name.startswith("auto")])
+def test_the_steps_are_those_that_were_released(name):
+    build, options, _, larger = released.RUNS[name]
+    result = vi.solve(build(), **options, **larger)
+    close(games.flat(result.x), torch.load(STORED / "longer.pt")[name], 1e-9)
+
+
+@pytest.mark.parametrize("name", released.OPTIMIZERS)
+def test_a_stored_optimizer_goes_on(name):
+    stored = torch.load(STORED / "optimizers.pt")[name]
+    optimizer, take = released.duopolists(name, stored["point"])
+    optimizer.load_state_dict(stored["state"])
+    close(take(40), stored["later"], 1e-12)
