@@ -18,7 +18,8 @@ from ._routes import Routes
 from ._tntp import TOWN, Network, load
 
 # Newton's method pays once the routes have nearly settled, unless there are very many.
-_NEWTON_GAP, _NEWTON_ENTRIES = 1e-3, 2_000_000
+# Newton's steps begin under this gap: at once among few routes, else when the others have slowed.
+_NEWTON_GAP, _FEW_PLACES, _MOST_PLACES, _MOST_STEPS = 1e-3, 700, 10_000, 512
 
 
 @dataclass(frozen=True)
@@ -122,11 +123,14 @@ def _generate(
         choice = _Choice(routes)
         if not len(choice.pairs):
             break
-        newton = gap < _NEWTON_GAP and routes.links.nnz < _NEWTON_ENTRIES
+        affordable = choice.used.size < (_MOST_PLACES if steps == _MOST_STEPS else _FEW_PLACES)
+        newton = gap < _NEWTON_GAP and affordable
         result = vi.solve(
             choice.game(network),
             "auto" if newton else "extragradient",
             steps=steps,
+            # The gap judges the answer. Route flows are many, or all but so, and need not be close.
+            tol=1.0 if newton else None,
             dtype=torch.float64,
             compile=False,
         )
@@ -134,7 +138,7 @@ def _generate(
             raise ValueError(f"the links' times overflow on this network. {result.message}")
         choice.accept(result.x["pairs"])
         before, (routes, gap), done = gap, routes.renewed(network), done + 1
-        steps = min(2 * steps, 512) if gap > 0.5 * before else steps
+        steps = min(2 * steps, _MOST_STEPS) if gap > 0.5 * before else steps
         report(done, gap)
     return routes, gap, done
 

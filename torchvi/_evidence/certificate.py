@@ -69,7 +69,9 @@ def certify(
     which bounds the error of a run that has not arrived.
     """
     costly = system.form == "products"
-    found = polish(system, z, runs, most=4) if costly else polish(system, z, runs)
+    found = Polished(z, torch.full_like(z[:, :1], torch.inf))
+    if runs.any():
+        found = polish(system, z, runs, most=4) if costly else polish(system, z, runs)
 
     def lacking() -> Tensor:
         return runs & ~(found.unmet <= rounding(system) ** 0.5)

@@ -1,7 +1,7 @@
 """The one judge. It decides `status` and `error` for every method, and knows none of them."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ from .tails import faded
 
 # Of fresh samples: their groups, how many are needed for a verdict, and how many runs pool.
 _GROUPS, _ENOUGH, _POOLED = 8, 32, 512
+# Beyond this many variables, a run with this residual gets no bound on its error.
+_LARGE, _FAR = 2000, 1e-4
 _GAIN_GROUPS, _GAIN_DRAWS = 6, 64
 
 
@@ -76,6 +78,9 @@ class Judge:
         if final and self._last is not None and _is_same(self._last[0], claim):
             return self._last[1]
         runs = torch.ones_like(claim.stuck) if claim.asked is None else claim.asked
+        large = self._whole.layout.size > _LARGE and not claim.stuck.all()
+        if (large or not (final or claim.unknowns)) and self._is_far(claim):
+            runs = torch.zeros_like(runs)
         plans = sorted(claim.unknowns) or [False, True][: 1 + bool(self.systems.plan.spare)]
         effort = 2 if final and not claim.stuck.all() else int(final or not claim.unknowns)
         found = None
@@ -88,6 +93,15 @@ class Judge:
         assert found is not None
         self._last = (claim, found) if found.passed.all() else None
         return found
+
+    def _is_far(self, claim: Claim) -> bool:
+        """Whether the residual alone rules out a pass, which spares the search for a witness."""
+        problem, x = self._whole, claim.x
+        field = partial(problem.field, draws=())
+        value = field(x)
+        units = metric.measure(problem, field, x, value, metric.reach_at(problem, field, x))
+        residual = problem.space.peak(metric.natural_residual(problem, x, value, units) / units.size)
+        return bool((residual > (100 * self.tolerances(claim)).clamp(min=_FAR)).all())
 
     def _noisy(self, systems: Systems, claim: Claim, sample: Sample, final: bool) -> Certificate:
         problem, x = systems.problem, claim.x

@@ -36,7 +36,8 @@ def ratio(a: Tensor, b: Tensor) -> Tensor:
 
 def gauge(system: System, z: Tensor, value: Tensor, matrix: Matrix) -> Gauge:
     unknowns, ones = system.flat.unknowns, torch.ones_like(z)
-    units, members = equilibrate(matrix, ones, ones)[1], unknowns.members
+    units = ones if matrix.iterative else equilibrate(matrix, ones, ones)[1]
+    members = unknowns.members
     peers = torch.minimum(members.peak(z), units * members.peak(z / units))
     peers = torch.where(unknowns.is_weight, 1.0, peers)
     rows = matrix.magnitudes(peers) + value.abs().nan_to_num(0.0, 0.0)

@@ -62,11 +62,15 @@ class _Iteration(Factors):
     def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
         inner, outer = (self._rows, self._columns) if transposed else (self._columns, self._rows)
 
+        # Rows that a barrier holds are large, and would use up the accuracy.
+        weights = 1 + self._diagonal
+
         def apply(vector: Tensor) -> Tensor:
-            x = self._precondition(vector, transposed)
-            return outer * self._matrix.times(inner * x, transposed=transposed) + self._diagonal * x
+            x = self._precondition(weights * vector, transposed)
+            image = outer * self._matrix.times(inner * x, transposed=transposed)
+            return (image + self._diagonal * x) / weights
 
         accuracy = max(_ACCURACY, 100 * torch.finfo(rhs.dtype).eps)
         stack = rhs[None] if rhs.ndim == 2 else rhs
-        found = gmres(apply, stack, accuracy=accuracy, products=self._matrix.most)
-        return self._precondition(found, transposed).reshape(rhs.shape)
+        found = gmres(apply, stack / weights, accuracy=accuracy, products=self._matrix.most)
+        return self._precondition(weights * found, transposed).reshape(rhs.shape)

@@ -27,16 +27,22 @@ _DENSE_ENTRIES, _SPARSE_ENTRIES = 2**24, 2**21
 _SPARSE_SHARE = 0.06
 # Finding the sparsity takes a product for each row. This bounds their intermediate numbers.
 _SCAN_ELEMENTS, _FRUGAL_SCAN_ELEMENTS = 2**35, 2**24
-_SAMPLED_ROWS, _LARGEST_BLOCK, _PRODUCTS = 24, 64, 400
+_SAMPLED_ROWS, _LARGEST_BLOCK, _PRODUCTS, _CROWD = 24, 64, 400, 1200
 
 
 class System:
-    """A `frugal` one serves a method that takes cheap steps, so it forms only a cheap matrix."""
+    """A `frugal` one serves a method that takes cheap steps, so it forms only a cheap matrix.
+
+    A `direct` one factors whatever it can.
+    """
 
     # Whether it is a linear model, which evaluates none of the user's functions.
     is_model = False
+    # Whether GMRES was chosen only because it is likely to be quicker.
+    could_factor = False
 
-    def __init__(self, flat: FlatProblem, frugal: bool = False) -> None:
+    def __init__(self, flat: FlatProblem, *, frugal: bool = False, direct: bool = False) -> None:
+        self._direct = direct
         self.flat, self.lower, self.upper, self._frugal = flat, flat.lower, flat.upper, frugal
         self.products = _PRODUCTS // 2 if frugal else _PRODUCTS  # for each GMRES solve
         self.eps = flat.problem.eps
@@ -107,9 +113,20 @@ class System:
         counts = torch.cat([batch.any(1).sum(-1) for batch in rows]).sort().values
         # The fullest row may be one of very few.
         share = float(counts[:-1].float().mean()) / flat.size
+        if self._is_crowd(share * flat.size) and not self._direct:
+            self.could_factor = square <= _DENSE_ENTRIES or share * square <= _SPARSE_ENTRIES
+            self.products = self.products // 4 if self.could_factor else self.products
+            return "products"
         if share < _SPARSE_SHARE and share * square <= _SPARSE_ENTRIES:
             return "sparse"
         return "dense" if square <= _DENSE_ENTRIES else "products"
+
+    def _is_crowd(self, entries_in_row: float) -> bool:
+        """Small members that each feel many others: factors fill up, while GMRES needs few steps."""
+        blocks = self.flat.unknowns.blocks(_LARGEST_BLOCK)
+        covered = sum(block.numel() for block in blocks)
+        own = max((block.shape[1] for block in blocks), default=0)
+        return covered > max(_CROWD, 0.99 * self.flat.size) and entries_in_row > own + 10
 
     def _autograd_agrees(self, z: Tensor, other: Tensor) -> bool:
         """Whether second derivatives exist, and match the change of the map along a chord.
@@ -215,23 +232,29 @@ class Systems:
 
     def __init__(self, problem: Problem, *, frugal: bool = False) -> None:
         self.problem, self._frugal = problem.alone, frugal
-        self._made: dict[Plan, System] = {}
+        self._made: dict[tuple[Plan, bool], System] = {}
 
     @cached_property
     def plan(self) -> Plan:
         return survey(self.problem)
 
+    @property
+    def has_spare(self) -> bool:
+        """Whether the spare system differs from the first."""
+        return bool(self.plan.spare) or (self.lifted().could_factor and not self._frugal)
+
     def lifted(self, spare: bool = False) -> System:
-        return self._of(self.plan.with_spare() if spare else self.plan)
+        """The spare one serves where the first has failed. It lifts every kink, and factors."""
+        return self._of(self.plan.with_spare() if spare else self.plan, spare)
 
     def plain(self) -> System:
         """With the kinks as they are."""
-        return self._of(Plan())
+        return self._of(Plan(), False)
 
-    def _of(self, plan: Plan) -> System:
-        if plan not in self._made:
+    def _of(self, plan: Plan, direct: bool) -> System:
+        if (plan, direct) not in self._made:
             with self.problem.field.work.uncounted():
                 flat = FlatProblem(self.problem, plan, Average(self.problem.example_draws()))
-                self._made[plan] = System(flat, self._frugal)
-        self._made[plan].forget()
-        return self._made[plan]
+                self._made[plan, direct] = System(flat, frugal=self._frugal, direct=direct)
+        self._made[plan, direct].forget()
+        return self._made[plan, direct]

@@ -19,6 +19,7 @@ _TO_BOUNDARY = 0.995
 _SHIFT = 1e-12
 _CUTS = 40
 _FURTHER = 10
+_INEXACT = 1e-5
 # A step that the line search cuts to less than this share calls for damping.
 _DAMPED = 0.03
 _MARGINS = (1.0, 1e-2, 1e-4, 1e-8)
@@ -41,6 +42,7 @@ class Progress(NamedTuple):
     mu: Tensor
     residual: Tensor
     held: Held
+    inexact: Tensor  # whether GMRES fell short
 
 
 class _Direction(NamedTuple):
@@ -196,6 +198,9 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     target = mu * kept - reach * ahead.gaps * ahead.duals
     # Where the rows leave no interior, a residual that fell faster than μ would blow the prices up.
     way, reach = _direction(newton, iterate, signs, f - kept * (f - (signs * duals).sum(0)), target)
+    inexact = torch.zeros_like(working)
+    if system.could_factor:
+        inexact = _norm((newton.times(ahead.z) + f) / (1 + diagonal)) > _INEXACT * _norm(f / (1 + diagonal))
     longest = torch.where(working & peak(way.z).isfinite(), (_TO_BOUNDARY * reach).clamp(max=1), 0)
     way = _Direction(*(part.nan_to_num(0.0, 0.0, 0.0) for part in way))
     length, new, left = _search(system, newton, iterate, way, longest, f, terms)
@@ -216,7 +221,7 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
         accuracy,
         mu,
         left,
-        _held(iterate, ahead, signs, moves),
+        _held(iterate, ahead, signs, moves), inexact,
     )
 
 

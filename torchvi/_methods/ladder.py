@@ -65,7 +65,7 @@ class Ladder(Stateful):
     SAVED = (
         *("index", "last", "spare", "trusted", "origin", "x", "shown", "length", "unknowns"),
         *("error", "residual", "solved", "ended", "spent", "escape", "grown", "by_spare"),
-        *("failure", "infeasible"),
+        *("futile", "failure", "infeasible"),
     )
 
     def __init__(self, judge: Judge, appraise: Appraise) -> None:
@@ -83,7 +83,7 @@ class Ladder(Stateful):
         self.origin = self.x = self.shown = x
         self.unknowns: dict[bool, Tensor] = {} if z is None else {self.spare: z}
         self.error = self.residual = torch.full_like(x[:, :1], torch.inf)
-        self.length = torch.ones_like(self.error)
+        self.length, self.futile = torch.ones_like(self.error), torch.zeros_like(self.error)
         self.solved = self.ended = self.spent = self.by_spare = self.error < 0
         self.escape, self.grown = torch.full_like(x, torch.nan), torch.zeros_like(x)
         self.trusted = trusted
@@ -123,14 +123,14 @@ class Ladder(Stateful):
         if ENTRIES[self.index].kind is Kind.MODEL:
             moving = working & ~self.ended & ~trial.over & self.error.isinf()
             self.shown = torch.where(moving, system.flat.point(trial.z, off_bounds=True), self.x)
-        self.spent = self.spent | (working & trial.over)
+        self.spent = self.spent | (working & trial.over) | (self.futile >= 2)
         if (self.ended | self.spent).all():
             self._next_rung()
         return trial.steps
 
     @property
     def _lifts_spare(self) -> bool:
-        return self.spare or (ENTRIES[self.index].spare and bool(self._judge.systems.plan.spare))
+        return self.spare or (ENTRIES[self.index].spare and self._judge.systems.has_spare)
 
     def _make(self) -> Rung:
         kind, system = ENTRIES[self.index].kind, self.system(self._lifts_spare)
@@ -185,6 +185,8 @@ class Ladder(Stateful):
         if not entry.scatter and entry.kind is not Kind.SQUARES:
             far = trial.z[:, : x.shape[-1]].to(x)
             self.grown = torch.where(ripe & (peak(far) > peak(self.grown)), far, self.grown)
+        # A solution that twice proves no better conditioned will not be so after more steps.
+        self.futile = self.futile + (error.isfinite() & (error > self.error / 2))
         runaway = self._has_run_away(x) & error.isinf()
         lower = self.error.isinf() & (residual < self.residual) & ~runaway
         better = ripe & (passed | (error < self.error) | lower) & peak(x).isfinite()
@@ -202,7 +204,7 @@ class Ladder(Stateful):
 
     def _applies(self, entry: Entry) -> bool:
         systems = self._judge.systems
-        system, spare = systems.lifted(self.spare), bool(systems.plan.spare) and not self.spare
+        system, spare = systems.lifted(self.spare), not self.spare and systems.has_spare
         if entry.kind is Kind.ESCAPE:
             return bool((~self.escape[:, :1].isnan() & ~self.ended).any())
         if entry.kind is Kind.SQUARES and system.flat.size > _MOST_FOR_SQUARES:
@@ -212,7 +214,7 @@ class Ladder(Stateful):
         return entry.kind is not Kind.INTERIOR or spare or system.is_affine
 
     def _next_rung(self) -> None:
-        self._rung, self.spent = None, torch.zeros_like(self.spent)
+        self._rung, self.spent, self.futile = None, torch.zeros_like(self.spent), 0 * self.futile
         if self.over:
             return
         if ENTRIES[self.index].kind is Kind.MODEL and not self.error.isfinite().any():

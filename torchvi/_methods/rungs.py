@@ -128,7 +128,8 @@ class Interior(Rung):
         over = self.patience.spent(progress.mu, progress.residual) | (progress.length == 0)
         self.patience.best = torch.where(retreat, torch.inf, self.patience.best)
         over = over | (self.tries >= _MOST_TRIES) | (measure == 0)
-        return Trial(progress.iterate.z, ripe | over, over, progress.length, progress.held)
+        ripe, over = (ripe | over) & ~progress.inexact, over | progress.inexact
+        return Trial(progress.iterate.z, ripe, over, progress.length, progress.held)
 
 
 class LeastSquares(Rung):

@@ -23,12 +23,18 @@ class Derivative:
 
 
 def _backward(outputs: Tensor, inputs: list[Tensor], seeds: Tensor) -> list[Tensor]:
-    def one(seed: Tensor) -> list[Tensor]:
-        found = torch.autograd.grad(outputs, inputs, seed, retain_graph=True, allow_unused=True)
-        return [torch.zeros_like(x) if g is None else g for g, x in zip(found, inputs, strict=True)]
-
     if not outputs.requires_grad:
         return [x.new_zeros(len(seeds), *x.shape) for x in inputs]
+    with torch.enable_grad():
+        seeded = outputs.view_as(outputs)
+        total = seeded.sum()
+
+    def one(seed: Tensor) -> list[Tensor]:
+        # Passed as `grad_outputs`, the seed would make torch import sympy, for half a second.
+        with seeded.register_hook(lambda _: seed):
+            found = torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
+        return [torch.zeros_like(x) if g is None else g for g, x in zip(found, inputs, strict=True)]
+
     return [part[None] for part in one(seeds[0])] if len(seeds) == 1 else torch.vmap(one)(seeds)
 
 
@@ -55,7 +61,7 @@ class Autograd(Derivative):
             if not self._graph.requires_grad:
                 return seed.detach(), seed
             parts = torch.autograd.grad(
-                self._graph, self._leaves, seed, create_graph=True, materialize_grads=True
+                (self._graph * seed).sum(), self._leaves, create_graph=True, materialize_grads=True
             )
             return _joined(*parts), seed
 
