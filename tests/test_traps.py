@@ -280,3 +280,59 @@ def test_a_level_valley_far_away():
     game = solo(lambda a: (a[0] - a[1] - 1) ** 2, start=[1e9, 1e9])
     result = vi.solve(game, start={"a": [1e9, 1e9]})
     assert result.status == "converged" and result.x["a"][0] - result.x["a"][1] == pytest.approx(1)
+
+
+def test_a_pole_on_a_bound():
+    caps = torch.tensor([4.0, 1.0])
+    game = solo(lambda a: (a / (caps - a)).sum(), vi.BoxSection(0, caps, 1, 4), shape=2)
+    solved(game, [10 / 3, 2 / 3], 1e-9)
+
+
+@pytest.mark.parametrize("penalty", [lambda gap: 1e6 * gap**2, lambda gap: 1e7 * gap.abs()])
+def test_a_slope_beside_a_huge_penalty_in_float32(penalty):
+    prices = torch.tensor([20, 20.5, 35], dtype=f32)
+    game = solo(lambda a: prices @ a + penalty(100 - a.sum()), vi.Box(0, 80), shape=3)
+    solved(game, [80, 20, 0], 1e-3, dtype=f32)
+
+
+def test_a_slope_beside_a_huge_penalty_under_noise():
+    prices = torch.tensor([20, 20.5, 35], dtype=f32)
+    player = vi.Player(
+        lambda x, xi: prices @ x["a"] + 1e6 * (xi - x["a"].sum()) ** 2, vi.Box(0, 80), shape=3
+    )
+    game = vi.Game({"a": player}, noise=torch.distributions.Normal(100.0, 1e-3))
+    result = vi.solve(game, samples=5000, dtype=f32)
+    missed = (result.x["a"] - torch.tensor([80, 20, 0])).abs()
+    assert (missed <= 4 * result.stderr["a"] + 1e-3).all()
+
+
+def test_a_flat_tail_under_noise():
+    player = vi.Player(lambda x, xi: torch.nn.functional.softplus(-xi * x["a"]), start=3e12)
+    game = vi.Game({"a": player}, noise=torch.distributions.Uniform(0.5, 1.5))
+    assert vi.solve(game, samples=1000).status == "stalled"
+
+
+DATA = torch.tensor([1.0, 2, 4, 8, 16], dtype=torch.float64)
+
+
+@pytest.mark.parametrize(
+    ("cost", "truth"),
+    [
+        (lambda a: ((a - DATA) * (a > DATA) + (DATA - a) * (a <= DATA)).sum(), 4),
+        (lambda a: ((a - DATA) * (a - DATA).sign()).sum(), 4),
+        (lambda a: torch.cdist(a.view(1, 1), DATA[:, None], p=1).sum(), 4),
+        (lambda a: (a - DATA).abs().sort().values[-1], 8.5),
+        (lambda a: (a - DATA).abs().sort(descending=True).values[:3].sum() + a / 2, 5),
+        (lambda a: torch.nn.functional.hardtanh(a, -9, 3) * -2 + a**2 / 4, 3),
+    ],
+)
+def test_other_ways_to_write_a_kink(cost, truth):
+    solved(solo(cost), truth, 1e-9)
+
+
+def test_a_complementarity_problem_that_is_not_monotone():
+    random = np.random.RandomState(2)
+    matrix, push = map(torch.tensor, (random.uniform(0.1, 2, (10, 10)), random.normal(size=10)))
+    result = vi.solve(vi.Game.from_map(lambda x, xi: matrix @ x + push, vi.Box(0), shape=10))
+    assert result.status == "converged"
+    close(torch.minimum(result.x["x"], matrix @ result.x["x"] + push), 0, 1e-12)

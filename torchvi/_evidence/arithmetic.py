@@ -9,7 +9,7 @@ from .._linear.gauge import Gauge, rounding, unbalanced
 from .._linear.matrix import Matrix
 from .._linear.system import System
 
-_DIRECTIONS = 2
+_DIRECTIONS, _DIRECTIONS_IF_COSTLY = 4, 1
 # Moves begin at this many roundings, and grow by this factor up to this share of a size.
 _SHORTEST, _GROWTH, _LONGEST = 16, 30, 1e-2
 
@@ -30,20 +30,27 @@ class _Response(NamedTuple):
     change: Tensor
     promised: Tensor
     missed: Tensor
+    misses: Tensor  # of each move, with their signs
+
+
+class Noise(NamedTuple):
+    bound: Tensor
+    draws: Tensor  # (moves, runs, size). Rows that share a term share its rounding.
 
 
 def _respond(local: Local, share: float) -> _Response:
     system, z, value, matrix, scale = local
-    random = system.random(_DIRECTIONS, "arithmetic")
+    random = system.random(_DIRECTIONS_IF_COSTLY if matrix.iterative else _DIRECTIONS, "arithmetic")
     moves = share * scale.sizes * (random.sign() + random) / 2
     ends = (z + torch.cat([moves, -moves])).clamp(system.lower, system.upper)
+    ends = torch.stack([system.flat.within_rows(end) for end in ends])
     change = torch.stack([system.value(end) for end in ends]) - value
     promised, known = matrix.times(ends - z), change.isfinite()
     parts = torch.where(known, change, 0.0), promised, torch.where(known, change - promised, 0.0)
-    return _Response(*(part.abs().amax(0) for part in parts))
+    return _Response(*(part.abs().amax(0) for part in parts), parts[2])
 
 
-def noise(local: Local) -> Tensor:
+def noise(local: Local) -> Noise:
     """Each row's rounding error. It exceeds that of its terms where the user's code cancels.
 
     A row that does not respond to a move is on one stair of its rounding, so the move grows until
@@ -60,7 +67,10 @@ def noise(local: Local) -> Tensor:
         found = torch.where(lagging, torch.maximum(found, latest.missed), found)
         lagging = lagging & (latest.change < 0.25 * latest.promised)
     found = torch.where(lagging & (latest.change > 0), first.missed, found)
-    return torch.where(local.scale.steep, 0.0, found)
+    smooth = ~local.scale.steep
+    stairs = found * local.system.random(len(first.misses), "stairs").sign()
+    draws = torch.where(found > first.missed, stairs, first.misses)
+    return Noise(torch.where(smooth, found, 0.0), torch.where(smooth, draws, 0.0))
 
 
 def is_balanced(local: Local, errors: Tensor) -> Tensor:
@@ -74,6 +84,6 @@ def is_balanced(local: Local, errors: Tensor) -> Tensor:
     allowed = rounding(system) * (scale.excuse + value.abs())
     fine = left <= allowed + 2 * torch.minimum(errors, share * scale.terms)
     if (fine.all(-1, keepdim=True) & (left > 0)).any():
-        change, promised, _ = _respond(local, share)
+        change, promised, *_ = _respond(local, share)
         fine = fine & ~((left > 0.25 * change) & (promised > 16 * left))
     return (fine & value.isfinite()).all(-1, keepdim=True)

@@ -111,7 +111,7 @@ def _examine(
     value, matrix = system.linearize(y)
     local = Local(system, y, value, matrix, gauge(system, y, value, matrix))
     noise = arithmetic.noise(local)
-    runs = runs & arithmetic.is_balanced(local, noise)
+    runs = runs & arithmetic.is_balanced(local, noise.bound)
     if not runs.any():
         return blank
     moved, idle = doubt(local, noise)

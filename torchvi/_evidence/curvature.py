@@ -25,7 +25,11 @@ def inspect(problem: Problem, x: Tensor, draws: Draws, metric: Metric, rounds: i
     start = torch.cat([start, -start])[: problem.at_once(4)]
     warnings, unstable = [], torch.zeros_like(x[:, :1], dtype=torch.bool)
     if any(not player.price_taking for player in problem.game.players.values()):
-        concave, unstable = _own_curvature(problem, x, value, draws, metric, start[::2], rounds)
+        unpriced = x * ~problem.space.is_price
+        own = problem.field(unpriced, draws) if problem.layout.prices else value
+        concave, unstable = _own_curvature(
+            problem, unpriced, own, draws, metric, start[::2], rounds
+        )
         concave = problem.team.max(problem.space.gather(concave.any(0) * 1.0), "runs")
         if concave.any():
             who = problem.layout.describe(int(concave.argmax()))

@@ -7,44 +7,60 @@ import torch
 from torch import Tensor
 
 from .._linear.gauge import gauge, rounding
-from .._linear.system import Proximal, Systems
+from .._linear.system import Proximal, System, Systems
 from .._methods.interior import first_point
 from .._methods.rungs import climb
 from .._model.game import Game
 from .._model.players import Player, Population
 from .._problem.problem import Problem
+from .arithmetic import Local
+from .saddles import saddles
 
 _NAMED = 8
+_SCATTER = (1.0, 10.0, 0.3)
 # A violation counts if it exceeds rounding by this factor.
 _CLEAR = 100
 
 
-def contradiction(problem: Problem) -> tuple[str, bool]:
-    """What cannot be met, or "", and whether the search for a point was a convex one.
+def contradiction(problem: Problem) -> str:
+    """What cannot be met, or "".
 
     With no costs, and each price proportional to its row's violation, the equilibrium is the point
     of the domains with the least sum of squared violations.
     """
-    layout = problem.layout
-    if not layout.prices:
-        return "", True
-    system = Systems(Problem(_without_costs(problem), problem.like)).lifted()
-    z = first_point(system, system.flat.embed(system.flat.problem.start))
-    decisions, prices = system.flat.unknowns.is_decision, slice(layout.decisions, layout.size)
+    if not problem.layout.prices:
+        return ""
+    search = Problem(_without_costs(problem), problem.like)
+    system, size = Systems(search).lifted(), search.start.abs().max().clamp(min=1)
+    message = _from(problem, system, search.start)
+    # Rows that are not linear may not be convex either, so other starts must agree.
+    for index, scatter in enumerate(() if system.is_affine else _SCATTER):
+        start = search.space.project(
+            search.start + scatter * size * search.probe(1, "seek", index)[0]
+        )
+        if not message or not _from(problem, system, start):
+            return ""
+    return message
+
+
+def _from(problem: Problem, system: System, start: Tensor) -> str:
+    z = first_point(system, system.flat.embed(start))
+    decisions = system.flat.unknowns.is_decision
+    prices = slice(problem.layout.decisions, problem.layout.size)
     lengths = system.linearize(z)[1].magnitudes(decisions.to(z)[None])[:, prices]
     softness = torch.zeros_like(z)
     softness[:, prices] = torch.where(lengths > 0, lengths, 1.0).square()
     soft = Proximal(system, torch.zeros_like(z), softness)
     found, unmet = climb(soft, z, torch.ones_like(z[:, :1], dtype=torch.bool), model=True)
-    terms = gauge(soft, found, *soft.linearize(found)).excuse
+    value, matrix = soft.linearize(found)
+    local = Local(soft, found, value, matrix, gauge(soft, found, value, matrix))
     left = (softness * found).abs()
-    share = torch.where(left > _CLEAR * rounding(system) * terms, left / softness.sqrt(), 0.0)[
-        0, prices
-    ]
-    if not unmet <= rounding(system) ** 0.5 or not share.any():
-        return "", True
+    clear = left > _CLEAR * rounding(system) * local.scale.excuse
+    share = torch.where(clear, left / softness.sqrt(), 0.0)[0, prices]
+    if not unmet <= rounding(system) ** 0.5 or not share.any() or saddles(local)[0]:
+        return ""
     rows = (share > 1e-4 * share.max()).nonzero()[:, 0]
-    return _words(problem, rows.tolist(), left[0, prices][rows]), system.is_affine
+    return _words(problem, rows.tolist(), left[0, prices][rows])
 
 
 def _words(problem: Problem, rows: list[int], violations: Tensor) -> str:

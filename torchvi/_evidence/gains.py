@@ -13,6 +13,7 @@ from torch import Tensor
 from .._problem.draws import Draws
 from .._problem.problem import Problem
 from .._problem.space import own_domains
+from .._sets import Box
 
 _FAR = 1e3
 # The share of a cost's terms that is put down to rounding.
@@ -96,7 +97,11 @@ def _ends(problem: Problem, x: Tensor, size: Tensor, ways: Sequence[Tensor]) -> 
 
 def _shares(problem: Problem) -> Tensor:
     shrinking = [8.0**-k for k in range(1, 10 if problem.eps < 1e-10 else 5)]
-    return problem.placed([1.0, 0.99, 0.9, 0.7, 0.5, 0.3, *shrinking])
+    # A row is met only to rounding, and a cost may have its pole there.
+    exact = all(isinstance(block.domain, Box) for block in problem.layout.players)
+    return problem.placed(
+        [1.0 if exact else 1 - problem.eps**0.5, 0.99, 0.9, 0.7, 0.5, 0.3, *shrinking]
+    )
 
 
 def _by_member(problem: Problem, values: Tensor, how: str = "sum") -> Tensor:

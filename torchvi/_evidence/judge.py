@@ -6,13 +6,18 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from .._linear.gauge import gauge, rounding
 from .._linear.system import System, Systems
 from .._methods.base import MANY_RUNS, Budget, Claim, Flaw
+from .._methods.polish import polish
 from .._problem import metric
 from .._problem.draws import length, take
 from .._problem.problem import Problem
 from .._problem.sampled import Sample
+from . import arithmetic
+from .arithmetic import Local
 from .certificate import Certificate, certify
+from .conditioning import doubt
 from .feasibility import contradiction
 from .gains import Terms, gains
 from .spread import Spread, spread
@@ -54,13 +59,11 @@ class Judge:
         first = claim.x.new_full(claim.stuck.shape, budget.tolerance(problem))
         return first.masked_fill(claim.stuck, budget.last_tolerance(problem))
 
-    def contradiction(self, *, certain: bool) -> str:
-        """Why the shared constraints cannot be met, or ""."""
-        message, convex = self._contradiction
-        return message if convex or not certain else ""
+    def contradiction(self) -> str:
+        return self._contradiction
 
     @cached_property
-    def _contradiction(self) -> tuple[str, bool]:
+    def _contradiction(self) -> str:
         return contradiction(self._whole)
 
     def _system(self, systems: Systems, claim: Claim, spare: bool) -> tuple[System, Tensor]:
@@ -100,13 +103,17 @@ class Judge:
         field = partial(problem.field, draws=())
         value = field(x)
         units = metric.measure(problem, field, x, value, metric.reach_at(problem, field, x))
-        residual = problem.space.peak(metric.natural_residual(problem, x, value, units) / units.size)
+        residual = problem.space.peak(
+            metric.natural_residual(problem, x, value, units) / units.size
+        )
         return bool((residual > (100 * self.tolerances(claim)).clamp(min=_FAR)).all())
 
     def _noisy(self, systems: Systems, claim: Claim, sample: Sample, final: bool) -> Certificate:
         problem, x = systems.problem, claim.x
         system, z = self._system(systems, claim, next(iter(claim.unknowns), False))
         found = spread(system, z, sample, complete=not claim.unknowns)
+        if final and not found.local.matrix.iterative:
+            found = found._replace(stderr=torch.hypot(found.stderr, _rounding_error(found.local)))
         error = problem.space.peak(found.stderr / _sizes(problem, claim, sample, found.stderr))
         ready = claim.ready and (claim.solved_on is not None or length(sample.draws) >= _ENOUGH)
         passed, flaw = (error <= self.tolerances(claim)) & ready, torch.zeros_like(error).long()
@@ -167,6 +174,18 @@ def _sizes(problem: Problem, claim: Claim, sample: Sample, stderr: Tensor) -> Te
     count = length(sample.draws) / sample.share * problem.team.ways("samples")
     one_sample = problem.space.units.peak(stderr) * count**0.5
     return torch.maximum(size, torch.minimum(one_sample, 30 * reach))
+
+
+def _rounding_error(local: Local) -> Tensor:
+    """How far the arithmetic alone leaves the solution of the sample's mean in doubt."""
+    system, problem = local.system, local.system.flat.problem
+    y, unmet = polish(system, local.z, torch.ones_like(local.z[:, :1], dtype=torch.bool), most=4)
+    if not (solved := unmet <= rounding(system)).any():
+        return torch.zeros_like(problem.start)
+    value, matrix = system.linearize(y)
+    witness = Local(system, y, value, matrix, gauge(system, y, value, matrix))
+    moved = torch.where(solved, doubt(witness, arithmetic.noise(witness)).distance, 0.0)
+    return moved[:, : problem.layout.size].to(problem.like).minimum(problem.space.diameters)
 
 
 def _flaws(problem: Problem, x: Tensor, found: Spread, sample: Sample) -> Tensor:

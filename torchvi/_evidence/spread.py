@@ -121,7 +121,7 @@ def _carried(local: Local, z: Tensor, free: Tensor, errors: Tensor) -> tuple[Ten
         left = part - matrix.times(move)
         unsolved = (rows * left).norm(dim=-1, keepdim=True) > 0.3 * (rows * part).norm(
             dim=-1, keepdim=True
-        ) + 100 * system.eps
+        ) + 100 * torch.finfo(y.dtype).eps
         squares = squares + torch.where(unsolved, torch.inf, flat.moves(z, move)).square().sum(0)
         pushes = pushes + left.square().sum(0)
     return squares[:, :size] / len(errors), pushes / len(errors)

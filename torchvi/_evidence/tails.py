@@ -6,6 +6,8 @@ from torch import Tensor
 from .._linear.gauge import peak
 from .arithmetic import Local
 
+_MOST_HALVINGS = 120
+
 
 def faded(local: Local) -> tuple[Tensor, Tensor]:
     """The runs in which that is so, and a point from which the tail was entered.
@@ -23,31 +25,33 @@ def faded(local: Local) -> tuple[Tensor, Tensor]:
     for target in (torch.zeros_like(x), problem.start, -1e3 * x):
         end = problem.space.project(torch.where(silent[:, : x.shape[-1]], target, x))
         if not torch.equal(end, x):
-            way = torch.nn.functional.pad((end - x).to(z), (0, flat.size - x.shape[-1]))
-            fades = _fades(local, way, silent) & ~found
+            fades = _fades(local, torch.cat([end.to(z), z[:, x.shape[-1] :]], -1), silent) & ~found
             found, escape = found | fades, torch.where(fades, end, escape)
     return found, escape
 
 
-def _fades(local: Local, way: Tensor, silent: Tensor) -> Tensor:
+def _fades(local: Local, end: Tensor, silent: Tensor) -> Tensor:
     system, z = local[:2]
 
-    def pull(share: Tensor) -> Tensor:
-        value = system.value(z + share * way).nan_to_num(0.0)
+    def pull(point: Tensor) -> Tensor:
+        value = system.value(point).nan_to_num(0.0)
         # A bound is the solution if the tail pushes towards it.
         held = ((z <= system.lower) & (value > 0)) | ((z >= system.upper) & (value < 0))
         return torch.where(silent & ~held, value.abs(), 0.0)
 
-    halvings = 32 if system.eps < 1e-10 else 16
-    inner, outer = torch.zeros_like(z[:, :1]), torch.ones_like(z[:, :1])
-    silent = silent & (pull(outer / 2**halvings) == 0)
-    largest = edge = peak(pull(outer)) if silent.any() else inner
-    if not largest.any():
-        return largest > 0
-    for _ in range(halvings):
+    fine, inner, outer = system.eps**0.6, z, end
+    silent = silent & (pull(z.lerp(end, fine)) == 0)
+    largest = edge = peak(pull(outer)) if silent.any() else 0 * z[:, :1]
+    for _ in range(_MOST_HALVINGS):
+        wide = (largest > 0) & (peak(outer - inner) > fine * peak(outer * (end != z)))
+        if not wide.any():
+            break
         middle = (inner + outer) / 2
-        seen = peak(pull(middle))
-        inner, outer = torch.where(seen > 0, inner, middle), torch.where(seen > 0, middle, outer)
+        seen = peak(pull(middle)) * wide
+        inner, outer = (
+            torch.where(wide & (seen == 0), middle, inner),
+            torch.where(seen > 0, middle, outer),
+        )
         edge, largest = torch.where(seen > 0, seen, edge), torch.maximum(largest, seen)
-    beyond = peak(pull(outer + 16 * (outer - inner)))
-    return (edge > 0) & (edge < 1e3 * system.eps * largest) & (beyond < 4 * edge)
+    faint = (edge > 0) & (edge < 1e3 * system.eps * largest)
+    return faint & (peak(pull(inner.lerp(outer, 17))) < 4 * edge) if faint.any() else faint

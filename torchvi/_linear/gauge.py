@@ -12,8 +12,9 @@ from .system import System
 FLOOR = 1e-4
 # Data that are rounded can contradict each other by this share of the rounding in the peers.
 _SHARED = 0.1
-# In a steep row, rounding moves an unknown by at most this multiple of its distance to a bound.
-_NEAR_BOUND = 1e3
+# In a steep row an unknown's size is within this multiple of its distance to a bound, and rounding
+# excuses no more than this share of that distance.
+_NEAR_BOUND, _OF_GAP = 1e3, 1e-2
 
 
 class Gauge(NamedTuple):
@@ -49,7 +50,8 @@ def gauge(system: System, z: Tensor, value: Tensor, matrix: Matrix) -> Gauge:
     steep = _steep(system, z, value, matrix, floor * (gap < floor) * unknowns.is_decision)
     terms, excuse = matrix.magnitudes(sizes), matrix.magnitudes(sizes + _SHARED * peers)
     if steep.any():
-        close = matrix.magnitudes(torch.minimum(sizes, z.abs() + _NEAR_BOUND * gap + 1e-30))
+        reach = _OF_GAP / rounding(system) * gap
+        close = matrix.magnitudes(torch.minimum(z.abs() + _NEAR_BOUND * gap, reach).minimum(sizes))
         excuse = torch.where(steep, close, excuse)
     return Gauge(natural, sizes, terms, excuse, steep)
 
@@ -59,7 +61,7 @@ def _steep(system: System, z: Tensor, value: Tensor, matrix: Matrix, moves: Tens
     if system.is_model or not moves.any():
         return torch.zeros_like(z, dtype=torch.bool)
     inwards = torch.where(z - system.lower < system.upper - z, 1, -1) * (system.signs + 3) / 4
-    move = (z + moves * inwards).clamp(system.lower, system.upper) - z
+    move = system.flat.within_rows((z + moves * inwards).clamp(system.lower, system.upper)) - z
     change, expected = system.value(z + move) - value, matrix.magnitudes(move.abs())
     missed = (change - matrix.times(move)).abs() - 8 * system.eps * matrix.magnitudes(z.abs())
     return (missed > 0.1 * expected + 8 * system.eps * value.abs()) & (change.abs() < expected)

@@ -122,7 +122,7 @@ class System:
         return "dense" if square <= _DENSE_ENTRIES else "products"
 
     def _is_crowd(self, entries_in_row: float) -> bool:
-        """Small members that each feel many others: factors fill up, while GMRES needs few steps."""
+        """Small members that each feel many others: factors fill up, and GMRES is quick."""
         blocks = self.flat.unknowns.blocks(_LARGEST_BLOCK)
         covered = sum(block.numel() for block in blocks)
         own = max((block.shape[1] for block in blocks), default=0)

@@ -125,7 +125,8 @@ class Judge(Protocol):
     def of_whole(self, claim: Claim) -> Judgement:
         """For an exact game and a point with all the players, without meeting the other ranks."""
 
-    def contradiction(self, *, certain: bool) -> str: ...
+    def contradiction(self) -> str:
+        """Why the shared constraints cannot be met, or ""."""
 
 
 class Stateful:

@@ -21,7 +21,7 @@ class FirstOrder(Rung):
 
     def begin(self, z: Tensor) -> None:
         descent = self.descent
-        descent.x = self.system.flat.point(z, off_bounds=True)
+        descent.x = self.system.flat.defined_point(z)
         if descent.pool:
             descent.value = descent.field(descent.x)
             descent.check_defined(descent.pool)

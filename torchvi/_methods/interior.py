@@ -200,7 +200,9 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     way, reach = _direction(newton, iterate, signs, f - kept * (f - (signs * duals).sum(0)), target)
     inexact = torch.zeros_like(working)
     if system.could_factor:
-        inexact = _norm((newton.times(ahead.z) + f) / (1 + diagonal)) > _INEXACT * _norm(f / (1 + diagonal))
+        inexact = _norm((newton.times(ahead.z) + f) / (1 + diagonal)) > _INEXACT * _norm(
+            f / (1 + diagonal)
+        )
     longest = torch.where(working & peak(way.z).isfinite(), (_TO_BOUNDARY * reach).clamp(max=1), 0)
     way = _Direction(*(part.nan_to_num(0.0, 0.0, 0.0) for part in way))
     length, new, left = _search(system, newton, iterate, way, longest, f, terms)
@@ -221,7 +223,8 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
         accuracy,
         mu,
         left,
-        _held(iterate, ahead, signs, moves), inexact,
+        _held(iterate, ahead, signs, moves),
+        inexact,
     )
 
 

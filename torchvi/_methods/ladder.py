@@ -20,6 +20,8 @@ from .rungs import Interior, LeastSquares, Rung, Trial, Warm
 _MOST_FOR_SQUARES = 600
 # Other starts lie at these multiples of a member's size. A large game gets only the first.
 _SCATTER = (1.0, 10.0, 0.1, 1.0, 100.0, 0.01)
+# Under this error a solution has been found, even if rounding keeps it from passing.
+_PINNED = 0.1
 # A decision that has outgrown its start, or 1, by this factor is running away.
 _RUNAWAY = 1e8
 
@@ -43,8 +45,8 @@ _MAIN = (Entry(Kind.WARM), Entry(Kind.MODEL), Entry(Kind.INTERIOR, spare=True))
 # A checkpoint holds an index into this.
 ENTRIES = (
     *_MAIN,
-    Entry(Kind.SQUARES),
     Entry(Kind.FIRST_ORDER),
+    Entry(Kind.SQUARES),
     Entry(Kind.SQUARES, spare=True),
     *(
         Entry(kind, index % 2 == 1, scatter)
@@ -155,15 +157,6 @@ class Ladder(Stateful):
         self.escape = torch.full_like(x, torch.nan)
         return system.flat.embed(x)
 
-    def _point(self, system: System, z: Tensor) -> Tensor:
-        """On a bound, unless a cost is undefined there, as x log x is at 0."""
-        flat = system.flat
-        x, inner = flat.point(z), flat.point(z, off_bounds=True)
-        if torch.equal(x, inner):
-            return x
-        draws = tuple(leaf[:1] for leaf in flat.average.draws)
-        return torch.where(peak(self._problem.field(x, draws)).isfinite(), x, inner)
-
     def _finish(self, system: System, trial: Trial, ripe: Tensor) -> None:
         """Polish the trial, and keep it if it is the best so far."""
         entry = ENTRIES[self.index]
@@ -180,11 +173,17 @@ class Ladder(Stateful):
                 # Whoever starts on a saddle has asked about that point.
                 still = peak(system.flat.point(z) - self.origin) == 0
                 stays = flawed & (verdict.flaw == Flaw.SADDLE) & still
-        x = self._point(system, z)
+        x = system.flat.defined_point(z)
         residual = peak(z - (z - system.value(z)).clamp(system.lower, system.upper)).to(error)
         if not entry.scatter and entry.kind is not Kind.SQUARES:
             far = trial.z[:, : x.shape[-1]].to(x)
-            self.grown = torch.where(ripe & (peak(far) > peak(self.grown)), far, self.grown)
+            # Far from a solution, a monotone map pushes back.
+            outwards = (system.value(trial.z) * trial.z * system.flat.unknowns.is_decision).sum(
+                -1, keepdim=True
+            )
+            self.grown = torch.where(
+                ripe & ~(outwards >= 0) & (peak(far) > peak(self.grown)), far, self.grown
+            )
         # A solution that twice proves no better conditioned will not be so after more steps.
         self.futile = self.futile + (error.isfinite() & (error > self.error / 2))
         runaway = self._has_run_away(x) & error.isinf()
@@ -210,7 +209,10 @@ class Ladder(Stateful):
         if entry.kind is Kind.SQUARES and system.flat.size > _MOST_FOR_SQUARES:
             return False
         if entry.scatter:
-            return system.flat.size <= SMALL or entry == ENTRIES[len(_MAIN) + 3]
+            # On an affine map, interior steps soon forget where they began.
+            if entry.kind is Kind.INTERIOR and system.is_affine:
+                return False
+            return system.flat.size <= SMALL or self.index <= len(_MAIN) + 4
         return entry.kind is not Kind.INTERIOR or spare or system.is_affine
 
     def _next_rung(self) -> None:
@@ -218,14 +220,13 @@ class Ladder(Stateful):
         if self.over:
             return
         if ENTRIES[self.index].kind is Kind.MODEL and not self.error.isfinite().any():
-            self.failure = self._judge.contradiction(certain=True)
+            self.failure = self._judge.contradiction()
             self.infeasible = bool(self.failure)
         self.index += 1
         while self.index < self.last and not self._applies(ENTRIES[self.index]):
             self.index += 1
         if self.index >= len(_MAIN):
-            # A solution has been found, and only rounding keeps it from being pinned down.
-            self.ended = self.ended | self.error.isfinite()
+            self.ended = self.ended | (self.error < _PINNED)
         if self.index >= self.last or self.infeasible:
             self.ended = torch.ones_like(self.ended)
 

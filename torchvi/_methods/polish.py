@@ -110,7 +110,12 @@ def _newton(
         best = Polished(torch.where(better, z, best.z), torch.where(better, left, best.unmet))
         # Close to rounding, one step without a gain shows that no more is to be had.
         patience = torch.where(best.unmet < rounding(system), 1, _PATIENCE)
-        working = working & (left > system.eps / 8) & (misses < patience) & peak(value).isfinite()
+        working = (
+            working
+            & ((left > system.eps / 8) | (closing & (left > 0)))
+            & (misses < patience)
+            & peak(value).isfinite()
+        )
         if index >= _MOST_STEPS_IF_SIMPLE:
             working = working & (closing | (misses == 0))
         if index == most or not working.any():
@@ -124,7 +129,7 @@ def _newton(
         length = peak(ratio(move, torch.maximum(unit, scale.sizes)))
         far = peak(ratio(move, unknowns.members.peak(scale.sizes))) > reach
         working = working & peak(new).isfinite() & ~far
-        closing = (length < 0.95 * stride) & (length > 0.3 * stride) & (left > 10 * system.eps)
+        closing = (length < 0.95 * stride) & (length > 0.3 * stride) & (length > 1e3 * system.eps)
         z, stride, last = torch.where(working, new, z), length, left
         if not working.any():
             break

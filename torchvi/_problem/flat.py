@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .derivative import Autograd, Derivative, Differences, ThroughProjections
-from .draws import Draws, length
+from .draws import Draws, length, take
 from .field import over
 from .kinks import Catcher, Lifted, Rounded, Supply, Treatment
 from .problem import Problem
@@ -121,6 +121,18 @@ class FlatProblem:
         """The decisions, in their domains, and the prices, in the solve's dtype."""
         inside = self._located(z, off_bounds=off_bounds)[0]
         return inside[..., : self.problem.layout.size].to(self.problem.like.dtype)
+
+    def defined_point(self, z: Tensor) -> Tensor:
+        """On a bound, unless a cost is undefined there, as x log x is at 0."""
+        x, inner = self.point(z), self.point(z, off_bounds=True)
+        if torch.equal(x, inner):
+            return x
+        value = self.problem.field(x, take(self.average.draws, 0, 1))
+        return torch.where(value.isfinite().all(-1, keepdim=True), x, inner)
+
+    def within_rows(self, z: Tensor) -> Tensor:
+        """The nearest unknowns at which the map is the user's own, and not its extension."""
+        return z if self.unknowns.opaque else self._located(z, off_bounds=False)[0]
 
     def moves(self, z: Tensor, directions: Tensor) -> Tensor:
         """How `point` changes with the unknowns. The map is its own transpose."""

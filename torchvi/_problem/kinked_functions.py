@@ -161,6 +161,45 @@ def _hardtanh(
     return None if inplace else _clamp(kinks, input, min_val, max_val)
 
 
+def _margin_ranking(
+    kinks: Primitives,
+    input1: Tensor,
+    input2: Tensor,
+    target: Tensor,
+    margin: float = 0,
+    *,
+    reduction: str = "mean",
+    **rest: Any,
+) -> Tensor | None:
+    if any(value is not None for value in rest.values()):
+        return None
+    losses = kinks.larger(margin - target * (input1 - input2), input1.new_zeros(()))
+    return losses if reduction == "none" else getattr(losses, reduction)()
+
+
+def _cdist(kinks: Primitives, x1: Tensor, x2: Tensor, p: float = 2, **rest: Any) -> Tensor | None:
+    return _vector_norm(kinks, x1[..., None, :] - x2[..., None, :, :], p, -1)
+
+
+def ranked(
+    kinks: Primitives, entries: Tensor, descending: bool, index: int | slice
+) -> Tensor | None:
+    """sort(entries).values[index]. As with topk, only the sum of those is kinked."""
+    size, picked = len(entries), entries.sort(descending=descending).values[index]
+    ranks = range(size)[index]
+    ranks = range(ranks, ranks + 1) if isinstance(ranks, int) else ranks
+    if ranks.step != 1 or len(ranks) in (0, size):
+        return None
+    ordered = entries if descending else -entries
+    if ranks.stop == size:  # the last of one order are the first of the other
+        total = -kinks.top(-ordered, len(ranks))
+    else:
+        total = kinks.top(ordered, ranks.stop) - (
+            kinks.top(ordered, ranks.start) if ranks.start else 0
+        )
+    return picked + ((total if descending else -total) - picked.sum()) / len(ranks)
+
+
 def _sign(kinks: Primitives, input: Tensor) -> Tensor:
     return 2 * kinks.step(input) - 1
 
@@ -190,7 +229,14 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _vector_norm,
     "dist": lambda kinks, input, other, p=2: _vector_norm(kinks, input - other, p),
     "l1_loss": _l1_loss,
+    "margin_ranking_loss": _margin_ranking,
+    "cdist": _cdist,
+    "hypot": lambda kinks, input, other: kinks.length(
+        torch.stack(torch.broadcast_tensors(input, other), -1)
+    ),
     "where": _where,
+    "sign": _sign,
+    "sgn": _sign,
 }
 # A kink in a map is harmless, but a jump there is what a kink is in a cost.
 JUMPS: dict[str, Callable[..., Any]] = {"where": _where, "sign": _sign, "sgn": _sign}

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._model.modules import inside_module
-from .kinked_functions import COMPARISONS, COUNTS, JUMPS, REWRITES
+from .kinked_functions import COMPARISONS, COUNTS, REWRITES, ranked
 
 
 class Unknown(NamedTuple):
@@ -43,6 +43,7 @@ class Treatment:
     rows: list[Tensor] = field(default_factory=list)
     # Whether the kink is of a kind that is mostly harmless: a norm's tip, or a `where`.
     doubtful: bool = False
+    abrupt: bool = False  # whether it is a sign or an indicator
     comparisons: Mapping[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
     def _switch(self, gap: Tensor) -> None:
@@ -75,6 +76,7 @@ class Treatment:
         return size[..., 0]
 
     def step(self, gap: Tensor) -> Tensor:
+        self.abrupt = True
         return self._mix(gap, gap > 0, gap.new_ones(()), gap.new_zeros(()))
 
     def choose(self, condition: Tensor, a: Tensor, b: Tensor) -> Tensor | None:
@@ -177,6 +179,7 @@ class Catcher(TorchFunctionMode):
         self._treat, self._calls = treat, 0
         # Holding a condition keeps its id from being reused.
         self._comparisons: dict[int, tuple[Tensor, Tensor]] = {}
+        self._sorted: dict[int, tuple[Tensor, Tensor, bool]] = {}
         self.owner, self.rewrites = "", REWRITES
         self.sites: dict[int, tuple[str, Treatment]] = {}
 
@@ -192,21 +195,40 @@ class Catcher(TorchFunctionMode):
             condition = func(*args, **kwargs)
             self._comparisons[id(condition)] = condition, COMPARISONS[name] * (args[0] - args[1])
             return condition
-        if self.rewrites is JUMPS and name in COUNTS and not inside_module():
+        if inside_module():
+            return func(*args, **kwargs)
+        if name in COUNTS:
             args = self._counted(name, args)
-        if name in self.rewrites and args and not inside_module():
-            self._calls += 1
-            treatment = self._treat(self._calls) if name == "where" or _is_real(args[0]) else None
-            if treatment is not None:
-                treatment.comparisons = self._comparisons
-                try:
-                    result = self.rewrites[name](treatment, *args, **kwargs)
-                except TypeError:  # a form of the call that the rewrite does not know
-                    result = None
-                if result is not None and (treatment.gaps or treatment.rows):
-                    self.sites[self._calls] = f"{name} in {self.owner}", treatment
-                    return result
+        if name == "sort" and args and _is_real(args[0]) and args[0].ndim == 1:
+            result, descending = func(*args, **kwargs), kwargs.get("descending", any(args[2:]))
+            self._sorted[id(result.values)] = result.values, args[0], descending
+            return result
+        if name == "__getitem__" and id(args[0]) in self._sorted and self.rewrites is REWRITES:
+            entries, descending = self._sorted[id(args[0])][1:]
+            if isinstance(args[1], int | slice):
+                result = self._rewritten("sort", ranked, (entries, descending, args[1]), {})
+                return func(*args) if result is None else result
+        if name in self.rewrites and args and (name == "where" or _is_real(args[0])):
+            result = self._rewritten(name, self.rewrites[name], args, kwargs)
+            return func(*args, **kwargs) if result is None else result
         return func(*args, **kwargs)
+
+    def _rewritten(
+        self, name: str, rewrite: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        """The next site's value under its treatment, or None if it is left alone."""
+        self._calls += 1
+        if (treatment := self._treat(self._calls)) is None:
+            return None
+        treatment.comparisons = self._comparisons
+        try:
+            result = rewrite(treatment, *args, **kwargs)
+        except TypeError:  # a form of the call that the rewrite does not know
+            return None
+        if result is None or not (treatment.gaps or treatment.rows):
+            return None
+        self.sites[self._calls] = f"{name} in {self.owner}", treatment
+        return result
 
     def _counted(self, name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
         """With a step in place of a comparison that the call turns into numbers."""
@@ -214,12 +236,9 @@ class Catcher(TorchFunctionMode):
         others = [value for place, value in enumerate(args) if place not in known]
         if len(known) != 1 or any(getattr(value, "dtype", value) is torch.bool for value in others):
             return args
-        self._calls += 1
-        if (treatment := self._treat(self._calls)) is None:
-            return args
-        step = treatment.step(self._comparisons[id(args[known[0]])][1])
-        self.sites[self._calls] = f"{name} in {self.owner}", treatment
-        return (*args[: known[0]], step, *args[known[0] + 1 :])
+        place, gap = known[0], self._comparisons[id(args[known[0]])][1]
+        step = self._rewritten(name, lambda kinks: kinks.step(gap), (), {})
+        return args if step is None else (*args[:place], step, *args[place + 1 :])
 
 
 def _is_real(value: Any) -> bool:

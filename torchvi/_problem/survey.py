@@ -97,6 +97,9 @@ def survey(problem: Problem) -> Plan:
         return Plan()
     rounded = own & depending_on(2, 2 + len(sample)) if own and sample else set()
     fixed = own - rounded
+    if problem.game._has_costs:
+        # Autograd sees no jump in a cost, and the method must solve the same game as it does.
+        rounded = {n for n in rounded if not sites[n].abrupt}
     if sum(u.natural.numel() for n in fixed for u in sites[n].unknowns) > _MOST_LIFTED:
         fixed = set()
     crossed = set()

@@ -70,7 +70,7 @@ def report(
     stalled = claim.stuck | (flaw > Flaw.NONE)
     grades = torch.where(failed, 3, torch.where(passed, 0, torch.where(stalled, 2, 1)))
     codes = _all_runs(problem, grades)[:, 0].tolist()
-    if max(codes) and not interrupted and (reason := method.judge.contradiction(certain=False)):
+    if max(codes) and not interrupted and (reason := method.judge.contradiction()):
         codes, failure, failed = [3] * len(codes), reason, torch.ones_like(failed)
     errors = _all_runs(problem, torch.where(failed | (flaw > Flaw.NONE), torch.inf, errors))
     error, tolerance = float(errors.max()), method.tolerance
@@ -169,7 +169,7 @@ def _inspect(problem: Problem, claim: Claim, stationary: Tensor, failed: Tensor)
 def _why_stalled(method: Method, claim: Claim, flaw: int, error: float) -> str:
     if flaw:
         return _TAIL if flaw == Flaw.TAIL else _NO_EQUILIBRIUM
-    if not claim.unknowns or method.problem.noisy or error == torch.inf:
+    if not claim.unknowns or method.problem.noisy or not error < 0.1:
         return claim.advice
     dtype = method.problem.like.dtype
     return (
