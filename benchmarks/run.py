@@ -9,11 +9,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+import torch
 from accuracy import accuracy
 from matplotlib.figure import Figure
 from measure import Contender, race, table
 
 import torchvi as vi
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import games
+from library import complementarity, kinked, nash, nonlinear, programs
 
 PLOT = Path(__file__).parents[1] / "docs/speed.png"
 
@@ -52,6 +57,29 @@ def exact() -> None:
     sizes = zip(["20 × 10", "20 × 10", "100 × 10"], [*rivals, larger], strict=True)
     rows = [[size, c.label, c.cold, c.warm, c.megabytes] for size, c in sizes]
     table(["firms × nodes", "solver", "cold, s", "warm, s", "peak, MB"], rows)
+
+
+def library() -> None:
+    torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
+    rows = []
+    for family in (complementarity, nash, programs, nonlinear, kinked):
+        solved, steps, seconds = 0, [], []
+        for case in family.CASES.values():
+            game, began = case.build(), time.perf_counter()
+            result = vi.solve(game)
+            seconds.append(time.perf_counter() - began)
+            steps.append(result.steps)
+            error = case.error({name: x.numpy() for name, x in result.x.items()})
+            solved += result.status == "converged" and error < 1e-6
+        name = family.__name__.removeprefix("library.")
+        rows.append(
+            [name, len(steps), solved, int(np.median(steps)), np.median(seconds), max(seconds)]
+        )
+    table(["family", "problems", "solved", "median steps", "median, s", "longest, s"], rows)
+    began = time.perf_counter()
+    result = vi.solve(games.capacity_market(10))
+    print(f"The capacity market: {result.steps} steps, {time.perf_counter() - began:.1f} s.\n")
 
 
 def scaling() -> None:
@@ -129,7 +157,8 @@ def data() -> None:
 
 if __name__ == "__main__":
     sections = {
-        f.__name__: f for f in (loop, exact, scaling, overhead, ranks, commands, data, accuracy)
+        f.__name__: f
+        for f in (loop, exact, library, scaling, overhead, ranks, commands, data, accuracy)
     }
     if unknown := set(sys.argv[1:]) - sections.keys():
         raise SystemExit(f"no section {unknown.pop()!r}; the sections are {', '.join(sections)}")

@@ -79,6 +79,31 @@ def test_steps_read_nothing_and_keep_to_float32(build):
     assert faults_of_steps(build(), "cpu") == set()
 
 
+def kinked():
+    return games.solo(lambda a: (a - 1).abs().sum() + a.square().sum() / 8, vi.Ball(1), shape=3)
+
+
+CORE_GAMES = [cournot.game, joint, river_basin.game, games.newsvendor, kinked]
+
+
+@pytest.mark.parametrize("build", CORE_GAMES)
+def test_auto_makes_no_tensor_on_another_device(build):
+    game, options = build(), {"device": "cpu", "tol": 0.05}
+    with torch.device("meta"):
+        found = vi.solve(game, **options)
+    assert torch.equal(games.flat(found.x), games.flat(vi.solve(game, **options).x))
+
+
+@pytest.mark.parametrize("build", CORE_GAMES)
+def test_auto_where_there_is_no_float64(build, monkeypatch):
+    options = {"dtype": torch.float32, "samples": 1000}
+    expected = vi.solve(build(), **options)
+    monkeypatch.setattr("torchvi._problem.unknowns.widest", lambda like: like)
+    found = vi.solve(build(), **options)
+    assert found.status == expected.status
+    close(games.flat(found.x), games.flat(expected.x), 2e-3)
+
+
 @pytest.mark.parametrize(
     ("fault", "planted"),
     [

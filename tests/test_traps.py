@@ -336,3 +336,9 @@ def test_a_complementarity_problem_that_is_not_monotone():
     result = vi.solve(vi.Game.from_map(lambda x, xi: matrix @ x + push, vi.Box(0), shape=10))
     assert result.status == "converged"
     close(torch.minimum(result.x["x"], matrix @ result.x["x"] + push), 0, 1e-12)
+
+
+def test_a_kink_that_is_not_caught_is_not_confirmed():
+    result = vi.solve(solo(lambda a: a.cummax(0).values[-1] + (a - 1).square().sum(), shape=2))
+    assert result.status == "stalled" and "kink" in result.message
+    assert "Farthest from balance is player 'a'" in result.message

@@ -47,7 +47,8 @@ def _respond(local: Local, share: float) -> _Response:
     change = torch.stack([system.value(end) for end in ends]) - value
     promised, known = matrix.times(ends - z), change.isfinite()
     parts = torch.where(known, change, 0.0), promised, torch.where(known, change - promised, 0.0)
-    return _Response(*(part.abs().amax(0) for part in parts), parts[2])
+    largest = [part.abs().amax(0) for part in parts]
+    return _Response._make([*largest, parts[2]])
 
 
 def noise(local: Local) -> Noise:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linear.gauge import gauge, loose, peak, ratio, rounding
+from .._linear.gauge import gauge, loose, peak, ratio, rounding, unbalanced
 from .._linear.system import SMALL, System
 from .._methods.base import Flaw
 from .._methods.nearby import completed
@@ -42,6 +42,14 @@ class Certificate:
     free: Tensor
     groups: int = 0  # of samples, behind `stderr`
     kinked: bool = False  # whether kinks that move with the samples were met
+
+    def worst_row(self, run: int) -> str:
+        """In the user's words, the row whose residual is the largest share of its terms."""
+        system, z = self.system, self.z
+        value, matrix = system.linearize(z)
+        terms = gauge(system, z, value, matrix).excuse + value.abs()
+        shares = ratio(unbalanced(system, z, value), terms).abs()
+        return system.flat.unknowns.describe(int(shares[run].argmax()))
 
     def or_else(self, other: "Certificate") -> "Certificate":
         """Run by run, the one that shows more."""

@@ -48,7 +48,7 @@ def run_game(
         with catcher:
             return function(*arguments)
 
-    total = sum(
+    total: Any = sum(
         caught(
             f"player {name!r}",
             REWRITES if game._has_costs else JUMPS,
@@ -65,7 +65,7 @@ def run_game(
     shared = caught(
         "the shared constraints", REWRITES, game._constraints, layout.split(layout.padded(own))
     )
-    return torch.as_tensor(total).to(own.dtype), torch.cat(list(shared)).to(own.dtype)
+    return total.to(own.dtype), torch.cat(list(shared)).to(own.dtype)
 
 
 def survey(problem: Problem) -> Plan:

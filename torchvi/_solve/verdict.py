@@ -72,8 +72,8 @@ def report(
     codes = _all_runs(problem, grades)[:, 0].tolist()
     if max(codes) and not interrupted and (reason := method.judge.contradiction()):
         codes, failure, failed = [3] * len(codes), reason, torch.ones_like(failed)
-    errors = _all_runs(problem, torch.where(failed | (flaw > Flaw.NONE), torch.inf, errors))
-    error, tolerance = float(errors.max()), method.tolerance
+    errors = torch.where(failed | (flaw > Flaw.NONE), torch.inf, errors)
+    error, tolerance = float(_all_runs(problem, errors).max()), method.tolerance
     if error > tolerance and not max(codes):
         tolerance = method.budget.last_tolerance(problem)
     messages = (
@@ -83,6 +83,9 @@ def report(
         next(filter(None, team.collect(failure)), ""),
     )
     worst, message = max(codes), messages[max(codes)]
+    lost = (grades == 2) & errors.isinf() & (flaw == Flaw.NONE)
+    if worst == 2 and team.size == 1 and found and not problem.noisy and lost.any():
+        message += f" Farthest from balance is {found.worst_row(int(lost.int().argmax()))}."
     if codes.count(worst) < len(codes):
         message += f" This concerns {codes.count(worst)} of {len(codes)} runs; see run_status."
 
