@@ -7,6 +7,7 @@ import time
 from functools import partial
 
 import games
+import library
 import pytest
 import torch
 from filelock import FileLock
@@ -20,6 +21,8 @@ CASES = {
     "auto": (cournot.game, {"samples": 50_000}),
     "auto with kinks": (games.newsvendor, {"samples": 3000}),
     "auto without noise": (piecewise.game, {"tol": 1e-4}),
+    "auto with fallbacks": (library.CASES["huber_where"].build, {}),
+    "auto with many unknowns": (library.CASES["journal_bearing"].build, {}),
     "dasa": (cournot.game, {"method": "dasa", "steps": 600, "runs": 3, "smoothing": vi.MSR(0.1)}),
     "hsa with tol": (duopoly.game, {"method": "hsa", "tol": 0.01, "batch": 2}),
     "adam": (duopoly.game, {"method": partial(torch.optim.Adam, lr=0.5), "steps": 200}),

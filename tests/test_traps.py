@@ -342,3 +342,9 @@ def test_a_kink_that_is_not_caught_is_not_confirmed():
     result = vi.solve(solo(lambda a: a.cummax(0).values[-1] + (a - 1).square().sum(), shape=2))
     assert result.status == "stalled" and "kink" in result.message
     assert "Farthest from balance is player 'a'" in result.message
+
+
+def test_a_cost_that_falls_until_it_is_undefined():
+    result = vi.solve(solo(lambda a: -a + 0 * (2 - a).sqrt()))
+    assert result.status == "diverged" and result.x["a"].isfinite()
+    assert "player 'a'" in result.message and "NaN or infinite" in result.message

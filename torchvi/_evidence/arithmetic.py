@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linear.gauge import Gauge, rounding, unbalanced
+from .._linear.gauge import Gauge, gauge, rounding, unbalanced
 from .._linear.matrix import Matrix
 from .._linear.system import System
 
@@ -22,6 +22,11 @@ class Local(NamedTuple):
     value: Tensor
     matrix: Matrix
     scale: Gauge
+
+    @classmethod
+    def at(cls, system: System, z: Tensor) -> "Local":
+        value, matrix = system.linearize(z)
+        return cls(system, z, value, matrix, gauge(system, z, value, matrix))
 
 
 class _Response(NamedTuple):

@@ -4,13 +4,13 @@ It seeks a witness: a point nearby at which rounding explains all of the residua
 distance to that, plus how far rounding can have moved it. Then it asks if a player gains there.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._linear.gauge import gauge, loose, peak, ratio, rounding, unbalanced
+from .._linear.gauge import loose, peak, ratio, rounding, unbalanced
 from .._linear.system import SMALL, System
 from .._methods.base import Flaw
 from .._methods.nearby import completed
@@ -45,27 +45,19 @@ class Certificate:
 
     def worst_row(self, run: int) -> str:
         """In the user's words, the row whose residual is the largest share of its terms."""
-        system, z = self.system, self.z
-        value, matrix = system.linearize(z)
-        terms = gauge(system, z, value, matrix).excuse + value.abs()
-        shares = ratio(unbalanced(system, z, value), terms).abs()
+        system, z, value, _, scale = Local.at(self.system, self.z)
+        shares = ratio(unbalanced(system, z, value), scale.excuse + value.abs()).abs()
         return system.flat.unknowns.describe(int(shares[run].argmax()))
 
     def or_else(self, other: "Certificate") -> "Certificate":
         """Run by run, the one that shows more."""
-        better = ~self.passed & (
-            other.passed
-            | (other.error < self.error)
-            | (self.error.isinf() & (other.flaw > self.flaw))
-        )
-        names = [f.name for f in fields(self)[:5]] + ["z", "free"] * (self.z.shape == other.z.shape)
+        flawed = self.error.isinf() & (other.flaw > self.flaw)
+        better = ~self.passed & (other.passed | (other.error < self.error) | flawed)
         mixed: dict[str, Any] = {
-            n: torch.where(better, getattr(other, n), getattr(self, n)) for n in names
+            name: torch.where(better, getattr(other, name), getattr(self, name))
+            for name in ("error", "passed", "flaw", "escape")
         }
-        return replace(
-            other if better.all() or (self.z.shape != other.z.shape and better.any()) else self,
-            **mixed,
-        )
+        return replace(other if better.any() else self, **mixed)
 
 
 def certify(
@@ -84,15 +76,11 @@ def certify(
     def lacking() -> Tensor:
         return runs & ~(found.unmet <= rounding(system) ** 0.5)
 
-    def best(other: Polished) -> Polished:
-        better = other.unmet < found.unmet
-        return Polished(*(torch.where(better, a, b) for a, b in zip(other, found, strict=True)))
-
     if effort > 0 and lacking().any() and not costly:
         whole = completed(system, z, lacking())
-        found = found if whole is z else best(polish(system, whole, lacking()))
+        found = found if whole is z else found.or_better(polish(system, whole, lacking()))
     if effort > 1 and lacking().any() and system.flat.size <= SMALL:
-        found = best(climb(system, z, lacking()))
+        found = found.or_better(climb(system, z, lacking()))
     none = torch.zeros_like(found.unmet, dtype=torch.long)
     unknown = Certificate(
         x.new_full(none.shape, torch.inf),
@@ -116,8 +104,7 @@ def _examine(
     blank: Certificate, x: Tensor, y: Tensor, runs: Tensor, tolerance: Tensor, effort: int
 ) -> Certificate:
     system = blank.system
-    value, matrix = system.linearize(y)
-    local = Local(system, y, value, matrix, gauge(system, y, value, matrix))
+    local = Local.at(system, y)
     noise = arithmetic.noise(local)
     runs = runs & arithmetic.is_balanced(local, noise.bound)
     if not runs.any():

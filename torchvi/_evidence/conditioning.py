@@ -48,7 +48,12 @@ def _through(local: Local, free: Tensor, noise: Noise, *, follow: bool) -> Doubt
     system, z, value, matrix, scale = local
     rows, columns = equilibrate(matrix, *scalings(matrix, scale, value, free))
     random = system.random(1, "doubt")
-    sources = rows * torch.cat([unbalanced(system, z, value)[None], noise.draws])
+    draws = noise.draws
+    if system.is_affine and not system.flat.plan.lifted:
+        # The constants of a linear map were themselves rounded, which no move shows.
+        constants = system.eps / 2 * (value - matrix.times(z))
+        draws = draws + constants * system.random(len(draws), "constants")
+    sources = rows * torch.cat([unbalanced(system, z, value)[None], draws])
     zero, fixed = _ZERO if system.eps < 1e-10 else _ZERO_IN_FLOAT32, (~free).to(z)
     equations = Scaled(matrix, rows, columns, fixed, zero)
     if matrix.iterative:

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._linear.gauge import gauge, rounding
+from .._linear.gauge import rounding
 from .._linear.system import Proximal, System, Systems
 from .._methods.interior import first_point
 from .._methods.rungs import climb
@@ -52,8 +52,7 @@ def _from(problem: Problem, system: System, start: Tensor) -> str:
     softness[:, prices] = torch.where(lengths > 0, lengths, 1.0).square()
     soft = Proximal(system, torch.zeros_like(z), softness)
     found, unmet = climb(soft, z, torch.ones_like(z[:, :1], dtype=torch.bool), model=True)
-    value, matrix = soft.linearize(found)
-    local = Local(soft, found, value, matrix, gauge(soft, found, value, matrix))
+    local = Local.at(soft, found)
     left = (softness * found).abs()
     clear = left > _CLEAR * rounding(system) * local.scale.excuse
     share = torch.where(clear, left / softness.sqrt(), 0.0)[0, prices]

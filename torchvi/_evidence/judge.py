@@ -6,28 +6,19 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._linear.gauge import gauge, rounding
 from .._linear.system import System, Systems
-from .._methods.base import MANY_RUNS, Budget, Claim, Flaw
-from .._methods.polish import polish
+from .._methods.base import MANY_RUNS, Budget, Claim
 from .._problem import metric
-from .._problem.draws import length, take
 from .._problem.problem import Problem
 from .._problem.sampled import Sample
-from . import arithmetic
-from .arithmetic import Local
 from .certificate import Certificate, certify
-from .conditioning import doubt
 from .feasibility import contradiction
-from .gains import Terms, gains
-from .spread import Spread, spread
-from .tails import faded
+from .noisy import certify_sampled, sizes
 
-# Of fresh samples: their groups, how many are needed for a verdict, and how many runs pool.
-_GROUPS, _ENOUGH, _POOLED = 8, 32, 512
+# Of fresh samples: their groups, and how many are pooled from many runs.
+_GROUPS, _POOLED = 8, 512
 # Beyond this many variables, a run with this residual gets no bound on its error.
 _LARGE, _FAR = 2000, 1e-4
-_GAIN_GROUPS, _GAIN_DRAWS = 6, 64
 
 
 class Judge:
@@ -54,7 +45,7 @@ class Judge:
             return self._together(claim, final)
         return self._noisy(self.systems, claim, Sample(claim.fresh, _GROUPS, 0 * claim.x), final)
 
-    def tolerances(self, claim: Claim) -> Tensor:
+    def _tolerances(self, claim: Claim) -> Tensor:
         budget, problem = self._budget, self._problem
         first = claim.x.new_full(claim.stuck.shape, budget.tolerance(problem))
         return first.masked_fill(claim.stuck, budget.last_tolerance(problem))
@@ -82,14 +73,14 @@ class Judge:
             return self._last[1]
         runs = torch.ones_like(claim.stuck) if claim.asked is None else claim.asked
         large = self._whole.layout.size > _LARGE and not claim.stuck.all()
-        if (large or not (final or claim.unknowns)) and self._is_far(claim):
+        if (large if final else not claim.unknowns) and self._is_far(claim):
             runs = torch.zeros_like(runs)
         plans = sorted(claim.unknowns) or [False, True][: 1 + bool(self.systems.plan.spare)]
         effort = 2 if final and not claim.stuck.all() else int(final or not claim.unknowns)
         found = None
         for spare in plans:
             system, z = self._system(self.systems, claim, spare)
-            new = certify(system, claim.x, z, runs, self.tolerances(claim), effort=effort)
+            new = certify(system, claim.x, z, runs, self._tolerances(claim), effort=effort)
             found = new if found is None else found.or_else(new)
             if not (runs := runs & ~found.passed).any():
                 break
@@ -106,23 +97,11 @@ class Judge:
         residual = problem.space.peak(
             metric.natural_residual(problem, x, value, units) / units.size
         )
-        return bool((residual > (100 * self.tolerances(claim)).clamp(min=_FAR)).all())
+        return bool((residual > (100 * self._tolerances(claim)).clamp(min=_FAR)).all())
 
     def _noisy(self, systems: Systems, claim: Claim, sample: Sample, final: bool) -> Certificate:
-        problem, x = systems.problem, claim.x
         system, z = self._system(systems, claim, next(iter(claim.unknowns), False))
-        found = spread(system, z, sample, complete=not claim.unknowns)
-        if final and not found.local.matrix.iterative:
-            found = found._replace(stderr=torch.hypot(found.stderr, _rounding_error(found.local)))
-        error = problem.space.peak(found.stderr / _sizes(problem, claim, sample, found.stderr))
-        ready = claim.ready and (claim.solved_on is not None or length(sample.draws) >= _ENOUGH)
-        passed, flaw = (error <= self.tolerances(claim)) & ready, torch.zeros_like(error).long()
-        if final and passed.any():
-            flaw = _flaws(problem, x, found, sample) * passed
-        return Certificate(
-            *(error, passed & (flaw == Flaw.NONE), flaw, x, found.stderr),
-            *(found.local.system, found.local.z, found.free, sample.groups(problem), found.kinked),
-        )
+        return certify_sampled(system, z, claim, sample, self._tolerances(claim), final=final)
 
     @cached_property
     def _single(self) -> Systems:
@@ -139,14 +118,12 @@ class Judge:
             torch.where(alive, x, 0.0).sum(0, keepdim=True) / alive.sum().clamp(min=1)
         )
         pooled = tuple(leaf[: -(-_POOLED // len(x))].flatten(0, 1)[:, None] for leaf in claim.fresh)
-        one, sample = (
-            replace(claim, x=centre, stuck=claim.stuck[:1]),
-            Sample(pooled, _GROUPS, 0 * centre),
-        )
+        one = replace(claim, x=centre, stuck=claim.stuck[:1])
+        sample = Sample(pooled, _GROUPS, 0 * centre)
         found = self._noisy(self._single, one, sample, final)
         stderr = torch.hypot(x - centre, found.stderr)
-        error = space.peak(stderr / _sizes(self._single.problem, one, sample, found.stderr))
-        passed = (error <= self.tolerances(claim)) & found.passed
+        error = space.peak(stderr / sizes(self._single.problem, one, sample, found.stderr))
+        passed = (error <= self._tolerances(claim)) & found.passed
         return replace(
             found, error=error, passed=passed, flaw=found.flaw.expand_as(error), stderr=stderr
         )
@@ -160,40 +137,3 @@ def _is_same(first: Claim, second: Claim) -> bool:
         and torch.equal(first.stuck, second.stuck)
         and all(torch.equal(a, b) for a, b in pairs)
     )
-
-
-def _sizes(problem: Problem, claim: Claim, sample: Sample, stderr: Tensor) -> Tensor:
-    """What errors are relative to under noise."""
-    reach, few = claim.reach, take(sample.draws, 0, min(8, problem.field.room))
-    if reach is None:
-        reach = metric.reach_at(problem, lambda points: problem.field(points, few), claim.x)
-    size = metric.sizes(problem, claim.x, reach)
-    if claim.solved_on is None:
-        return size
-    # Near zero a player's size says nothing, and the error of one sample stands in for it.
-    count = length(sample.draws) / sample.share * problem.team.ways("samples")
-    one_sample = problem.space.units.peak(stderr) * count**0.5
-    return torch.maximum(size, torch.minimum(one_sample, 30 * reach))
-
-
-def _rounding_error(local: Local) -> Tensor:
-    """How far the arithmetic alone leaves the solution of the sample's mean in doubt."""
-    system, problem = local.system, local.system.flat.problem
-    y, unmet = polish(system, local.z, torch.ones_like(local.z[:, :1], dtype=torch.bool), most=4)
-    if not (solved := unmet <= rounding(system)).any():
-        return torch.zeros_like(problem.start)
-    value, matrix = system.linearize(y)
-    witness = Local(system, y, value, matrix, gauge(system, y, value, matrix))
-    moved = torch.where(solved, doubt(witness, arithmetic.noise(witness)).distance, 0.0)
-    return moved[:, : problem.layout.size].to(problem.like).minimum(problem.space.diameters)
-
-
-def _flaws(problem: Problem, x: Tensor, found: Spread, sample: Sample) -> Tensor:
-    flaw, size = faded(found.local)[0] * Flaw.TAIL, problem.layout.size
-    if not problem.game._has_costs or found.local.system.flat.by_differences:
-        return flaw
-    affordable = problem.field.room // (100 * problem.space.most_runs)
-    each = max(1, min(_GAIN_DRAWS, affordable, length(sample.draws) // _GAIN_GROUPS))
-    groups = [take(sample.draws, k * each, (k + 1) * each) for k in range(_GAIN_GROUPS)]
-    terms = Terms(found.local.scale.excuse[:, :size], found.local.scale.sizes[:, :size])
-    return torch.where(gains(problem, x, terms, [], groups)[0], Flaw.GAIN, flaw)

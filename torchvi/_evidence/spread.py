@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linear.gauge import gauge, loose, rounding, scalings
+from .._linear.gauge import loose, rounding, scalings
 from .._linear.matrix import Scaled
 from .._linear.system import Linear, System
 from .._methods.nearby import completed, newton_point
@@ -70,10 +70,9 @@ def _spread(
     every = torch.ones_like(z[:, :1], dtype=torch.bool)
     z = completed(model, z, every) if complete and model.form != "products" else z
     linear, (y, unmet) = Linear(model, z), newton_point(model, z, every)
-    value, matrix = linear.linearize(y)
-    local = Local(linear, y, value, matrix, gauge(linear, y, value, matrix))
+    local = Local.at(linear, y)
     free, variance = _variance(local, z, sampled.errors)
-    x, solved = flat.point(z), unmet <= (0.05 if matrix.iterative else rounding(model) ** 0.5)
+    x, solved = flat.point(z), unmet <= (0.05 if local.matrix.iterative else rounding(model) ** 0.5)
     stderr = (variance + (flat.point(y) - x).square()).sqrt().to(x)
     stderr = torch.where(solved & (len(sampled.errors) > 1), stderr, torch.inf)
     stderr = torch.minimum(stderr.nan_to_num(torch.inf, torch.inf), problem.space.diameters)

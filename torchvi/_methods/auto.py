@@ -71,7 +71,7 @@ class Auto(Method):
         return ()
 
     def reopen(self) -> None:
-        """A new tolerance calls for a new verdict, and a larger budget for nothing."""
+        """Stay finished if the point still passes."""
         if self.finished:
             self.move_to(self.ladder.x)
 
@@ -79,7 +79,8 @@ class Auto(Method):
         ladder = self.ladder
         known = torch.equal(ladder.shown, ladder.x)
         unknowns = ladder.unknowns if known else {}
-        return Claim(self.x, ladder.ended, NO_SOLUTION_FOUND, unknowns, effort=8 * self.steps)
+        effort = None if ladder.over else self.steps
+        return Claim(self.x, ladder.ended, NO_SOLUTION_FOUND, unknowns, effort=effort)
 
 
 def reading(ladder: Ladder) -> Tensor:

@@ -35,4 +35,5 @@ class FirstOrder(Rung):
         z = self.system.flat.embed(descent.x)
         if ripe.any():
             z = completed(self.system, z, ripe & ~descent.failed)
-        return Trial(z, ripe, descent.done, descent.gain, steps=max(descent.steps - before, 1))
+        trial = Trial(z, ripe, descent.done, descent.gain, steps=max(descent.steps - before, 1))
+        return trial._replace(broken=descent.failed, failure=descent.failure)

@@ -67,7 +67,7 @@ class Ladder(Stateful):
     SAVED = (
         *("index", "last", "spare", "trusted", "origin", "x", "shown", "length", "unknowns"),
         *("error", "residual", "solved", "ended", "spent", "escape", "grown", "by_spare"),
-        *("futile", "failure", "infeasible"),
+        *("futile", "broken", "failure", "infeasible"),
     )
 
     def __init__(self, judge: Judge, appraise: Appraise) -> None:
@@ -86,7 +86,7 @@ class Ladder(Stateful):
         self.unknowns: dict[bool, Tensor] = {} if z is None else {self.spare: z}
         self.error = self.residual = torch.full_like(x[:, :1], torch.inf)
         self.length, self.futile = torch.ones_like(self.error), torch.zeros_like(self.error)
-        self.solved = self.ended = self.spent = self.by_spare = self.error < 0
+        self.solved = self.ended = self.spent = self.by_spare = self.broken = self.error < 0
         self.escape, self.grown = torch.full_like(x, torch.nan), torch.zeros_like(x)
         self.trusted = trusted
         self._rung: Rung | None = None
@@ -158,8 +158,7 @@ class Ladder(Stateful):
         return system.flat.embed(x)
 
     def _finish(self, system: System, trial: Trial, ripe: Tensor) -> None:
-        """Polish the trial, and keep it if it is the best so far."""
-        entry = ENTRIES[self.index]
+        """Polish the trial, and have it appraised if that has worked."""
         found = polish(system, trial.z, ripe, trial.held, reach=trial.reach)
         close = ripe & (found.unmet <= rounding(system) ** 0.5)
         z, error = torch.where(close, found.z, trial.z), torch.full_like(self.error, torch.inf)
@@ -169,33 +168,41 @@ class Ladder(Stateful):
             flawed, passed = close & (verdict.flaw != Flaw.NONE), close & verdict.passed
             error = torch.where(close & ~flawed, verdict.error.to(error), error)
             self.escape = torch.where(flawed, verdict.escape, self.escape)
-            if entry.kind is Kind.WARM:
+            if ENTRIES[self.index].kind is Kind.WARM:
                 # Whoever starts on a saddle has asked about that point.
                 still = peak(system.flat.point(z) - self.origin) == 0
                 stays = flawed & (verdict.flaw == Flaw.SADDLE) & still
-        x = system.flat.defined_point(z)
-        residual = peak(z - (z - system.value(z)).clamp(system.lower, system.upper)).to(error)
-        if not entry.scatter and entry.kind is not Kind.SQUARES:
-            far = trial.z[:, : x.shape[-1]].to(x)
-            # Far from a solution, a monotone map pushes back.
-            outwards = (system.value(trial.z) * trial.z * system.flat.unknowns.is_decision).sum(
-                -1, keepdim=True
-            )
-            self.grown = torch.where(
-                ripe & ~(outwards >= 0) & (peak(far) > peak(self.grown)), far, self.grown
-            )
         # A solution that twice proves no better conditioned will not be so after more steps.
         self.futile = self.futile + (error.isfinite() & (error > self.error / 2))
-        runaway = self._has_run_away(x) & error.isinf()
-        lower = self.error.isinf() & (residual < self.residual) & ~runaway
-        better = ripe & (passed | (error < self.error) | lower) & peak(x).isfinite()
+        self._keep_best(system, z, error, ripe, passed)
+        self.solved, self.ended = self.solved | passed, self.ended | passed | stays
+        if not ENTRIES[self.index].scatter:
+            self._note_trouble(system, trial, ripe & ~passed)
+
+    def _keep_best(
+        self, system: System, z: Tensor, error: Tensor, runs: Tensor, passed: Tensor
+    ) -> None:
+        """By the error where there is one, and else by the residual."""
+        x, spare = system.flat.defined_point(z), self._lifts_spare
+        residual = peak(z - (z - system.value(z)).clamp(system.lower, system.upper)).to(error)
+        lower = self.error.isinf() & (residual < self.residual) & ~self._has_run_away(x)
+        better = runs & (passed | (error < self.error) | lower) & peak(x).isfinite()
         self.x = torch.where(better, x, self.x)
         self.error = torch.where(better, error, self.error)
         self.residual = torch.where(better, residual, self.residual)
-        self.by_spare = torch.where(better, self._lifts_spare, self.by_spare)
-        kept = self.unknowns.get(self._lifts_spare, z)
-        self.unknowns = {**self.unknowns, self._lifts_spare: torch.where(better, z, kept)}
-        self.solved, self.ended = self.solved | passed, self.ended | passed | stays
+        self.by_spare = torch.where(better, spare, self.by_spare)
+        kept = torch.where(better, z, self.unknowns.get(spare, z))
+        self.unknowns = {**self.unknowns, spare: kept}
+
+    def _note_trouble(self, system: System, trial: Trial, runs: Tensor) -> None:
+        """Remember what would explain a failure of all the rungs."""
+        x = trial.z[:, : self.x.shape[-1]].to(self.x)
+        if (far := runs & self._has_run_away(x) & (peak(x) > peak(self.grown))).any():
+            # Far from a solution, a monotone map pushes back.
+            pushes = system.value(trial.z) * trial.z * system.flat.unknowns.is_decision
+            self.grown = torch.where(far & (pushes.sum(-1, keepdim=True) < 0), x, self.grown)
+        if trial.broken is not None and (broken := runs & trial.broken & ~far).any():
+            self.broken, self.failure = self.broken | broken, trial.failure
 
     def _has_run_away(self, x: Tensor) -> Tensor:
         cut = self._problem.layout.decisions
@@ -234,8 +241,9 @@ class Ladder(Stateful):
         """The runs that have ended where there seems to be no solution, and why."""
         if self.infeasible:
             return torch.ones_like(self.ended), self.failure
-        gone = self.ended & self.error.isinf() & self._has_run_away(self.grown)
+        hopeless = self.ended & self.error.isinf()
+        gone, broken = hopeless & self._has_run_away(self.grown), hopeless & self.broken
         if not gone.any():
-            return gone, ""
+            return broken, self.failure if broken.any() else ""
         sizes = self.grown[int(gone.int().argmax()), : self._problem.layout.decisions].abs()
-        return gone, unbounded(self._problem, int(sizes.argmax()), float(sizes.max()))
+        return gone | broken, unbounded(self._problem, int(sizes.argmax()), float(sizes.max()))

@@ -17,9 +17,7 @@ def newton_point(system: System, z: Tensor, working: Tensor) -> Polished:
     working = working & (found.unmet > rounding(system) ** 0.5)
     if costly or system.flat.unknowns.opaque or not working.any():
         return found
-    other = climb(model, z, working)
-    better = other.unmet < found.unmet
-    return Polished(*(torch.where(better, a, b) for a, b in zip(other, found, strict=True)))
+    return found.or_better(climb(model, z, working))
 
 
 def completed(system: System, z: Tensor, working: Tensor) -> Tensor:

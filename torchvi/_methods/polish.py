@@ -33,6 +33,10 @@ class Polished(NamedTuple):
     z: Tensor
     unmet: Tensor  # (runs, 1): the largest residual, as a share of its row's terms
 
+    def or_better(self, other: "Polished") -> "Polished":
+        better = other.unmet < self.unmet
+        return Polished(*(torch.where(better, a, b) for a, b in zip(other, self, strict=True)))
+
 
 def _held(system: System, z: Tensor, value: Tensor, scale: Gauge) -> Held:
     """Those that a step of the row's share of their size would take to a bound."""

@@ -33,6 +33,8 @@ class Trial(NamedTuple):
     held: Held | None = None
     reach: float = math.inf  # for the polish
     steps: int = 1
+    broken: Tensor | None = None  # where the steps have led to an undefined cost
+    failure: str = ""
 
 
 class Rung(Stateful):
@@ -162,8 +164,6 @@ def climb(system: System, z: Tensor, working: Tensor, *, model: bool = False) ->
     while working.any():
         trial = rung.step(working, 1)
         if (ripe := working & trial.ripe).any():
-            found = polish(system, trial.z, ripe, trial.held)
-            better = ripe & (found.unmet < best.unmet)
-            best = Polished(*(torch.where(better, a, b) for a, b in zip(found, best, strict=True)))
+            best = best.or_better(polish(system, trial.z, ripe, trial.held))
         working = working & ~trial.over & ~(best.unmet <= rounding(system))
     return best

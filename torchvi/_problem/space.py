@@ -133,11 +133,6 @@ class Space:
         return self._grouped(by_coordinate=False, respect_joint=False)
 
     @cached_property
-    def finest(self) -> Groups:
-        """The smallest groups that can have their own stepsize under a Euclidean projection."""
-        return self._grouped(by_coordinate=True, respect_joint=True)
-
-    @cached_property
     def units(self) -> Groups:
         """The groups whose scales are measured apart."""
         return self._grouped(by_coordinate=self.layout.size <= FEW, respect_joint=True)
