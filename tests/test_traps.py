@@ -348,3 +348,23 @@ def test_a_cost_that_falls_until_it_is_undefined():
     result = vi.solve(solo(lambda a: -a + 0 * (2 - a).sqrt()))
     assert result.status == "diverged" and result.x["a"].isfinite()
     assert "player 'a'" in result.message and "NaN or infinite" in result.message
+
+
+def test_a_tail_risk_written_by_hand():
+    """Most samples tie on the outer kink, so its band must shrink far below the inner one's."""
+
+    def cost(x, demand):
+        stock, level = x["a"]
+        return level + (stock - 3 * torch.minimum(stock, demand) - level).relu() / 0.1
+
+    player = vi.Player(cost, vi.Box([0, -torch.inf], [100, torch.inf]), shape=2)
+    game = vi.Game({"a": player}, noise=torch.distributions.Uniform(0.0, 100.0))
+    result = vi.solve(game, samples=4000)
+    (stock, level), stderr = result.x["a"], result.stderr["a"]
+    assert result.status == "budget" and abs(level + 2 * stock) < 0.01
+    assert abs(stock - 20 / 3) < 4 * stderr[0] < 3
+
+
+def test_the_standard_error_on_a_users_own_projection():
+    result = vi.solve(games.quadratic(1.0, lambda z: z.clamp(max=1.5)), "hsa", steps=300)
+    assert (result.x["a"] - 1.25).abs() < 4 * result.stderr["a"] < 0.4 and result.stderr["b"] < 0.01

@@ -76,7 +76,7 @@ def certify(
     def lacking() -> Tensor:
         return runs & ~(found.unmet <= rounding(system) ** 0.5)
 
-    if effort > 0 and lacking().any() and not costly:
+    if effort > 0 and lacking().any() and (not costly or system.flat.unknowns.opaque):
         whole = completed(system, z, lacking())
         found = found if whole is z else found.or_better(polish(system, whole, lacking()))
     if effort > 1 and lacking().any() and system.flat.size <= SMALL:

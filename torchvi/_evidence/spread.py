@@ -68,11 +68,13 @@ def _spread(
             break
         count = min(8 * count, most)
     every = torch.ones_like(z[:, :1], dtype=torch.bool)
-    z = completed(model, z, every) if complete and model.form != "products" else z
+    x = flat.point(z)
+    if complete and (model.form != "products" or flat.unknowns.opaque):
+        z = completed(model, z, every)
     linear, (y, unmet) = Linear(model, z), newton_point(model, z, every)
     local = Local.at(linear, y)
     free, variance = _variance(local, z, sampled.errors)
-    x, solved = flat.point(z), unmet <= (0.05 if local.matrix.iterative else rounding(model) ** 0.5)
+    solved = unmet <= (0.05 if local.matrix.iterative else rounding(model) ** 0.5)
     stderr = (variance + (flat.point(y) - x).square()).sqrt().to(x)
     stderr = torch.where(solved & (len(sampled.errors) > 1), stderr, torch.inf)
     stderr = torch.minimum(stderr.nan_to_num(torch.inf, torch.inf), problem.space.diameters)

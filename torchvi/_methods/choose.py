@@ -24,9 +24,6 @@ from .repeater import Repeater
 from .sampled_auto import SampledAuto
 from .scheduled import Scheduled
 
-# A network with more weights than this is too curved and too singular for Newton's method.
-_FEW_WEIGHTS = 32
-
 
 class NotStronglyMonotone(ValueError):
     pass
@@ -127,11 +124,8 @@ def build(
 
 
 def factors(method: str | Factory, problem: Problem) -> bool:
-    """Whether the method takes Newton's steps."""
-    players = problem.game.players.values()
-    return method == "auto" and not any(
-        p._is_network and p.shape.numel() > _FEW_WEIGHTS for p in players
-    )
+    """Whether it takes Newton's steps. Hidden layers are too curved and singular for them."""
+    return method == "auto" and not any(p._has_hidden_layers for p in problem.game.players.values())
 
 
 def find_constants(

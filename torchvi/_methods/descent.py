@@ -191,7 +191,8 @@ class Descent(Stateful):
         system, x = self._systems.plain(), space.gather(self.x)
         system = system.over(Average(self.pool, offset)) if self.pool else system
         z, working = system.flat.embed(x), ~self.done
-        if system.flat.unknowns.multipliers and system.form != "products":
+        unknowns = system.flat.unknowns
+        if unknowns.opaque or (unknowns.multipliers and system.form != "products"):
             z = completed(system, z, working)
         found = newton_point(system, z, working)
         distance = space.peak(space.local(system.flat.point(found.z) - x) / self.size)

@@ -26,7 +26,10 @@ def completed(system: System, z: Tensor, working: Tensor) -> Tensor:
     They are those of one proximal step, which stays near among many solutions.
     """
     unknowns = system.flat.unknowns
-    if unknowns.opaque or system.flat.size == unknowns.decisions:
+    if unknowns.opaque:
+        # Robinson's unknown is the point before its projection.
+        return z - (system.flat.gamma * system.value(z)).nan_to_num(0.0, 0.0, 0.0) * working
+    if system.flat.size == unknowns.decisions:
         return z
     model = Linear(system, z)
     value, matrix = model.linearize(z)

@@ -97,12 +97,12 @@ class SampledAuto(GrowingSample):
         if self._flat.plan.rounded:
             gaps = Gaps(self._flat, self.z, self.store)
             wide = self._stage_width(gaps) if self.steps else 2 * gaps.scale
-            self.widths = torch.maximum(wide, self._narrowest(gaps))
+            self.widths = torch.maximum(wide, gaps.holding(self._in_band))
         self._anchor(self._measure())
 
-    def _narrowest(self, gaps: Gaps) -> Tensor:
-        count = min(length(self.store), self._largest_pool)
-        return gaps.holding(_IN_BAND * (count / self._ways) ** 0.5)
+    @property
+    def _in_band(self) -> float:
+        return _IN_BAND * (min(length(self.store), self._largest_pool) / self._ways) ** 0.5
 
     def _stage_width(self, gaps: Gaps) -> Tensor:
         """Wide enough to reach the kinks from the last stage's answer."""
@@ -187,7 +187,8 @@ class SampledAuto(GrowingSample):
     def _narrow(self, widths: Tensor, solved: Tensor) -> bool:
         """Take the bands a step towards their narrowest, if they are still too wide."""
         gaps, ladder = Gaps(self._flat, self.z, self.store), self.ladder
-        goal, met = self._narrowest(gaps), gaps.met(widths)
+        goal, met = gaps.holding(self._in_band), gaps.met(widths)
+        goal = torch.where(gaps.overfull(widths, self._in_band), goal.minimum(widths / 3), goal)
         if not self._serious:
             goal = torch.maximum(goal, self._stage_width(gaps))
         if not self.problem.team.any(met & (widths > 2 * goal) & solved):

@@ -25,8 +25,9 @@ class Participant:
             raise TypeError(f"a cost must be a function, got {cost!r}")
         sides = shape if isinstance(shape, Sequence) else (shape,)
         self.shape = torch.Size([checks.count("each side of shape", side) for side in sides])
-        self._is_network = isinstance(start, torch.nn.Module)
-        if self._is_network:
+        self._has_hidden_layers = False
+        if isinstance(start, torch.nn.Module):
+            self._has_hidden_layers = len(list(start.parameters())) > 2
             start = torch.nn.utils.parameters_to_vector(start.parameters()).detach()
         self.cost, self.domain, self.start = cost, domain, start
         self._members = count or 1

@@ -146,8 +146,6 @@ class FlatProblem:
             z[:, unknowns.first_lift :] = self._lifts(
                 point[:, : unknowns.decisions].to(self.problem.like), central
             )
-        if unknowns.opaque and not central:
-            z = z - (self.gamma * self.value(z)).nan_to_num(0.0, 0.0, 0.0)
         return z
 
     def gaps(self, point: Tensor, draws: Draws) -> Tensor:

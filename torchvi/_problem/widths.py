@@ -43,6 +43,14 @@ class Gaps:
         floor = NARROWEST[widths.dtype] * self.scale
         return torch.maximum(self._team.mean(widths, "samples"), floor)
 
+    def overfull(self, widths: Tensor, wanted: float) -> Tensor:
+        """Which bands can still shrink and hold far too many samples, as where many tie."""
+        last = round(3 * wanted)
+        if last >= self._count:
+            return torch.zeros_like(widths, dtype=torch.bool)
+        full = self._team.max((self._sorted[last] < widths) * 1.0, "samples") > 0
+        return full & (widths > 4 * NARROWEST[widths.dtype] * self.scale)
+
     def met(self, widths: Tensor) -> Tensor:
         """Which bands hold a sample."""
         return self._team.max((self._sorted[0] < widths) * 1.0, "samples") > 0
