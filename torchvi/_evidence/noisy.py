@@ -29,9 +29,12 @@ def certify_sampled(
 ) -> Certificate:
     problem, x = system.flat.problem, claim.x
     found = spread(system, z, sample, complete=not claim.unknowns)
-    if final and not found.local.matrix.iterative:
+    size = sizes(problem, claim, sample, found.stderr)
+    error = problem.space.peak(found.stderr / size)
+    arrived = claim.solved_on is not None or (error <= tolerance).any()
+    if final and arrived and not found.local.matrix.iterative:
         found = found._replace(stderr=torch.hypot(found.stderr, _rounding_error(found.local)))
-    error = problem.space.peak(found.stderr / sizes(problem, claim, sample, found.stderr))
+        error = problem.space.peak(found.stderr / size)
     ready = claim.ready and (claim.solved_on is not None or length(sample.draws) >= _ENOUGH)
     passed, flaw = (error <= tolerance) & ready, torch.zeros_like(error).long()
     if final and passed.any():

@@ -69,7 +69,9 @@ def _spread(
         count = min(8 * count, most)
     every = torch.ones_like(z[:, :1], dtype=torch.bool)
     x = flat.point(z)
-    if complete and (model.form != "products" or flat.unknowns.opaque):
+    # The multipliers of linear rows do not enter the Jacobian, and Newton's point finds them.
+    curved = flat.plan.lifted or any(region.domain._curved for region in flat.unknowns.described)
+    if complete and (flat.unknowns.opaque or (curved and model.form != "products")):
         z = completed(model, z, every)
     linear, (y, unmet) = Linear(model, z), newton_point(model, z, every)
     local = Local.at(linear, y)

@@ -13,7 +13,7 @@ class Ball(ConvexSet):
     [0.0, 2.0]
     """
 
-    _described = True
+    _described = _curved = True
 
     def __init__(self, radius: Any = 1.0, *, center: Any = 0.0) -> None:
         super().__init__()

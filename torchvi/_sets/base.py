@@ -20,6 +20,7 @@ class ConvexSet:
     _separable = False
     # Whether `_bounds` and `_rows` describe the set, and not only its projection.
     _described = False
+    _curved = False  # whether some of those rows are not linear
 
     def __init__(self) -> None:
         self._constants: dict[str, Constant] = {}

@@ -26,6 +26,7 @@ class Product(ConvexSet):
         self._sizes = [count("a Product's size", size) for size in sizes]
         self._size = sum(self._sizes)
         self._described = all(factor._described for factor in self._factors)
+        self._curved = any(factor._curved for factor in self._factors)
         self._wants_gradient = any(factor._wants_gradient for factor in self._factors)
         for factor, size in zip(self._factors, self._sizes, strict=True):
             if factor._size not in (None, size):
