@@ -201,3 +201,8 @@ def test_stderr_of_a_fixed_method_includes_its_bias():
         missed = (result.x["a"] - 35).abs()
         assert result.status == "budget" and missed.min() > 5
         assert (result.stderr["a"] / missed).log().abs().max() < math.log(1.3)
+
+
+def test_smoothing_shows_no_false_gain():
+    result = vi.solve(cournot.game(7), samples=1000, runs=12, smoothing=vi.MSR(0.1), tol=0.01)
+    assert result.status == "converged"

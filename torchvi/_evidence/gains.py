@@ -114,6 +114,8 @@ def _costs(problem: Problem, points: Tensor, x: Tensor, draws: Draws) -> Tensor:
     """What each member pays at `points`, if the others stay at `x`: (points, runs, members)."""
     costs = problem.field.costs(points, draws, others=x).values()
     paid = torch.cat([cost.reshape(*points.shape[:2], -1) for cost in costs], -1)
+    if problem.field.radius is not None:
+        points = points + problem.field.radius * draws[-1].mean(0)
     return paid + problem.game.regularization / 2 * _by_member(problem, points.square())
 
 

@@ -158,6 +158,8 @@ class System:
         at_once = self.flat.products_at_once
         if self.form == "products":
             blocks = [] if self.flat.by_differences else self.flat.unknowns.blocks(_LARGEST_BLOCK)
+            if self._frugal and sum(b.numel() * b.shape[1] for b in blocks) > _DENSE_ENTRIES:
+                blocks = []
             entries = jacobian.own_blocks(derivative, blocks, at_once)
             pairs = list(zip(blocks, entries, strict=True))
             return Products(derivative, pairs, self.signs, self.products)

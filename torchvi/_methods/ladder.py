@@ -159,7 +159,9 @@ class Ladder(Stateful):
 
     def _finish(self, system: System, trial: Trial, ripe: Tensor) -> None:
         """Polish the trial, and have it appraised if that has worked."""
-        found = polish(system, trial.z, ripe, trial.held, reach=trial.reach)
+        found = polish(
+            system, trial.z, ripe, trial.held, reach=trial.reach, roughly=self._problem.noisy
+        )
         close = ripe & (found.unmet <= rounding(system) ** 0.5)
         z, error = torch.where(close, found.z, trial.z), torch.full_like(self.error, torch.inf)
         passed = stays = torch.zeros_like(ripe)

@@ -77,28 +77,41 @@ def polish(
     *,
     reach: float = math.inf,
     most: int = _MOST_STEPS,
+    roughly: bool = False,
 ) -> Polished:
     """The best point on the way, for the runs that are `working`. `held` is a first guess.
 
-    A run gives up if a step moves a member by more than `reach` times its size.
+    A run gives up if a step moves a member by more than `reach` times its size. `roughly`
+    stops short of rounding, as will do for a sample's mean.
     """
-    best = _newton(system, z, working, held, reach, most)
+    enough = system.eps**0.6 if roughly and system.eps < 1e-10 else system.eps / 8
+    best = _newton(system, z, working, held, reach, most, enough)
     # Zero has no scale, so no point near it has a residual that is small against its terms.
     flat = system.flat
     start = peak(flat.problem.start[:, : flat.unknowns.decisions]).to(z)
     small = flat.unknowns.members.peak(best.z) < _VANISHED * torch.where(start > 0, start, 1.0)
     zeroed = torch.where(small & flat.unknowns.is_decision, 0.0, best.z)
     zeroed = zeroed.clamp(system.lower, system.upper)
-    working = working & (best.unmet > rounding(system)) & (zeroed != best.z).any(-1, keepdim=True)
+    working = (
+        working
+        & (best.unmet > max(enough, rounding(system)))
+        & (zeroed != best.z).any(-1, keepdim=True)
+    )
     if not working.any():
         return best
-    other = _newton(system, zeroed, working, None, reach, min(most, _PATIENCE))
+    other = _newton(system, zeroed, working, None, reach, min(most, _PATIENCE), enough)
     taken = other.unmet <= rounding(system)
     return Polished(*(torch.where(taken, new, old) for new, old in zip(other, best, strict=True)))
 
 
 def _newton(
-    system: System, z: Tensor, working: Tensor, held: Held | None, reach: float, most: int
+    system: System,
+    z: Tensor,
+    working: Tensor,
+    held: Held | None,
+    reach: float,
+    most: int,
+    enough: float,
 ) -> Polished:
     unknowns = system.flat.unknowns
     best = Polished(z, torch.full_like(z[:, :1], torch.inf))
@@ -116,7 +129,7 @@ def _newton(
         patience = torch.where(best.unmet < rounding(system), 1, _PATIENCE)
         working = (
             working
-            & ((left > system.eps / 8) | (closing & (left > 0)))
+            & ((left > enough) | (closing & (left > 0)))
             & (misses < patience)
             & peak(value).isfinite()
         )

@@ -51,6 +51,7 @@ class SampledAuto(GrowingSample):
         super().__init__(problem, budget, judge)
         self._whole, self.ladder = problem.alone, Ladder(judge, self._appraise)
         self.widths: Tensor | None = None
+        self._seen: tuple[Tensor, Draws, Gaps] | None = None
         with problem.field.work.uncounted():
             self.z = self._flat.embed(self._whole.start)
         self.offset = torch.zeros_like(self.z[:, : problem.layout.size])
@@ -95,7 +96,7 @@ class SampledAuto(GrowingSample):
         self.corrections, self.solved = 0, False
         self.mismatch = torch.full_like(self.mismatch, torch.inf)
         if self._flat.plan.rounded:
-            gaps = Gaps(self._flat, self.z, self.store)
+            gaps = self._gaps()
             wide = self._stage_width(gaps) if self.steps else 2 * gaps.scale
             self.widths = torch.maximum(wide, gaps.holding(self._in_band))
         self._anchor(self._measure())
@@ -103,6 +104,11 @@ class SampledAuto(GrowingSample):
     @property
     def _in_band(self) -> float:
         return _IN_BAND * (min(length(self.store), self._largest_pool) / self._ways) ** 0.5
+
+    def _gaps(self) -> Gaps:
+        if self._seen is None or self._seen[0] is not self.z or self._seen[1] is not self.store:
+            self._seen = self.z, self.store, Gaps(self._flat, self.z, self.store)
+        return self._seen[2]
 
     def _stage_width(self, gaps: Gaps) -> Tensor:
         """Wide enough to reach the kinks from the last stage's answer."""
@@ -119,10 +125,10 @@ class SampledAuto(GrowingSample):
     def _anchor(self, sampled: Sampled) -> None:
         """Correct the pool so that it is exact at the present point, and begin to solve it."""
         ladder, problem = self.ladder, self._whole
-        # A few samples cannot stand for the slope that the kinks of all of them make.
-        kinked = self.widths is not None and self.problem.team.any(
-            Gaps(self._flat, self.z, self.store).met(self.widths)
-        )
+        # Once the bands are narrow, a few samples cannot stand for the slope of all the kinks.
+        kinked = False
+        if self.widths is not None and self.steps:
+            kinked = self.problem.team.any(self._gaps().met(self.widths))
         self.used = min(self._largest_pool if kinked else self.pool, length(self.store))
         pool, x = take(self.store, 0, self.used), ladder.x
         self.offset = sampled.mean - self._whole_mean(pool)
@@ -186,7 +192,7 @@ class SampledAuto(GrowingSample):
 
     def _narrow(self, widths: Tensor, solved: Tensor) -> bool:
         """Take the bands a step towards their narrowest, if they are still too wide."""
-        gaps, ladder = Gaps(self._flat, self.z, self.store), self.ladder
+        gaps, ladder = self._gaps(), self.ladder
         goal, met = gaps.holding(self._in_band), gaps.met(widths)
         goal = torch.where(gaps.overfull(widths, self._in_band), goal.minimum(widths / 3), goal)
         if not self._serious:
@@ -198,7 +204,7 @@ class SampledAuto(GrowingSample):
         # Outside its band a kink has no slope, so the point must follow as the band shrinks.
         system = ladder.system(ladder.spare)
         nudged = system.flat.average._replace(widths=widths.lerp(self.widths, _NUDGE))
-        moved, unmet = polish(system.over(nudged), self.z, solved, most=3)
+        moved, unmet = polish(system.over(nudged), self.z, solved, most=2, roughly=True)
         ahead = self.z.lerp(moved, 1 / _NUDGE).clamp(system.lower, system.upper)
         self.z = torch.where(solved & (unmet < rounding(system) ** 0.5), ahead, self.z)
         ladder.x = ladder.shown = torch.where(solved, system.flat.point(self.z), ladder.x)
@@ -209,6 +215,7 @@ class SampledAuto(GrowingSample):
         system = self.ladder.system(self.ladder.spare)
         modelled = self._whole_mean(take(self.store, 0, self.used)) + self.offset
         missed, allowed = (sampled.mean - modelled).abs(), SHARE * sampled.stderr()
+        allowed = allowed + 10 * rounding(system) * modelled.abs()
         if (missed > allowed).any():
             value, matrix = system.linearize(self.z)
             terms = gauge(system, self.z, value, matrix).excuse + value.abs()
