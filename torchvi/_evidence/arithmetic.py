@@ -9,7 +9,8 @@ from .._linear.gauge import Gauge, gauge, rounding, unbalanced
 from .._linear.matrix import Matrix
 from .._linear.system import System
 
-_DIRECTIONS, _DIRECTIONS_IF_COSTLY = 4, 1
+# A large game has many rows to show its rounding, so one direction serves.
+_DIRECTIONS, _LARGE = 4, 10_000
 # Moves begin at this many roundings, and grow by this factor up to this share of a size.
 _SHORTEST, _GROWTH, _LONGEST = 16, 30, 1e-2
 
@@ -45,7 +46,7 @@ class Noise(NamedTuple):
 
 def _respond(local: Local, share: float) -> _Response:
     system, z, value, matrix, scale = local
-    random = system.random(_DIRECTIONS_IF_COSTLY if matrix.iterative else _DIRECTIONS, "arithmetic")
+    random = system.random(1 if z.shape[-1] > _LARGE else _DIRECTIONS, "arithmetic")
     moves = share * scale.sizes * (random.sign() + random) / 2
     ends = (z + torch.cat([moves, -moves])).clamp(system.lower, system.upper)
     ends = torch.stack([system.flat.within_rows(end) for end in ends])

@@ -136,7 +136,8 @@ def _relative(local: Local, x: Tensor, moved: Tensor) -> Tensor:
     flat, members, cut = system.flat, system.flat.unknowns.members, system.flat.unknowns.decisions
     witness = flat.point(y).to(y) if flat.unknowns.opaque else y
     whole = torch.nn.functional.pad(witness[:, :cut], (0, flat.size - cut))
-    size, natural = members.peak(whole)[:, :cut], members.peak(scale.natural)[:, :cut]
+    own = (scale.terms / local.matrix.diagonal().abs()).nan_to_num(0.0, 0.0)
+    size, natural = (members.peak(v)[:, :cut] for v in (whole, scale.natural.maximum(own)))
     overall = peak(size * (size > _DISTINCT * members.peak(moved)[:, :cut]))
     start = peak(flat.problem.start[:, :cut]).to(y)
     unit = torch.where(natural > 0, torch.minimum(natural, 10 * overall), overall)

@@ -45,5 +45,8 @@ class Dense(Matrix):
         scaled.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return DenseLU(scaled)
 
+    def diagonal(self) -> Tensor:
+        return self._entries.diagonal(dim1=-2, dim2=-1)
+
     def paired(self, weights: Tensor) -> Tensor:
         return ((self._entries * self._entries.mT) @ weights[..., None])[..., 0]

@@ -26,6 +26,10 @@ class Matrix:
         """Of diag(rows)·J·diag(columns) + diag(diagonal)."""
         raise NotImplementedError
 
+    def diagonal(self) -> Tensor:
+        """As far as it is known, and else zero."""
+        raise NotImplementedError
+
     def paired(self, weights: Tensor) -> Tensor | None:
         """Σ_k J_ik·J_ki·weights_k for each i, if the entries are at hand."""
         return None

@@ -35,6 +35,12 @@ class Products(Matrix):
             own[:, index] = (entries.abs() @ sizes[:, index, None])[..., 0]
         return own + rest.abs().amax(0)
 
+    def diagonal(self) -> Tensor:
+        found = torch.zeros_like(self._derivative.value)
+        for index, entries in self.blocks:
+            found[:, index] = entries.diagonal(dim1=-2, dim2=-1)
+        return found
+
     def factor(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Factors:
         return _Iteration(self, rows, columns, diagonal)
 

@@ -64,6 +64,11 @@ class Sparse(Matrix):
         places = tuple(np.r_[index.cpu().numpy(), every] for index in (pattern.row, pattern.column))
         return SparseLU([csc_array((run, places), shape=(pattern.size,) * 2) for run in entries])
 
+    def diagonal(self) -> Tensor:
+        pattern, values = self._pattern, self._values
+        ones = values.new_ones(len(values), pattern.size)
+        return self._apply(values * (pattern.row == pattern.column), ones, False)
+
     def paired(self, weights: Tensor) -> Tensor:
         pattern = self._pattern
         places, mirrored = (
