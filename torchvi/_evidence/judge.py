@@ -9,6 +9,7 @@ from torch import Tensor
 from .._linear.system import System, Systems
 from .._methods.base import MANY_RUNS, Budget, Claim
 from .._problem import metric
+from .._problem.draws import Draws, take
 from .._problem.problem import Problem
 from .._problem.sampled import Sample
 from .certificate import Certificate, certify
@@ -19,6 +20,8 @@ from .noisy import certify_sampled, sizes
 _GROUPS, _POOLED = 8, 512
 # Beyond this many variables, a run with this residual gets no bound on its error.
 _LARGE, _FAR = 2000, 1e-4
+# Under noise that takes this many, and the standard errors are then the domains' diameters.
+_HUGE = 2**17
 
 
 class Judge:
@@ -73,7 +76,7 @@ class Judge:
             return self._last[1]
         runs = torch.ones_like(claim.stuck) if claim.asked is None else claim.asked
         large = self._whole.layout.size > _LARGE and not claim.stuck.all()
-        if (large if final else not claim.unknowns) and self._is_far(claim):
+        if (large if final else not claim.unknowns) and self._is_far(self._whole, claim):
             runs = torch.zeros_like(runs)
         plans = sorted(claim.unknowns) or [False, True][: 1 + bool(self.systems.plan.spare)]
         effort = 2 if final and not claim.stuck.all() else int(final or not claim.unknowns)
@@ -88,10 +91,9 @@ class Judge:
         self._last = (claim, found) if found.passed.all() else None
         return found
 
-    def _is_far(self, claim: Claim) -> bool:
+    def _is_far(self, problem: Problem, claim: Claim, draws: Draws = ()) -> bool:
         """Whether the residual alone rules out a pass, which spares the search for a witness."""
-        problem, x = self._whole, claim.x
-        field = partial(problem.field, draws=())
+        x, field = claim.x, partial(problem.field, draws=draws)
         value = field(x)
         units = metric.measure(problem, field, x, value, metric.reach_at(problem, field, x))
         residual = problem.space.peak(
@@ -101,6 +103,12 @@ class Judge:
 
     def _noisy(self, systems: Systems, claim: Claim, sample: Sample, final: bool) -> Certificate:
         system, z = self._system(systems, claim, next(iter(claim.unknowns), False))
+        problem, few = systems.problem, take(sample.draws, 0, _GROUPS)
+        huge = claim.solved_on is None and problem.layout.size > _HUGE
+        if huge and self._is_far(problem, claim, few):
+            never = torch.zeros_like(claim.stuck)
+            unknown = certify(system, claim.x, z, never, self._tolerances(claim), effort=0)
+            return replace(unknown, stderr=problem.space.diameters.expand_as(claim.x))
         return certify_sampled(system, z, claim, sample, self._tolerances(claim), final=final)
 
     @cached_property
