@@ -206,3 +206,9 @@ def test_stderr_of_a_fixed_method_includes_its_bias():
 def test_smoothing_shows_no_false_gain():
     result = vi.solve(cournot.game(7), samples=1000, runs=12, smoothing=vi.MSR(0.1), tol=0.01)
     assert result.status == "converged"
+
+
+def test_a_kink_that_only_held_decisions_meet_leaves_the_pool_small():
+    result = vi.solve(cournot.game(11, noisy=False), samples=5000, smoothing=vi.MCR(0.01))
+    assert result.status == "converged" and result.x["firms"][:, 3].max() == 0
+    assert result.evaluations < 12 * result.samples

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linear.gauge import gauge, peak, ratio, rounding
+from .._linear.gauge import gauge, loose, peak, ratio, rounding
 from .._linear.system import System
 from .._problem.diagnosis import diagnose
 from .._problem.draws import Draws, length, take
@@ -27,6 +27,8 @@ _NARROWING, _NUDGE = 6, 0.02
 # A correction that leaves more than this share of the mismatch shows that the pool is too small.
 _CONTRACTION = 0.3
 _MOST_CORRECTIONS = 40
+# A pool stands for the kinks of all the samples if its slopes are off by at most this share.
+_SAME_SLOPE = 0.05
 
 
 @dataclass
@@ -122,14 +124,26 @@ class SampledAuto(GrowingSample):
     def _can_grow(self) -> bool:
         return self.used < min(length(self.store), self._largest_pool)
 
+    def _misses_kinks(self) -> bool:
+        """Whether the pool's slope is not the store's, as when a narrow band holds none of it."""
+        team = self.problem.team
+        if self.widths is None or not self.steps or not team.any(self._gaps().met(self.widths)):
+            return False
+        system = self.ladder.system(self.ladder.spare)
+        free = loose(system, self.z)
+        few, many = (
+            system.flat.over(Average(take(self.store, 0, count), None, self.widths))
+            .derivative(self.z)
+            .pull(free * system.random(2, "pool"))
+            for count in (self.pool, self._largest_pool)
+        )
+        return team.any(free & ~((few - many).abs().sum(0) <= _SAME_SLOPE * many.abs().sum(0)))
+
     def _anchor(self, sampled: Sampled) -> None:
         """Correct the pool so that it is exact at the present point, and begin to solve it."""
         ladder, problem = self.ladder, self._whole
-        # Once the bands are narrow, a few samples cannot stand for the slope of all the kinks.
-        kinked = False
-        if self.widths is not None and self.steps:
-            kinked = self.problem.team.any(self._gaps().met(self.widths))
-        self.used = min(self._largest_pool if kinked else self.pool, length(self.store))
+        enough = self._largest_pool if self._misses_kinks() else self.pool
+        self.used = min(enough, length(self.store))
         pool, x = take(self.store, 0, self.used), ladder.x
         self.offset = sampled.mean - self._whole_mean(pool)
         self.wobble = self.problem.space.local(sampled.errors[0]).to(self.overflow)
