@@ -39,6 +39,7 @@ class Entry(NamedTuple):
     kind: Kind
     spare: bool = False
     scatter: float = 0.0
+    if_small: bool = False  # whether a large game skips it
 
 
 _MAIN = (Entry(Kind.WARM), Entry(Kind.MODEL), Entry(Kind.INTERIOR, spare=True))
@@ -49,7 +50,7 @@ ENTRIES = (
     Entry(Kind.SQUARES),
     Entry(Kind.SQUARES, spare=True),
     *(
-        Entry(kind, index % 2 == 1, scatter)
+        Entry(kind, index % 2 == 1, scatter, if_small=index > 0)
         for index, scatter in enumerate(_SCATTER)
         for kind in (Kind.INTERIOR, Kind.SQUARES, Kind.ESCAPE)
     ),
@@ -221,7 +222,7 @@ class Ladder(Stateful):
             # On an affine map, interior steps soon forget where they began.
             if entry.kind is Kind.INTERIOR and system.is_affine:
                 return False
-            return system.flat.size <= SMALL or self.index <= len(_MAIN) + 4
+            return system.flat.size <= SMALL or not entry.if_small
         return entry.kind is not Kind.INTERIOR or spare or system.is_affine
 
     def _next_rung(self) -> None:

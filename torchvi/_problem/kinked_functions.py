@@ -133,13 +133,22 @@ def _linalg_norm(
     return _vector_norm(kinks, input, ord, dim, *rest, **named) if of_vectors else None
 
 
-def _l1_loss(
-    kinks: Primitives, input: Tensor, target: Tensor, *, reduction: str = "mean", **rest: Any
-) -> Tensor | None:
-    if any(value is not None for value in rest.values()):
-        return None
-    losses = _abs(kinks, input - target)
-    return losses if reduction == "none" else getattr(losses, reduction)()
+def _loss(each: Callable[..., Tensor]) -> Callable[..., Tensor | None]:
+    """One of torch's losses, from its terms. Weights and the older options are left alone."""
+
+    def rewrite(*args: Any, reduction: str = "mean", **rest: Any) -> Tensor | None:
+        margin = {"margin": rest.pop("margin")} if "margin" in rest else {}
+        if any(value is not None for value in rest.values()):
+            return None
+        losses = each(*args, **margin)
+        return losses if reduction == "none" else getattr(losses, reduction)()
+
+    return rewrite
+
+
+@_loss
+def _l1_loss(kinks: Primitives, input: Tensor, target: Tensor) -> Tensor:
+    return _abs(kinks, input - target)
 
 
 def _where(kinks: Primitives, condition: Tensor, input: Any, other: Any) -> Tensor | None:
@@ -161,20 +170,11 @@ def _hardtanh(
     return None if inplace else _clamp(kinks, input, min_val, max_val)
 
 
+@_loss
 def _margin_ranking(
-    kinks: Primitives,
-    input1: Tensor,
-    input2: Tensor,
-    target: Tensor,
-    margin: float = 0,
-    *,
-    reduction: str = "mean",
-    **rest: Any,
-) -> Tensor | None:
-    if any(value is not None for value in rest.values()):
-        return None
-    losses = kinks.larger(margin - target * (input1 - input2), input1.new_zeros(()))
-    return losses if reduction == "none" else getattr(losses, reduction)()
+    kinks: Primitives, input1: Tensor, input2: Tensor, target: Tensor, margin: float = 0
+) -> Tensor:
+    return kinks.larger(margin - target * (input1 - input2), input1.new_zeros(()))
 
 
 def _cdist(kinks: Primitives, x1: Tensor, x2: Tensor, p: float = 2, **rest: Any) -> Tensor | None:
