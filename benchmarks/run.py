@@ -13,6 +13,7 @@ import torch
 from accuracy import accuracy
 from matplotlib.figure import Figure
 from measure import Contender, race, table
+from training import auctions, classes, networks
 
 import torchvi as vi
 
@@ -158,7 +159,10 @@ def data() -> None:
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (loop, exact, library, scaling, overhead, ranks, commands, data, accuracy)
+        for f in (
+            *(loop, exact, library, scaling, overhead, ranks, commands, data, accuracy),
+            *(networks, auctions, classes),
+        )
     }
     if unknown := set(sys.argv[1:]) - sections.keys():
         raise SystemExit(f"no section {unknown.pop()!r}; the sections are {', '.join(sections)}")

@@ -3,9 +3,12 @@
 from importlib import import_module as _import_module
 
 __all__ = [
+    "auction",
     "bandwidth",
     "cournot",
+    "digits",
     "duopoly",
+    "gan",
     "minmax",
     "oligopoly",
     "piecewise",

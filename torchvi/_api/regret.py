@@ -1,9 +1,10 @@
 """What each player could save by a best response."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,26 +15,36 @@ from .._methods.choose import Settings, build
 from .._methods.repeater import Repeater
 from .._model.game import Game
 from .._model.players import Player, Population
+from .._problem.nature import nature
 from .._problem.problem import Problem, placement
 from .._runtime.checks import count, unknown
 from .._runtime.constant import exact
 from .._solve.history import History
 from .._solve.loop import run
 from .._solve.result import as_point
+from .modules import carry_buffers
+from .preparing import is_by_values, prepare
 from .solving import Point
 
 _STARTS = 5
 
 
 def regret(
-    game: Game, x: Point, *, samples: int = 16_384, steps: int | None = None, seed: int = 0
+    game: Game,
+    x: Point,
+    *,
+    samples: int = 16_384,
+    steps: int | None = None,
+    seed: int = 0,
+    gradient: Literal["autograd", "values"] = "autograd",
 ) -> dict[str, Tensor]:
     """For each player, and each member of a population, what a best response to `x` would save.
 
     A response keeps to the shared constraints, and pays the game's regularization. It is sought
     from `x` and from several other starts, so for a cost that is not convex the regret is a lower
     bound. Under noise it is found on `samples` draws and valued on as many fresh ones.
-    The search takes at most `steps`: by default 2,000, or 320 under noise.
+    The search takes at most `steps`: by default 2,000, or 320 under noise. A network's response is
+    trained from `x` alone, with a new batch at each step. `gradient` is as in `solve`.
 
     >>> from torchvi import Box, Game, Player
     >>> game = Game({"a": Player(lambda x, xi: -x["a"] ** 2, Box(-1, 1))})
@@ -53,14 +64,18 @@ def regret(
     name, player = next(iter(game.players.items()))
     first = exact(given[name], f"x[{name!r}]")
     stacked = first.ndim > len(player._full_shape)
-    with torch.no_grad():
-        like = placement(game, None, None, given)
-        problem = Problem(game, like, runs=len(first) if stacked else 1, start=given)
+    with ExitStack() as cleanup:
+        runs, by_values = len(first) if stacked else 1, is_by_values(game, gradient)
+        make = partial(Problem, runs=runs, start=given, by_values=by_values)
+        problem, _ = prepare(
+            game, placement(game, None, None, given), make, Budget(), True, cleanup
+        )
         points = (
             problem.layout.split(problem.layout.padded(x)) for x in problem.flatten(given, "x")
         )
         each = [
-            _Responses(game, x, samples, steps, seed).savings(list(game.players)) for x in points
+            _Responses(problem, point, x, samples, steps, seed).savings(list(game.players))
+            for point in points
         ]
     return {n: torch.stack([one[n] for one in each]) if stacked else each[0][n] for n in each[0]}
 
@@ -69,26 +84,40 @@ def regret(
 class _Responses:
     """The game in which everyone answers the fixed point `x`, and so nobody affects another."""
 
-    game: Game
+    original: Problem
     x: dict[str, Tensor]
+    given: Point
     samples: int
     steps: int
     seed: int
 
+    @property
+    def game(self) -> Game:
+        return self.original.game
+
+    def _problem(self, game: Game, **options: Any) -> Problem:
+        problem = Problem(game, self.original.like, by_values=self.original.by_values, **options)
+        carry_buffers(problem, self.given)
+        return problem
+
     def savings(self, names: list[str]) -> dict[str, Tensor]:
-        answering, like = self._game(names), self.x[names[0]].new_empty(0)
-        single = Problem(answering, like, seed=self.seed + 1)
-        starts = single.layout.split(self._starts(single))
-        problem = Problem(answering, like, runs=_STARTS, seed=self.seed, start=starts)
-        budget, repeater = Budget(self.steps, self.samples), Repeater(problem, False)
+        answering = self._game(names)
+        single = self._problem(answering, seed=self.seed + 1)
+        starts = self._starts(single)[: 1 if single.networks else _STARTS]
+        problem = self._problem(
+            answering, runs=len(starts), seed=self.seed, start=single.layout.split(starts)
+        )
+        budget = Budget(self.steps, None if nature(single).trained else self.samples)
         judge = Judge(problem, budget, frugal=False)
-        method = build("auto", Settings(), problem, budget, judge, repeater)
+        method = build("auto", Settings(), problem, budget, judge, Repeater(problem, False))
         run(method, History(None, None))
         if len(names) > 1 and (method.failed.any() or not (problem.noisy or method.finished)):
             # One player without a best response must not spoil the others'.
             return {name: self.savings([name])[name] for name in names}
         here = single.layout.padded(single.flatten({name: self.x[name] for name in names}, "x"))
-        draws, responses = single.draw(self.samples, "regret"), problem.layout.split(method.x)
+        batch = single.field.caller.batch or 1
+        draws = single.draw(max(1, self.samples // batch) * batch, "regret")
+        responses = problem.layout.split(method.x)
         costs = single.field.costs(torch.cat([here, method.x])[:, None], draws)
         return {name: self._best(name, costs[name][:, 0], responses[name]) for name in names}
 
@@ -117,7 +146,11 @@ class _Responses:
             return [self._excess(name, y[name]) for name in names]
 
         players = {name: self._player(name) for name in names}
-        return Game(players, noise=self.game.noise, shared=shared if self._is_constrained else None)
+        for name, player in players.items():
+            original = self.game.players[name]
+            player._module, player._set = original._module, original._set
+        limits = shared if self._is_constrained else None
+        return Game(players, noise=self.game.noise, shared=limits, batched=self.game.batched)
 
     def _player(self, name: str) -> Player | Population:
         player, start = self.game.players[name], self.x[name]

@@ -1,8 +1,10 @@
 """`solve`: checks its arguments, and assembles the problem, the method and the observers."""
 
+import math
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any, Literal
 
@@ -10,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._evidence import implicit
-from .._evidence.judge import Judge
 from .._methods import choose
 from .._methods.base import Budget
 from .._methods.external import Factory
@@ -21,13 +22,22 @@ from .._problem.layout import PRICES
 from .._problem.problem import Problem, placement
 from .._runtime import signals
 from .._runtime.checks import count, number, unknown
+from .._runtime.clock import Clock
 from .._runtime.constant import exact
 from .._runtime.team import SPLITS, Team
 from .._solve import loop, verdict
 from .._solve.history import History
+from .._solve.metrics import Metric, Metrics
 from .._solve.result import Interrupted, Result, as_point
+from . import modules
+from .preparing import is_by_values, prepare
 
 Point = Mapping[str, Any] | Result | str | PathLike[str]
+
+# Under a shorter limit in seconds, compiling would take too much of it.
+_TIME_TO_COMPILE = 120
+# The share of the seconds that is kept for closing a run, if its error is bounded and if not.
+_TO_JUDGE, _TO_MEASURE = 0.15, 0.02
 
 
 def solve(
@@ -38,9 +48,11 @@ def solve(
     samples: int | None = None,
     batch: int | None = None,
     tol: float | None = None,
+    seconds: float | None = None,
     runs: int | None = None,
     seed: int = 0,
     smoothing: Smoothing | None = None,
+    gradient: Literal["autograd", "values"] = "autograd",
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
     compile: bool | Literal["auto"] = "auto",
@@ -51,6 +63,7 @@ def solve(
     checkpoint_every: float = 10.0,
     log_every: int | None = None,
     reference: Point | None = None,
+    metrics: Mapping[str, Metric] | None = None,
     progress: bool = False,
     split: str | None = None,
     theta: float | None = None,
@@ -70,6 +83,10 @@ def solve(
     steps, samples: limits on the steps, and on the draws of the noise, for each run.
     batch: the samples for each step; for "auto", the number to begin with.
     tol: the relative error to stop at.
+    seconds: a limit on the time of the whole call.
+    gradient: "values" estimates the gradients of the smoothed costs from their values, and so sees
+        jumps. Without `smoothing`, it picks a radius that shrinks.
+    metrics: functions of `x` by name, whose values are kept in the history and logged.
     runs: the number of independent runs, solved as one batch.
     start, reference: decisions by name, a `Result` or a saved one. The distance to `reference`
         is logged.
@@ -86,26 +103,32 @@ def solve(
     ('converged', 3.0)
     """
     check_kinds(game, smoothing, compile)
+    by_values, measures = is_by_values(game, gradient), Metrics(metrics)
     if resume and logdir is None:
         raise ValueError("resume needs the logdir of the run to go on with")
     settings = choose.Settings(theta, eta, lipschitz, nu, diameter, c, r, bounds, relaxed)
     method, settings = choose.normalize(method, settings)
-    budget = Budget.checked(steps, samples, batch, tol)
+    budget = Budget.checked(steps, samples, batch, tol, seconds)
     runs, seed = None if runs is None else count("runs", runs), count("seed", seed, least=0)
     log_every = None if log_every is None else count("log_every", log_every)
     checkpoint_every = number("checkpoint_every", checkpoint_every, zero=True)
-    if differentiable:
-        implicit.check_supported(game, split)
+    if compile == "auto" and (budget.seconds or math.inf) < _TIME_TO_COMPILE:
+        compile = False
     first = _start(start)
     like = placement(game, dtype, device, first)
-    with torch.inference_mode(False), torch.no_grad(), ExitStack() as cleanup:
+    with ExitStack() as cleanup:
+        clock = Clock(budget.seconds, cleanup.enter_context(signals.deferred()))
         team = _team(split, like, runs)
         cleanup.enter_context(team.together())
-        signal = cleanup.enter_context(signals.deferred(terminate=logdir is not None))
-        problem = Problem(
-            game, like, runs=runs or 1, seed=seed, smoothing=smoothing, start=first, team=team
-        )
-        history, record = History(log_every, _reference(problem, reference)), None
+        clock.alone = team.size == 1
+        make = partial(Problem, runs=runs or 1, seed=seed, smoothing=smoothing, start=first)
+        make = partial(make, team=team, batch=budget.batch, by_values=by_values)
+        problem, judge = prepare(game, like, make, budget, method == "auto", cleanup)
+        modules.carry_buffers(problem, start)
+        if differentiable:
+            implicit.check_supported(problem, judge.nature, split)
+        measures.measure(problem, problem.start)
+        history, record = History(log_every, _reference(problem, reference), measures), None
         if logdir is not None:
             from .._monitors.record import Record
 
@@ -113,27 +136,29 @@ def solve(
             record = Record(logdir, resume, problem, options, cleanup)
             settings = settings.resumed(record.constants)
         repeater = Repeater(problem, compile)
-        judge = Judge(problem, budget, frugal=not choose.factors(method, problem))
         solver = choose.build(method, settings, problem, budget, judge, repeater)
-        observers = [] if record is None else record.begin(solver, history, checkpoint_every)
+        observers = [] if record is None else record.begin(solver, history, checkpoint_every, clock)
         if progress and team.rank == 0:
             from .._monitors.progress import Progress
 
             observers.append(bar := Progress(solver))
             cleanup.callback(bar.close)
-        received = loop.run(solver, history, observers, signal)
-        found = verdict.conclude(solver, judge)
+        clock.reserve(_TO_MEASURE if judge.nature.unjudged else _TO_JUDGE)
+        received = loop.run(solver, history, observers, clock)
+        found = verdict.conclude(solver, judge, clock, interrupted=bool(received))
+        received = int(team.agree([received or clock.signals.first()])[0])
         result = verdict.report(
             *(solver, found, history),
-            interrupted=not loop.is_over(solver),
+            interrupted=bool(received) and not (loop.is_over(solver) and found.complete),
             method=choose.describe(method),
             runs=runs,
             compiled=repeater.used,
             logdir=None if record is None else str(record.folder),
         )
+        modules.attach(result, problem)
         if record is not None:
-            record.end(result)
-        received = int(team.agree([received or signal()])[0])
+            record.end(result, found.certificate)
+        received = int(team.agree([received or clock.signals.first()])[0])
         if differentiable and not received:
             result = _with_gradients(result, problem, found)
     if received:
@@ -152,7 +177,7 @@ def check_kinds(game: Any, smoothing: Any, compile: Any) -> None:
 
 
 def _with_gradients(result: Result, problem: Problem, end: verdict.Conclusion) -> Result:
-    claim, found, _ = end
+    claim, found = end[:2]
     unsettled = result.status == "stalled" and not result.error < 1e-3
     if found is None or result.status == "diverged" or unsettled:
         raise ValueError(
@@ -204,7 +229,7 @@ def _options(
             return {name: plain(part) for name, part in value.items()}
         return value if value is None or isinstance(value, bool) else exact(value).tolist()
 
-    smoothing = problem.sampler.smoothing
+    smoothing = None if problem.chooses_radius else problem.sampler.smoothing
     return {
         "method": choose.describe(method),
         "seed": seed,
@@ -213,6 +238,7 @@ def _options(
         "dtype": str(problem.like.dtype).removeprefix("torch."),
         "device": problem.like.device.type,
         "smoothing": smoothing and f"{type(smoothing).__name__}({plain(smoothing.radius)})",
+        "gradient": "values" if problem.by_values else None,
         "split": problem.team.split,
         "processes": problem.team.size,
         **{name: plain(value) for name, value in vars(settings).items()},

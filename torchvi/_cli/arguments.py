@@ -8,7 +8,8 @@ from .. import __version__
 
 _GAME = (
     "a bundled game (cournot, duopoly, bandwidth, minmax, piecewise, oligopoly, river_basin, "
-    "routing), or a Python file that defines `game`: a Game, or a function that returns one"
+    "routing, gan, auction, digits), or a Python file that defines `game`: a Game, or a function "
+    "that returns one"
 )
 _SOLVE_EPILOG = """examples:
   torchvi solve cournot --set setting=4
@@ -97,6 +98,8 @@ def _solve(command: argparse.ArgumentParser) -> None:
     add("--samples", type=whole_number, help="the most draws of the noise for each run")
     add("--batch", type=whole_number, help="the samples for each step")
     add("--tol", type=float, help="the relative error to stop at")
+    add("--seconds", type=float, help="the most time to take")
+    add("--gradient", choices=["autograd", "values"], help="values sees jumps (default: autograd)")
     add("--runs", type=whole_number, help="the number of independent runs")
     add("--theta", type=float, help="the constant of hsa, whose steps are theta/k (default: 1)")
     add("--r", type=float, help="dasa's factor on the stepsizes (default: 1)")

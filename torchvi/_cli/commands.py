@@ -23,10 +23,7 @@ _OWN_FLAGS = ("command", "game", "set", "json", "traceback")
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     options = {name: value for name, value in vars(arguments).items() if name not in _OWN_FLAGS}
-    device = arguments.device
-    if device == "cuda" and "LOCAL_RANK" in os.environ:
-        device = f"cuda:{os.environ['LOCAL_RANK']}"
-    options["device"] = available(device)
+    options["device"] = available(arguments.device)
     widest = "float32" if options["device"].type == "mps" else "float64"
     options["dtype"] = getattr(torch, options.get("dtype", widest))
     if "smoothing" in options:
@@ -79,7 +76,10 @@ def solve(arguments: Namespace) -> int:
     if options.get("resume") and "logdir" not in options:
         raise ValueError("--resume needs the --logdir of the run to go on with")
     with _defaults(options):
-        game = load(arguments.game, dict(arguments.set))
+        game, suggested = load(arguments.game, dict(arguments.set))
+        budget = {"steps", "samples", "seconds"}
+        dropped = budget if budget & options.keys() else set()
+        options = {k: v for k, v in suggested.items() if k not in dropped} | options
         try:
             with _folder(options, arguments.game, create=leads):
                 result = solving.solve(game, **options)
@@ -110,7 +110,7 @@ def study(arguments: Namespace) -> int:
     if name == "cournot" and not arguments.set:
         print("The paper's studies of this game are cournot-msr and cournot-mcr.", file=sys.stderr)
     with _defaults(options):
-        subject = name if name in paper.NAMES else load(name, dict(arguments.set))
+        subject = name if name in paper.NAMES else load(name, dict(arguments.set))[0]
         with _folder(options, name, create=True):
             outcome = api.study(subject, **options)
     print(outcome)

@@ -33,8 +33,16 @@ def _module(name: str) -> ModuleType:
     raise ValueError(unknown("bundled game", name, bundled))
 
 
-def load(name: str, arguments: Mapping[str, Any]) -> Game:
-    source = getattr(_module(name), "game", None)
+def load(name: str, arguments: Mapping[str, Any]) -> tuple[Game, dict[str, Any]]:
+    """The game, and the arguments of `solve` that its module suggests."""
+    module = _module(name)
+    options = getattr(module, "SOLVE_OPTIONS", {})
+    if not isinstance(options, Mapping):
+        raise ValueError(f"SOLVE_OPTIONS in {name} must be a dict of the arguments of solve")
+    return _game(name, getattr(module, "game", None), arguments), dict(options)
+
+
+def _game(name: str, source: Any, arguments: Mapping[str, Any]) -> Game:
     if isinstance(source, Game):
         if arguments:
             raise ValueError(f"--set needs `game` in {name} to be a function with arguments")

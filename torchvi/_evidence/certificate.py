@@ -42,6 +42,7 @@ class Certificate:
     free: Tensor
     groups: int = 0  # of samples, behind `stderr`
     kinked: bool = False  # whether kinks that move with the samples were met
+    shares: Tensor | None = None  # each decision's relative error, of which `error` is the largest
 
     def worst_row(self, run: int) -> str:
         """In the user's words, the row whose residual is the largest share of its terms."""
@@ -110,7 +111,8 @@ def _examine(
     if not runs.any():
         return blank
     moved, idle = doubt(local, noise)
-    error = torch.where(runs, _relative(local, x, moved), torch.inf).to(x)
+    shares = torch.where(runs, _relative(local, x, moved), torch.inf).to(x)
+    error = peak(shares)
     flaw, escape = blank.flaw, x
     if (runs & ((error <= tolerance) | (effort > 1))).any():
         flaw, escape = _flaws(local, idle)
@@ -122,12 +124,13 @@ def _examine(
         flaw=flaw * near,
         escape=escape,
         z=y,
+        shares=shares,
         free=loose(system, y),
     )
 
 
 def _relative(local: Local, x: Tensor, moved: Tensor) -> Tensor:
-    """The largest distance over its member's size.
+    """Each distance over its member's size.
 
     A member near zero has a share of the size at which it would start to matter. If all are zero,
     that is the start's size, or 1.
@@ -143,7 +146,7 @@ def _relative(local: Local, x: Tensor, moved: Tensor) -> Tensor:
     unit = torch.where(natural > 0, torch.minimum(natural, 10 * overall), overall)
     unit = torch.where(overall > 0, unit, torch.where(start > 0, start, 1.0))
     distance = (x[:, :cut] - witness[:, :cut]).abs() + moved[:, :cut]
-    return peak(ratio(distance, torch.maximum(size, system.eps**0.25 * unit)))
+    return ratio(distance, torch.maximum(size, system.eps**0.25 * unit))
 
 
 def _flaws(local: Local, idle: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,23 +13,33 @@ from torch.autograd.function import once_differentiable
 from .._linear.gauge import gauge, scalings
 from .._linear.matrix import Scaled, equilibrate
 from .._linear.system import System
-from .._model.game import Game
-from .._noise.source import wants_gradient
 from .._problem.draws import Draws, take
 from .._problem.flat import Average
+from .._problem.nature import Nature
+from .._problem.problem import Problem
 from .certificate import Certificate
 
 _REFINEMENTS = 4
 
 
-def check_supported(game: Game, split: str | None) -> None:
+def check_supported(problem: Problem, nature: Nature, split: str | None) -> None:
+    game, source = problem.game, problem.sampler.source
     if split is not None:
         raise ValueError("differentiable=True needs a single process; leave out split=")
-    if wants_gradient(game.noise):
+    if nature.unjudged:
+        raise ValueError(f"the equilibrium cannot be differentiated, as {nature.unjudged}")
+    if source is not None and source.wants_gradient:
         raise ValueError(
             "the noise has a parameter that requires a gradient, but samples are constants; "
             "draw standard noise and shift or scale it in the cost, or detach the parameter"
         )
+    point = torch.cat([part.flatten() for part in problem.trial.values()])[None]
+    with torch.enable_grad():
+        if problem.space.project(problem.layout.padded(point)).requires_grad:
+            raise ValueError(
+                "a projection uses a tensor that requires a gradient, but sets are constants; "
+                "write that limit as a shared= constraint, or detach it"
+            )
     domains = {f"the domain of {name!r}": player._set for name, player in game.players.items()}
     for label, domain in {**domains, "the joint set": game._joint}.items():
         if domain is not None and domain._wants_gradient:

@@ -10,6 +10,7 @@ from .._linear.system import System, Systems
 from .._methods.base import MANY_RUNS, Budget, Claim
 from .._problem import metric
 from .._problem.draws import Draws, take
+from .._problem.nature import nature
 from .._problem.problem import Problem
 from .._problem.sampled import Sample
 from .certificate import Certificate, certify
@@ -25,11 +26,12 @@ _HUGE = 2**17
 
 
 class Judge:
-    """A `frugal` one serves a method whose steps are cheap."""
+    """A `frugal` one serves a method whose steps are cheap, as a network's always are."""
 
     def __init__(self, problem: Problem, budget: Budget, *, frugal: bool) -> None:
         self._problem, self._whole, self._budget = problem, problem.alone, budget
-        self.systems = Systems(problem, frugal=frugal)
+        self.nature = nature(problem)
+        self.systems = Systems(problem, frugal=frugal or self.nature.trained)
         self._last: tuple[Claim, Certificate] | None = None
 
     def __call__(self, claim: Claim, *, final: bool = False) -> Certificate:
@@ -130,11 +132,11 @@ class Judge:
         sample = Sample(pooled, _GROUPS, 0 * centre)
         found = self._noisy(self._single, one, sample, final)
         stderr = torch.hypot(x - centre, found.stderr)
-        error = space.peak(stderr / sizes(self._single.problem, one, sample, found.stderr))
+        shares = stderr / sizes(self._single.problem, one, sample, found.stderr)
+        error = space.peak(shares)
         passed = (error <= self._tolerances(claim)) & found.passed
-        return replace(
-            found, error=error, passed=passed, flaw=found.flaw.expand_as(error), stderr=stderr
-        )
+        flaw = found.flaw.expand_as(error)
+        return replace(found, error=error, passed=passed, flaw=flaw, stderr=stderr, shares=shares)
 
 
 def _is_same(first: Claim, second: Claim) -> bool:

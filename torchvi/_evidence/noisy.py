@@ -42,6 +42,7 @@ def certify_sampled(
     return Certificate(
         *(error, passed & (flaw == Flaw.NONE), flaw, x, found.stderr),
         *(found.local.system, found.local.z, found.free, sample.groups(problem), found.kinked),
+        shares=found.stderr / size,
     )
 
 

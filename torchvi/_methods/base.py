@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from enum import IntEnum
 from typing import Any, ClassVar, Protocol
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._linear.system import Systems
 from .._problem.draws import Draws
+from .._problem.nature import Nature
 from .._problem.problem import Problem
 from .._problem.sampled import Sample
 from .._runtime.checks import count, number
@@ -29,12 +30,19 @@ class Budget:
     samples: int | None = None
     batch: int | None = None
     tol: float | None = None
+    seconds: float | None = None
 
     @classmethod
-    def checked(cls, steps: Any, samples: Any, batch: Any, tol: Any) -> "Budget":
+    def checked(cls, steps: Any, samples: Any, batch: Any, tol: Any, seconds: Any) -> "Budget":
         given = {"steps": steps, "samples": samples, "batch": batch}
         steps, samples, batch = (None if v is None else count(name, v) for name, v in given.items())
-        return cls(steps, samples, batch, None if tol is None else number("tol", tol, zero=True))
+        tol = None if tol is None else number("tol", tol, zero=True)
+        seconds = None if seconds is None else number("seconds", seconds)
+        return cls(steps, samples, batch, tol, seconds)
+
+    def stored(self) -> dict[str, Any]:
+        """The seconds are those of one call, so a checkpoint leaves them out."""
+        return {name: value for name, value in asdict(self).items() if name != "seconds"}
 
     def tolerance(self, problem: Problem) -> float:
         if self.tol is not None:
@@ -54,9 +62,10 @@ class Budget:
         runs = problem.space.most_runs
         room = 2**22 // (runs * max(problem.sample_size, 1))
         wanted = max(8, min(4096, max(64, 2**13 // runs), room))
-        if self.samples is None:
-            return wanted
-        return max(1, min(wanted, self.samples // 40 // problem.team.ways("samples")))
+        if self.samples is not None:
+            wanted = min(wanted, self.samples // 40 // problem.team.ways("samples"))
+        whole = problem.field.caller.batch or 1
+        return max(1, wanted // whole) * whole
 
     def spendable(self, problem: Problem) -> float:
         """The draws that each rank may solve with."""
@@ -64,16 +73,16 @@ class Budget:
             return math.inf
         ways = problem.team.ways("samples")
         left = (self.samples - checking_draws(problem)) // ways - self.fresh(problem)
-        if left < (self.batch or 1):
+        if left < (batch := self.batch or problem.field.caller.batch or 1):
             raise ValueError(
-                f"samples={self.samples} is too few for one step of batch {self.batch or 1}, "
-                "since checking the game and the answer take a draw each"
+                f"samples={self.samples} is too few for one step of batch {batch}, since checking "
+                f"the game and the answer take a {'batch' if problem.game.batched else 'draw'} each"
             )
         return left
 
 
 def checking_draws(problem: Problem) -> int:
-    return int(problem.game.noise is not None)
+    return len(problem.examples[0]) if problem.examples else 0
 
 
 @dataclass
@@ -104,6 +113,7 @@ class Flaw(IntEnum):
     TAIL = 1  # the map has faded to zero in the arithmetic alone
     GAIN = 2  # a player gains by a move
     SADDLE = 3  # its cost curves downwards
+    JUMP = 4  # its cost has jumps that move with the noise, whose mean slope the map lacks
 
 
 class Judgement(Protocol):
@@ -119,6 +129,7 @@ class Judge(Protocol):
     """No method judges its own answer. It asks this, which the loop's caller hands it."""
 
     systems: Systems
+    nature: Nature
 
     def __call__(self, claim: Claim) -> Judgement: ...
 
@@ -158,6 +169,8 @@ class Method(Stateful):
     )
     # Whether the result is the same however the steps are cut into calls of `advance`.
     divisible = False
+    # Whether its stepsizes are independent of its budget and of the size of the decisions.
+    stepsizes_are_fixed = True
     x: Tensor
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
@@ -169,6 +182,8 @@ class Method(Stateful):
         self.failed = torch.zeros(problem.runs, 1, dtype=torch.bool, device=problem.like.device)
         self.failure = ""
         self.constants: dict[str, Any] = {}
+        # The share of this call's seconds that has gone. The loop sets it.
+        self.time_used = 0.0
 
     def steps_left(self) -> int:
         raise NotImplementedError
@@ -182,7 +197,7 @@ class Method(Stateful):
         raise NotImplementedError
 
     def take_reading(self) -> Tensor:
-        """The map near `x` as the method last saw it, at no further evaluation."""
+        """The map at or near `x`, without a new draw."""
         raise NotImplementedError
 
     def stepsizes(self) -> Tensor:
@@ -191,6 +206,10 @@ class Method(Stateful):
     def recent_draws(self) -> Draws:
         """A few draws that were already made, to log costs with."""
         raise NotImplementedError
+
+    def counters(self) -> dict[str, float]:
+        """Anything else worth logging, by its tag."""
+        return {}
 
     def move_to(self, x: Tensor) -> None:
         """Go on from a whole point, for want of the rest of the state."""
@@ -203,6 +222,10 @@ class Method(Stateful):
     def claim(self) -> Claim:
         """The present point, to be judged. The state must not change, as a run can be extended."""
         raise NotImplementedError
+
+    def glimpse(self) -> Claim:
+        """As `claim`, but with no new draw, and without evaluating the game."""
+        return self.claim()
 
 
 def samples_used(method: Method) -> int:

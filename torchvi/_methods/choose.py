@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._problem.draws import length
+from .._problem.nature import Nature
 from .._problem.problem import Problem
 from .._runtime.checks import number, unknown
 from .._runtime.constant import exact
@@ -23,6 +24,7 @@ from .extragradient import Extragradient, SampledExtragradient
 from .repeater import Repeater
 from .sampled_auto import SampledAuto
 from .scheduled import Scheduled
+from .training import Training
 
 
 class NotStronglyMonotone(ValueError):
@@ -108,7 +110,10 @@ def build(
         return External(*common, method)
     if method in ("auto", "extragradient"):
         problem.avoid_singular_start()
-        if factors(method, problem):
+        if trains(method, problem, judge.nature):
+            repeater.refuse("a network's steps are not compiled")
+            return Training(*common)
+        if method == "auto":
             return SampledAuto(*common) if problem.noisy else Auto(*common)
         return (SampledExtragradient if problem.noisy else Extragradient)(*common, repeater)
     if method == "hsa":
@@ -123,9 +128,12 @@ def build(
     return adaptive
 
 
-def factors(method: str | Factory, problem: Problem) -> bool:
-    """Whether it takes Newton's steps. Hidden layers are too curved and singular for them."""
-    return method == "auto" and not any(p._has_hidden_layers for p in problem.game.players.values())
+def trains(method: str | Factory, problem: Problem, nature: Nature) -> bool:
+    """`extragradient` needs a map that is the same function at every call."""
+    unsteady = problem.game.batched or problem.by_values or problem.sampler.loader
+    if method == "extragradient":
+        return bool(nature.unjudged and unsteady)
+    return method == "auto" and nature.trained
 
 
 def find_constants(
@@ -135,9 +143,14 @@ def find_constants(
     names = ("eta", "lipschitz", "nu", "diameter")
     known = {name: number(name, v) for name in names if (v := getattr(settings, name)) is not None}
     estimated, report, drawn, found = [name for name in names if name not in known], {}, 0, None
+    if estimated and problem.by_values:
+        raise ValueError(
+            f"{method} cannot estimate {', '.join(estimated)} under gradient='values'; "
+            "pass them, or use method='auto'"
+        )
     if estimated:
         affordable = min(PILOT_SAMPLES, max(1, budget.spendable(problem) / 10))
-        draws = problem.draw(int(affordable), "pilot")
+        draws = problem.draw(problem.field.caller.batch or int(affordable), "pilot")
         found, drawn = estimate(problem, draws), length(draws)
         if "eta" in estimated and not found.eta > 1e-7 * found.lipschitz:
             raise NotStronglyMonotone(

@@ -64,7 +64,8 @@ class External(Streaming):
             values: list[Tensor] = []
 
             def closure(row: int = row, values: list[Tensor] = values) -> Tensor:
-                values.append(self.problem.field(self._point(), self._batch_at(row)))
+                with self.problem.field.caller.learning():
+                    values.append(self.problem.field(self._point(), self._batch_at(row)))
                 parts = values[-1].split(self._lengths, -1)
                 for parameter, part in zip(self._parameters, parts, strict=True):
                     parameter.grad = part.clone()

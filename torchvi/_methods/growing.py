@@ -147,6 +147,9 @@ class GrowingSample(Method):
             claim.stuck, claim.advice = torch.ones_like(claim.stuck), _NOT_ISOLATED
         return claim
 
+    def glimpse(self) -> Claim:
+        return self._claim()
+
     def claim(self) -> Claim:
         claim, count = self._claim(), self.budget.fresh(self.problem)
         claim.fresh = self.problem.draw(count, "fresh", self.steps, self.drawn)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._model.game import Game
+from .._model.recorder import Recorder
 from .._problem.problem import Problem
 from .._runtime.control_flow import Loop, State, Step
 
@@ -32,6 +33,8 @@ class Repeater:
         self.used = False
         if problem.team.split in ("players", "samples"):
             self.refuse(f"split={problem.team.split!r} communicates within each step")
+        if problem.game.batched or problem.by_values or problem.sampler.loader:
+            self.refuse("batched costs, a DataLoader and gradient='values' are not compiled")
 
     def refuse(self, reason: str, *, tried: bool = False) -> None:
         if (self._mode is True or tried) and self._problem.team.rank == 0:
@@ -71,10 +74,12 @@ class Repeater:
         self, key: Any, step: Step, state: State, fixed: State, stream: State, first: int
     ) -> Loop:
         problem, radius = self._problem, self._problem.field.radius
+        projections, captured = _projections(problem)
         # The trace tells when a number or a tensor that the costs capture has been replaced.
         key = (
             key,
             tuple(problem.recorder.trace),
+            projections,
             problem.game.regularization,
             None if radius is None else radius.cpu().numpy().tobytes(),
             torch.get_num_threads(),
@@ -94,10 +99,24 @@ class Repeater:
                     raise RuntimeError("a compiled step differs from the eager one")
                 if len(known) >= _LOOPS_PER_GAME:
                     del known[next(iter(known))]
-                known[key] = loop, problem.recorder.captured
+                known[key] = loop, problem.recorder.captured + captured
         finally:
             problem.field.work.evaluations = evaluations
         return known[key][0]
+
+
+def _projections(problem: Problem) -> tuple[tuple[object, ...], list[Tensor]]:
+    """The trace of the user's own projections, which may capture numbers too."""
+    recorder, point = Recorder(), torch.cat([part.flatten() for part in problem.trial.values()])
+    parts = [(b.domain, point[b.span].reshape(b.members, -1)) for b in problem.layout.players]
+    for domain, rows in (*parts, (problem.game._joint, point[None])):
+        if domain is not None and not domain._described:
+            # The first call makes what the set keeps.
+            domain._project(rows)
+            recorder.know(rows)
+            with recorder:
+                domain._project(rows)
+    return tuple(recorder.trace), recorder.captured
 
 
 def _agree(found: State, expected: State) -> bool:

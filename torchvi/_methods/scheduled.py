@@ -41,6 +41,7 @@ class Scheduled(Streaming):
             ratios,
             drawn,
         )
+        self._whole_batches = self.batch > 1 or bool(self._epochs)
         # Each schedule's stepsize at the start of the present block.
         self.upcoming = [schedule.first for schedule in schedules]
         self._table_index, self._table, self._after = -1, problem.like, self.upcoming
@@ -68,17 +69,18 @@ class Scheduled(Streaming):
 
     def _step(self, state: State, fixed: State, row: State, guard: bool = False) -> State:
         (x, total), (step, *sample), field = state, row, self.problem.field
-        if self.batch > 1:
-            value = field(x, swapped(sample))
-        else:
-            value = field.one_sample(x, tuple(sample), guard=guard)
+        with field.caller.learning():
+            if self._whole_batches:
+                value = field(x, swapped(sample))
+            else:
+                value = field.one_sample(x, tuple(sample), guard=guard)
         ratios = fixed[0] if fixed else None
         step = step if ratios is None else step * ratios
         point = projected_step(x, value, step, lambda z: self.problem.space.project(z, ratios))
         return point, total + value
 
     def _take_steps(self, first: int, count: int) -> list[State]:
-        draws = self._draws if self.batch > 1 else tuple(leaf[:, :, 0] for leaf in self._draws)
+        draws = self._draws if self._whole_batches else tuple(leaf[:, :, 0] for leaf in self._draws)
         stream = (self._stepsize_table(), *draws)
         state: State = (self.x, self.total)
         fixed = () if self.ratios is None else (self.ratios,)

@@ -2,32 +2,47 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._noise import source
+from .._noise.nested import leaves, rebuild
 from .._runtime.checks import unknown
 from .game import Game
+from .modules import watching
 from .players import Map, Participant, Population
 from .recorder import Recorder
 
 _ROWS_TRIED = 4
+_BATCHED = "make the game with batched=True"
+_IN_PLACE = "changes its argument in place; write x = x + 1 for x += 1"
 _REMEDIES = {
-    "data-dependent control flow": "branches on a tensor; write torch.where(condition, a, b)",
-    ".item()": "calls .item(), float() or math; keep values as tensors and use torch functions",
+    "data-dependent control flow": (
+        f"branches on a tensor; write torch.where(condition, a, b), or {_BATCHED}"
+    ),
+    ".item()": (
+        "calls .item(), float() or math; keep values as tensors and use torch functions, "
+        f"or {_BATCHED}"
+    ),
     "numpy()": "uses NumPy on a tensor; use the torch function of the same name",
     "data pointer": "uses NumPy or .tolist() on a tensor; use torch functions",
     "`data` under vmap": "writes weights into a module; call vi.with_weights(module, x[name])",
     "'NoneType'": "computes with None; xi is None unless the game has noise=",
-    "dynamic shape": "indexes with a mask; multiply by the mask, or use torch.where",
-    "random operation": "draws random numbers; give them to the game as noise=",
-    "inplace arithmetic": "writes into a tensor; build a new one with torch.stack or torch.where",
-    "in-place operation": "changes its argument in place; write x = x + 1 for x += 1",
-    "does not require grad": "calls autograd itself; use torch.func.grad inside a cost",
-    "requires_grad_()": "calls autograd itself; use torch.func.grad inside a cost",
+    "dynamic shape": f"indexes with a mask; multiply by it, use torch.where, or {_BATCHED}",
+    "random operation": (
+        f"draws random numbers; give them to the game as noise=, or, for dropout, {_BATCHED}"
+    ),
+    "inplace arithmetic": (
+        f"writes into a tensor; build a new one with torch.stack or torch.where, or {_BATCHED}"
+    ),
+    "in-place operation": _IN_PLACE,
+    "does not require grad": f"calls autograd itself; use torch.func.grad, or {_BATCHED}",
+    "requires_grad_()": f"calls autograd itself; use torch.func.grad, or {_BATCHED}",
+    "more than 1 value per channel": (
+        f"applies batch norm to one sample; {_BATCHED}, and give it batches of two or more"
+    ),
 }
 
 
@@ -70,13 +85,15 @@ def _remedy(error: Exception, like: Tensor) -> str | None:
 
 
 @contextmanager
-def _explained(who: str, function: object, like: Tensor, xi: Any = None) -> Iterator[None]:
+def _explained(
+    who: str, function: object, like: Tensor, xi: Any = None, otherwise: str | None = None
+) -> Iterator[None]:
     try:
         yield
     except GameError:
         raise
     except Exception as error:
-        remedy = _remedy(error, like)
+        remedy = _remedy(error, like) or (otherwise and otherwise.format(_first_line(error)))
         if remedy is None:
             error.add_note(f"This was raised by {who}.")
             if isinstance(error, KeyError) and isinstance(xi, dict):
@@ -85,17 +102,21 @@ def _explained(who: str, function: object, like: Tensor, xi: Any = None) -> Iter
         raise GameError(f"{who} {remedy}", function) from error
 
 
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:120]
+
+
 def _vectorised(function: Callable[..., Any], values: Any, recorder: Recorder) -> None:
     """Call `function(values)` as a solve will: under vmap."""
 
     def call(*tensors: Tensor) -> Tensor:
-        rebuilt = source.rebuild(values, iter(tensors))
+        rebuilt = rebuild(values, iter(tensors))
         recorder.know(tensors)
         with recorder:
             function(rebuilt)
         return tensors[0]
 
-    torch.vmap(call)(*(torch.stack([leaf, leaf]) for leaf in source.leaves(values)))
+    torch.vmap(call)(*(torch.stack([leaf, leaf]) for leaf in leaves(values)))
     recorder.forget_intermediates()
 
 
@@ -109,43 +130,63 @@ def audit_constraints(game: Game, x: dict[str, Tensor], recorder: Recorder) -> l
     with _explained("the shared constraint", function, next(iter(x.values()))), torch.enable_grad():
         point = Decisions({name: value.clone().requires_grad_() for name, value in x.items()})
         values = game._constraints(point)
-        _vectorised(game._constraints, x, recorder)
+        if not game.batched:
+            _vectorised(game._constraints, x, recorder)
     if any(len(part) and not part.requires_grad for part in values):
         raise GameError("the shared constraint does not depend on x by torch operations", function)
     return [len(part) for part in values]
 
 
 def audit_player(
-    name: str, player: Participant, x: dict[str, Tensor], xi: Any, recorder: Recorder
-) -> None:
+    game: Game, name: str, x: dict[str, Tensor], xi: Any, recorder: Recorder, *, by_values: bool
+) -> Tensor:
+    """Gives the cost, with its graph."""
+    player = game.players[name]
     who = "the map" if isinstance(player, Map) else f"the cost of player {name!r}"
     arguments = ("own", "x", "xi") if isinstance(player, Population) else ("x", "xi")
     _check_signature(who, player.cost, arguments, "xi is None without noise")
     with _explained(who, player.cost, x[name], xi), torch.enable_grad():
         own = x[name].clone().requires_grad_()
         rest = Decisions({key: value.clone() for key, value in x.items()})
-        if isinstance(player, Population):
-            rest[name].requires_grad_()
-        cost = player._cost(name, own.clone(), rest, xi)
-        _check_output(who, player, cost)
-        if any(value._version for value in rest.values()):
-            raise GameError(f"{who} {_REMEDIES['in-place operation']}", player.cost)
-        noise = [] if xi is None else [xi]
-        _vectorised(
-            lambda v: player._cost(name, v[0], v[1], v[2] if noise else None),
-            [x[name], x, *noise],
-            recorder,
-        )
-        if _gradient(cost.sum(), own) is None:
+        for key in rest if game.batched else [name] * isinstance(player, Population):
+            rest[key].requires_grad_()
+        with recorder if game.batched else nullcontext(), _hinting(game, xi):
+            cost = player._cost(name, own.clone(), rest, xi)
+        _check_output(who, player, cost, game.batched)
+        if not own.is_meta and not all(torch.equal(rest[key], x[key]) for key in x):
+            raise GameError(f"{who} {_IN_PLACE}", player.cost)
+        if not game.batched:
+            noise = [] if xi is None else [xi]
+            with _explained(who, player.cost, own, xi, f"cannot run under vmap ({{}}); {_BATCHED}"):
+                _vectorised(
+                    lambda v: player._cost(name, v[0], v[1], v[2] if noise else None),
+                    [x[name], x, *noise],
+                    recorder,
+                )
+        recorder.forget_intermediates()
+        if not by_values and _gradient(cost.sum(), own) is None:
             mine = "`own`" if isinstance(player, Population) else f"x[{name!r}]"
             raise GameError(
                 f"{who} does not depend on its own decision; compute it from {mine} with torch "
                 "operations, without detach() or torch.tensor(), and call a network through "
-                "vi.with_weights",
+                'vi.with_weights. If the cost only jumps, pass gradient="values"',
                 player.cost,
             )
         if isinstance(player, Population) and not own.is_meta:
             _check_rows(who, name, player, cost, own, rest[name])
+    return cost
+
+
+@contextmanager
+def _hinting(game: Game, xi: Any) -> Iterator[None]:
+    """A network that fails on one sample may be waiting for a batch."""
+    with watching() as called:
+        try:
+            yield
+        except Exception as error:
+            if called and xi is not None and not game.batched:
+                error.add_note(f"xi is one sample. If a module needs a batch, {_BATCHED}.")
+            raise
 
 
 def _check_signature(who: str, function: Any, expected: tuple[str, ...], hint: str) -> None:
@@ -158,7 +199,7 @@ def _check_signature(who: str, function: Any, expected: tuple[str, ...], hint: s
         pass
 
 
-def _check_output(who: str, player: Participant, cost: Any) -> None:
+def _check_output(who: str, player: Participant, cost: Any, batched: bool) -> None:
     if not isinstance(cost, Tensor):
         problem = (
             f"returned a {type(cost).__name__}; it must return a tensor computed with torch "
@@ -170,7 +211,8 @@ def _check_output(who: str, player: Participant, cost: Any) -> None:
             f"shape ({player.count},), so sum over the other axes only"
         )
     elif not isinstance(player, Population) and cost.numel() != 1:
-        problem = f"returned shape {tuple(cost.shape)}; it must return a scalar, so add .sum()"
+        remedy = "take its mean over the batch" if batched else "add .sum()"
+        problem = f"returned shape {tuple(cost.shape)}; it must return a scalar, so {remedy}"
     else:
         return
     raise GameError(f"{who} {problem}", player.cost)

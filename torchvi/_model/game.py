@@ -1,12 +1,15 @@
 """A game: players, noise and shared constraints."""
 
+import copy
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._noise import source
+from .._noise.nested import leaves, rebuild
 from .._runtime import checks
 from .._sets import Domain, as_set
 from .players import Map, Participant, Player, Population, Shape
@@ -17,11 +20,13 @@ Constraint = Callable[[dict[str, Tensor]], Any]
 class Game:
     """A Nash game among `players`, a dict of `Player` and `Population` objects by name.
 
-    noise: a `torch.distributions` object, `Scenarios`, a function that returns `count` samples
-        along the first axis, or a dict of these.
+    noise: a `torch.distributions` object, `Scenarios`, a `Dataset` or `DataLoader`, a function that
+        returns `count` samples along the first axis, or a dict of these.
     shared, shared_equal: functions of `x` whose values must be ≤ 0 and = 0. They get prices.
     joint: a set that holds all decisions, flattened and joined in the players' order.
     regularization: η, which adds ηx to the map.
+    batched: `xi` is a whole batch, and a cost returns its mean over it. Costs then run under plain
+        autograd, so they may branch, draw random numbers, and call any module.
     """
 
     def __init__(
@@ -33,6 +38,7 @@ class Game:
         shared_equal: Constraint | None = None,
         joint: Domain = None,
         regularization: float = 0.0,
+        batched: bool = False,
     ) -> None:
         if not isinstance(players, Mapping):
             raise TypeError(f"players must be a dict by name, got a {type(players).__name__}")
@@ -50,6 +56,9 @@ class Game:
                 )
         if noise is not None:
             source.check(noise)
+        if not isinstance(batched, bool):
+            raise TypeError(f"batched must be True or False, got {batched!r}; the size is batch=")
+        self.batched = batched
         self.players: dict[str, Participant] = dict(players)
         self.noise, self.shared, self.shared_equal, self.joint = noise, shared, shared_equal, joint
         self.regularization = checks.number("regularization", regularization, zero=True)
@@ -70,6 +79,7 @@ class Game:
         shared: Constraint | None = None,
         shared_equal: Constraint | None = None,
         regularization: float = 0.0,
+        batched: bool = False,
     ) -> "Game":
         """The variational inequality with the map `fn(x, xi)`. Its one block is named "x"."""
         block: Any = Map(fn, domain, None, shape, start)
@@ -79,22 +89,37 @@ class Game:
             shared=shared,
             shared_equal=shared_equal,
             regularization=regularization,
+            batched=batched,
         )
 
     def map(self, x: Mapping[str, Tensor], xi: Any = None) -> dict[str, Tensor]:
-        """Each player's gradient in its own decision, plus ηx, for one point and one sample."""
+        """Each player's gradient in its own decision, plus ηx, at one point and sample or batch."""
         point = {name: torch.as_tensor(x[name]).detach() for name in self.players}
         gradients = {}
         with torch.enable_grad():
             for name, player in self.players.items():
                 own = point[name].clone().requires_grad_()
-                (gradient,) = torch.autograd.grad(player._cost(name, own, point, xi).sum(), own)
+                rest = {k: v.detach().requires_grad_(self.batched) for k, v in point.items()}
+                (gradient,) = torch.autograd.grad(player._cost(name, own, rest, xi).sum(), own)
                 gradients[name] = gradient + self.regularization * point[name]
         return gradients
 
     def __repr__(self) -> str:
         shapes = {name: tuple(player._full_shape) for name, player in self.players.items()}
         return f"Game({shapes}, {'exact' if self.noise is None else 'noisy'})"
+
+    def _by_sample(self) -> "Game":
+        """A batched game as one whose costs take a sample, and see it as a batch of one."""
+
+        def single(cost: Callable[..., Any], *arguments: Any) -> Any:
+            *x, xi = arguments
+            return cost(*x, xi if xi is None else rebuild(xi, (v[None] for v in leaves(xi))))
+
+        game = copy.copy(self)
+        game.batched, game.players = False, {n: copy.copy(p) for n, p in self.players.items()}
+        for player in game.players.values():
+            player.cost = partial(single, player.cost)
+        return game
 
     @property
     def _has_costs(self) -> bool:

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from .._runtime import checks
 from .._runtime.constant import exact
-from .._sets import Domain, as_set
+from .._sets import Box, ConvexSet, Domain, as_set
+from .._sets.intersection import Intersection
+from .modules import weights_of
 
 Shape = int | Sequence[int]
 
@@ -25,10 +27,11 @@ class Participant:
             raise TypeError(f"a cost must be a function, got {cost!r}")
         sides = shape if isinstance(shape, Sequence) else (shape,)
         self.shape = torch.Size([checks.count("each side of shape", side) for side in sides])
-        self._has_hidden_layers = False
-        if isinstance(start, torch.nn.Module):
-            self._has_hidden_layers = len(list(start.parameters())) > 2
-            start = torch.nn.utils.parameters_to_vector(start.parameters()).detach()
+        self._module = start if isinstance(start, torch.nn.Module) else None
+        frozen = None
+        if self._module is not None:
+            start, frozen = weights_of(self._module)
+            self.shape = self.shape or start.shape
         self.cost, self.domain, self.start = cost, domain, start
         self._members = count or 1
         first = exact(0.0 if start is None else start, "start")
@@ -36,7 +39,10 @@ class Participant:
             self.shape = first.shape
         self._full_shape = self.shape if count is None else torch.Size([count, *self.shape])
         self._start = fit_start(first, self._full_shape, "start")
-        self._set = as_set(domain)._bind(self._members, self.shape)
+        self._set = self._given_set = as_set(domain)._bind(self._members, self.shape)
+        self._is_frozen = frozen is not None and bool(frozen.all())
+        if frozen is not None and frozen.any():
+            self._set = _pinned(self._set, first, frozen)
 
     def _cost(self, name: str, own: Tensor, x: dict[str, Tensor], xi: Any) -> Any:
         raise NotImplementedError
@@ -48,7 +54,7 @@ class Player(Participant):
     `x` maps every player's name to its decision, and `xi` is one sample of the noise, or None.
     Without a domain the decision ranges over all reals. The start, 0 by default, is projected
     onto the domain; it also gives the shape when none is passed. A module as the start stands
-    for the vector of its weights; see `with_weights`.
+    for the vector of its weights, of which the frozen ones stay fixed; see `with_weights`.
     """
 
     def __init__(
@@ -102,6 +108,13 @@ class Map(Participant):
             got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"the map must return a tensor of shape {tuple(own.shape)}, got {got}")
         return (own * value).sum()
+
+
+def _pinned(domain: ConvexSet, weights: Tensor, frozen: Tensor) -> ConvexSet:
+    """Frozen weights stay as they are, even outside a box that clips the others."""
+    lower, upper = domain._bounds() if isinstance(domain, Box) else Box()._bounds()
+    pins = Box(torch.where(frozen, weights, lower), torch.where(frozen, weights, upper))
+    return pins if isinstance(domain, Box) else Intersection(domain, pins)
 
 
 def fit_start(start: Tensor, shape: torch.Size, label: str) -> Tensor:

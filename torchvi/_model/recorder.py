@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._noise.source import leaves
+from .._noise.nested import leaves
+from .modules import unpacking
 
 
 class Recorder(TorchFunctionMode):
@@ -15,7 +16,7 @@ class Recorder(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.trace: list[object] = []
+        self.trace: list[tuple[object, ...]] = []
         self.operations = 0
         self.elements = 0
         # Holding a tensor keeps its id from being reused.
@@ -26,6 +27,11 @@ class Recorder(TorchFunctionMode):
         for value in leaves(values):
             if isinstance(value, Tensor):
                 self._known.setdefault(id(value), (len(self._known), value))
+
+    @property
+    def names(self) -> set[str]:
+        """Of the functions that were called, without underscores at their ends."""
+        return {str(call[0]).rpartition(".")[2].strip("_") for call in self.trace}
 
     def forget_intermediates(self) -> None:
         self._known.clear()
@@ -53,6 +59,7 @@ class Recorder(TorchFunctionMode):
             name = getattr(func, "__qualname__", None) or repr(func)
             self.trace.append((name, *(kwargs or ()), *map(self._token, leaves([args, kwargs]))))
             self.operations += 1
-            self.elements += sum(value.numel() for value in made)
+            # A network's weights are cut up once, however many samples pass through it.
+            self.elements += 0 if unpacking() else sum(value.numel() for value in made)
             self.know(made)
         return result

@@ -1,47 +1,61 @@
 """What TensorBoard shows of a solve."""
 
+import math
+import textwrap
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from .._evidence.certificate import Certificate
+from .._evidence.judge import Judge
 from .._methods.base import Method
 from .._model.players import Population
 from .._problem.layout import Block
-from .._solve.history import mean_over_runs
-from .._solve.loop import Observer
+from .._problem.problem import Problem
+from .._runtime.clock import Clock, Overdue, until
+from .._solve.history import History, mean_over_runs
+from .._solve.loop import Observer, is_over
 from .._solve.result import Result
+from .._solve.verdict import STATUSES
 from .events import EventFile
 
 _HISTOGRAM_VALUES = 10_000
+# A game of up to so many variables is judged whenever its work, of at least so much, has doubled.
+_JUDGED_SIZE, _FIRST_JUDGED = 300, 64
+_CHARTS = {
+    "Is it getting there?": {"residual": "^residual$", "relative error": "^error(/|$)"},
+    "Which player lags?": {"residual by player": "^residual/", "distance": "^distance/"},
+    "Players": {"costs": "^cost/", "stepsizes": "^stepsize/", "violations": "^violation/"},
+}
 
 
 class Board(Observer):
     """Every rank takes part in measuring, and the one that has `events` writes."""
 
-    def __init__(self, events: EventFile | None) -> None:
-        self._events = events
+    def __init__(self, events: EventFile | None, history: History, clock: Clock) -> None:
+        self._events, self._history, self._clock = events, history, clock
+        self._judge: Judge | None = None
 
     def begin(self, hyperparameters: dict[str, Any]) -> None:
         if self._events is not None:
             self._events.hyperparameters(hyperparameters)
+            self._events.layout(_CHARTS)
             self._events.flush()
 
     def read(self, method: Method, reading: dict[str, float]) -> None:
-        problem, blocks = method.problem, method.problem.layout.players
-        x, steps = (problem.space.gather(v) for v in (method.x, method.stepsizes()))
-        series = {f"stepsize/{block.name}": steps[:, block.span] for block in blocks}
-        if problem.game._has_costs:
-            costs = problem.field.costs(method.x, method.recent_draws())
-            series |= {f"cost/{name}": cost.reshape(len(x), -1) for name, cost in costs.items()}
-        for index in range(min(problem.layout.prices, 16)):
-            series[f"price/{index}"] = x[:, problem.layout.decisions + index, None]
+        problem = method.problem
+        x = problem.space.gather(method.x)
+        series = _series(method, x)
         means = torch.stack([values.mean(1) for values in series.values()], 1)
         scalars = dict(zip(series, mean_over_runs(problem, means).tolist(), strict=True))
         if self._events is None:
             return
-        shown = {name: reading[name] for name in ("residual", "distance") if name in reading}
-        self._events.scalars(method.steps, shown | scalars)
-        for block in blocks:
+        shown = {name: value for name, value in reading.items() if name not in ("step", "samples")}
+        self._events.scalars(
+            method.steps, shown | scalars | method.counters() | self._error(method)
+        )
+        for block in problem.layout.players:
             if _is_crowd(method, block):
                 values = x[:, block.span].flatten()
                 # An odd stride does not lock on to one coordinate of an even-sized row.
@@ -49,14 +63,64 @@ class Board(Observer):
                 self._events.histogram(method.steps, f"x/{block.name}", some)
         self._events.flush()
 
-    def end(self, result: Result) -> None:
+    def _error(self, method: Method) -> dict[str, float]:
+        """By a judge of its own, so that watching a run does not change it."""
+        problem, series = method.problem, self._history.series
+        work = [0, *map(max, series["step"][-2:], series["samples"][-2:])]
+        due = work[-1] >= _FIRST_JUDGED and work[-1].bit_length() > work[-2].bit_length()
+        small = problem.all_runs == problem.team.size == 1 and problem.layout.size <= _JUDGED_SIZE
+        ending = is_over(method) or self._clock.elapsed() >= self._clock.to_work
+        if not (due and small) or ending or method.judge.nature.unjudged:
+            return {}
+        self._judge = self._judge or Judge(problem, method.budget, frugal=True)
+        try:
+            with problem.field.work.uncounted(), until(self._clock.for_work()):
+                return _errors(problem, self._judge(method.glimpse(), final=not problem.noisy))
+        except Overdue:
+            return {}
+
+    def end(self, problem: Problem, result: Result, found: Certificate | None) -> None:
         if self._events is None:
             return
         evidence = {"residual": result.residual, "error": result.error}
         evidence |= {f"stderr/{name}": float(value.max()) for name, value in result.stderr.items()}
-        self._events.scalars(result.steps, {f"final/{k}": v for k, v in evidence.items()})
+        evidence["status"] = STATUSES.index(result.status)
+        known = _errors(problem, found) if found and math.isfinite(result.error) else {}
+        self._events.scalars(result.steps, {f"final/{k}": v for k, v in evidence.items()} | known)
         self._events.text(result.steps, "result", str(result))
+        verdict = [f"{result.status}: {result.message}", *result.warnings]
+        self._events.text(result.steps, "status", "\n\n".join(map(_wrapped, verdict)))
         self._events.flush()
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 90)
+
+
+def _series(method: Method, x: Tensor) -> dict[str, Tensor]:
+    """By tag, (runs, ...), to be averaged."""
+    problem, layout = method.problem, method.problem.layout
+    steps = problem.space.gather(method.stepsizes())
+    series = {f"stepsize/{block.name}": steps[:, block.span] for block in layout.players}
+    if problem.game._has_costs:
+        costs = problem.field.costs(method.x, method.recent_draws())
+        series |= {f"cost/{name}": cost.reshape(len(x), -1) for name, cost in costs.items()}
+    for index in range(min(layout.prices, 16)):
+        series[f"price/{index}"] = x[:, layout.decisions + index, None]
+    if layout.prices:
+        below, equal = problem.field.constraints(x).tensor_split([layout.inequalities], -1)
+        for name, excess in (("shared", below.clamp(min=0)), ("shared_equal", equal.abs())):
+            if excess.shape[-1]:
+                series[f"violation/{name}"] = excess.amax(-1, keepdim=True)
+    return series
+
+
+def _errors(problem: Problem, found: Certificate) -> dict[str, float]:
+    if found.shares is None:
+        return {}
+    errors = {f"error/{b.name}": found.shares[:, b.span].max() for b in problem.layout.players}
+    pairs = {"error": found.error.max(), **errors}.items()
+    return {tag: float(value) for tag, value in pairs if value.isfinite()}
 
 
 def _is_crowd(method: Method, block: Block) -> bool:

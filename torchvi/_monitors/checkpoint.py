@@ -4,10 +4,10 @@ import io
 import time
 import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,11 +20,19 @@ from .identity import difference
 
 FORMAT = 2
 _KEYS = {"game", "options", "budget", "ranks", "history", "evaluations", "events"}
+# Version 1 stored an optimizer's NumPy numbers as they were.
+_NUMPY_SCALARS: list[Any] = [
+    np.float64().__reduce__()[0],
+    np.dtype,
+    *(type(np.dtype(kind)) for kind in ("float64", "float32", "int64", "int32", "bool")),
+]
 
 
 def _on(device: torch.device | str, value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().to(device)
+    if isinstance(value, np.generic):
+        return value.item()
     if isinstance(value, Mapping):
         return {name: _on(device, part) for name, part in value.items()}
     if isinstance(value, tuple | list):
@@ -42,7 +50,8 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 raise ValueError("a checksum is wrong")
-        saved = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals(_NUMPY_SCALARS):
+            saved = torch.load(path, map_location="cpu", weights_only=True)
         newer = saved["version"] > FORMAT
         if not newer and _KEYS - saved.keys():
             raise ValueError("parts are missing")
@@ -64,13 +73,13 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
 def restore(saved: dict[str, Any], method: Method, history: History) -> None:
     problem = method.problem
     state = _on(problem.like.device, saved["ranks"][problem.team.rank])
-    if saved["version"] == 1 and not method.state_dict().keys() <= state.keys():
+    if saved["version"] == 1 and not {*method.SAVED} <= state.keys():
         _migrate(state, method)
     else:
         method.load_state_dict(state)
     history.load_state_dict(saved["history"])
     problem.field.work.evaluations = saved["evaluations"]
-    if saved["budget"] != asdict(method.budget):
+    if saved["budget"] != method.budget.stored():
         method.reopen()
 
 
@@ -96,7 +105,7 @@ class Checkpoints(Observer):
             content = {
                 "version": FORMAT,
                 **self._identity,
-                "budget": asdict(method.budget),
+                "budget": method.budget.stored(),
                 "ranks": ranks,
                 "history": self._history.state_dict(),
                 "evaluations": method.problem.field.work.evaluations,

@@ -93,3 +93,20 @@ class EventFile:
             if value is not None
         }
         self._add(0, summary=hparams_pb(plain, trial_id=str(self._path.parent)))
+
+    def layout(self, groups: Mapping[str, Mapping[str, str]]) -> None:
+        """Charts for the Custom Scalars page, each with the curves whose tags fit a pattern."""
+        from tensorboard.plugins.custom_scalar import layout_pb2, metadata
+        from tensorboard.util.tensor_util import make_tensor_proto
+
+        page = layout_pb2.Layout()
+        for group, charts in groups.items():
+            category = page.category.add(title=group)
+            for title, pattern in charts.items():
+                category.chart.add(title=title).multiline.tag.append(pattern)
+        value = Summary.Value(
+            tag=metadata.CONFIG_SUMMARY_TAG,
+            metadata=metadata.create_summary_metadata(),
+            tensor=make_tensor_proto(page.SerializeToString()),
+        )
+        self._add(0, summary=Summary(value=[value]))

@@ -19,14 +19,22 @@ def _digest(values: Tensor) -> Tensor:
 
 def of_game(problem: Problem) -> dict[str, Any]:
     """Code cannot be compared, so a game is known by its values at a few points."""
-    game, layout = problem.game, Layout(problem.game)
+    game, layout = problem.game, Layout(problem.game, pinned=False)
     point = problem.trial_point(problem.flatten({}, "start")[0])
     flat = torch.cat([part.flatten() for part in point.values()])
     reach = torch.logspace(0, 6, 4, base=10, device="cpu").to(flat)[:, None]
     far = flat + reach * problem.sampler.uniform((4, layout.size), "identity")
+    with problem.sampler.seeded("identity", foreign=True):
+        if problem.by_values:
+            players = game.players.items()
+            costs = {
+                name: p._cost(name, point[name], point, problem.example) for name, p in players
+            }
+        else:
+            costs = game.map(point, problem.example)
     probes = {
         "noise": torch.cat([flat[:0], *(v.flatten().to(flat) for v in problem.sampler.specimen())]),
-        "costs": torch.cat([part.flatten() for part in game.map(point, problem.example).values()]),
+        "costs": torch.cat([part.flatten() for part in costs.values()]),
         "domains": (problem.space.joint or own_domains(layout))._project(far).asinh(),
         "shared constraints": torch.cat(game._constraints(point)),
     }

@@ -7,8 +7,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from .._evidence.certificate import Certificate
 from .._methods.base import Method
 from .._problem.problem import Problem
+from .._runtime.clock import Clock
 from .._solve.history import History
 from .._solve.loop import Observer
 from .._solve.result import Result
@@ -38,14 +40,14 @@ class Record:
             folder = cleanup.enter_context(claim(logdir, resume=resume))
             saved = checkpoint.read(folder / CHECKPOINT, self._identity)
         name, self._saved = problem.team.collect((str(folder), saved))[0]
-        self.folder, self._board = Path(name), Board(None)
+        self.folder, self._problem = Path(name), problem
 
     @property
     def constants(self) -> dict[str, Any]:
         """Those of the run being resumed."""
         return self._saved["ranks"][0]["constants"] if self._saved else {}
 
-    def begin(self, method: Method, history: History, every: float) -> list[Observer]:
+    def begin(self, method: Method, history: History, every: float, clock: Clock) -> list[Observer]:
         saved, self._saved = self._saved, None
         saver = checkpoint.Checkpoints(self.folder / CHECKPOINT, self._identity, history, every)
         if saved is None:
@@ -53,16 +55,18 @@ class Record:
             saver.save(method)
         else:
             checkpoint.restore(saved, method, history)
+        logged, events = saved["events"] if saved else {}, None
         if self._writes:
-            logged = saved["events"] if saved else {}
             rewind(self.folder, logged)
-            self._board = Board(EventFile(self.folder, method.steps + 1 if logged else 0))
-            if not logged:
-                options = self._identity["options"]
-                self._board.begin({**options, **asdict(method.budget), **method.constants})
+            events = EventFile(self.folder, method.steps + 1 if logged else 0)
+        self._board = Board(events, history, clock)
+        if not logged:
+            used = {"batch": getattr(method, "batch", None) or method.budget.batch}
+            options = {**self._identity["options"], **asdict(method.budget), **used}
+            self._board.begin({**options, **method.constants})
         return [self._board, saver]
 
-    def end(self, result: Result) -> None:
+    def end(self, result: Result, found: Certificate | None) -> None:
         if self._writes:
             result.save(self.folder / RESULT)
-            self._board.end(result)
+            self._board.end(self._problem, result, found)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._runtime.checks import unknown
 from .._runtime.constant import exact
+from .nested import placed
 from .table import read_table
 
 _FINE = 2**62
@@ -33,6 +34,8 @@ class Scenarios:
         if len(set(lengths.values())) != 1:
             raise ValueError(f"Scenarios needs columns of one length, got {lengths}")
         self._count = next(iter(lengths.values()))
+        given = (*columns.values(), weights)
+        self._wants_gradient = any(getattr(part, "requires_grad", False) for part in given)
         self.data: Tensor | dict[str, Tensor] = tensors if named else tensors["data"]
         self.weights = None if weights is None else _probabilities(weights, self._count)
 
@@ -65,14 +68,11 @@ class Scenarios:
         return self._count
 
     def _sampler(self, like: Tensor) -> Callable[[int], Any]:
-        def placed(column: Tensor) -> Tensor:
-            return (column.to(like.dtype) if column.is_floating_point() else column).to(like.device)
-
         pick = self._picker(like.device)
         if isinstance(self.data, Tensor):
-            rows = placed(self.data)
+            rows = placed(self.data, like)
             return lambda count: rows[pick(count)]
-        columns = {name: placed(column) for name, column in self.data.items()}
+        columns = {name: placed(column, like) for name, column in self.data.items()}
 
         def draw(count: int) -> dict[str, Tensor]:
             index = pick(count)
@@ -94,7 +94,9 @@ class Scenarios:
 def _column(name: object, values: Any) -> Tensor:
     try:
         column = (
-            values.detach() if isinstance(values, Tensor) else torch.as_tensor(np.array(values))
+            values.detach()
+            if isinstance(values, Tensor)
+            else torch.as_tensor(np.array(values), device="cpu")
         )
     except (TypeError, ValueError):
         raise TypeError(f"Scenarios column {name!r} must hold numbers in equal rows") from None

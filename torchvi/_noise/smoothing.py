@@ -44,6 +44,10 @@ class Smoothing:
         """Draws of radius 1, (count, members, size, runs). Float32 bits cost half as much."""
         raise NotImplementedError
 
+    def _surface(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """Uniform points of the surface, from uniform ones within, and their outward normals."""
+        raise NotImplementedError
+
     def _radii(self, members: Mapping[str, int]) -> Tensor:
         """One radius for each member, in the game's order."""
         radius = self.radius
@@ -85,6 +89,10 @@ class MSR(Smoothing):
         length = normal.square().sum(2, keepdim=True).sqrt().clamp(min=1e-30)
         return normal.mul_(reach.pow_(1 / size) / length)
 
+    def _surface(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        points = torch.nn.functional.normalize(draws, dim=-1, eps=1e-30)
+        return points, points
+
 
 class MCR(Smoothing):
     """Smoothing over cubes of half-width `radius`: a number, a list or a dict.
@@ -107,3 +115,8 @@ class MCR(Smoothing):
             return torch.from_numpy(numbers).view(count, members, size, runs)
         cube = torch.empty(count, members, size, runs, dtype=torch.float32, device=device)
         return cube.uniform_(-1, 1)
+
+    def _surface(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        largest, face = draws.abs().max(-1, keepdim=True)
+        on_face = torch.arange(draws.shape[-1], device=draws.device) == face
+        return draws / largest.clamp(min=1e-30), draws.sign() * on_face

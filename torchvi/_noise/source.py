@@ -1,19 +1,17 @@
 """Every kind of noise behind one interface."""
 
-import copy
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from . import loader
+from .nested import leaves, placed, rebuild
 from .scenarios import Scenarios
-
-Sampler = Callable[[int], Any]
 
 
 def check(noise: Any) -> None:
@@ -21,72 +19,77 @@ def check(noise: Any) -> None:
         for part in noise.values():
             check(part)
     elif isinstance(noise, type) or not (
-        isinstance(noise, Distribution | Scenarios) or callable(noise)
+        isinstance(noise, Distribution | Scenarios | loader.KINDS) or callable(noise)
     ):
         raise TypeError(
-            "noise must be a torch.distributions object, Scenarios, a function that returns "
-            f"`count` samples, or a dict of these; got {noise!r}"
+            "noise must be a torch.distributions object, Scenarios, a Dataset, a DataLoader, a "
+            f"function that returns `count` samples, or a dict of these; got {noise!r}"
         )
 
 
-def sampler(noise: Any, like: Tensor) -> Sampler:
-    """A function that draws `count` samples from torch's generator, placed as `like` is."""
+class Source:
+    """Draws from torch's generator, placed as `like` is. `batch` is the caller's size of one."""
+
+    def __init__(self, noise: Any, like: Tensor, batch: int | None) -> None:
+        self._like, self._batch = like, batch
+        # The first data in the noise, whose epochs the steps follow.
+        self.loader: loader.Loader | None = None
+        # Whether the user's code runs, which may use other generators than torch's.
+        self.foreign = False
+        self.wants_gradient = False
+        self._parts = [self._part(part) for part in _parts(noise)]
+        self._names = noise
+
+    def _part(self, noise: Any) -> Callable[[int], Any]:
+        if isinstance(noise, Scenarios):
+            self.wants_gradient |= noise._wants_gradient
+            return noise._sampler(self._like)
+        if isinstance(noise, Distribution):
+            moved = self._moved(noise, {})
+            return lambda count: placed(moved.sample((count,)), self._like)
+        self.foreign = True
+        if isinstance(noise, loader.KINDS):
+            data = loader.Loader(noise, self._batch, self._like)
+            self.loader = self.loader or data
+            return data
+        return lambda count: _from_function(noise, count, self._like)
+
+    def draw(self, count: int, served: Any = None) -> Any:
+        """`served` are items that stand in for the loader's random ones."""
+        drawn = [
+            served if part is self.loader and served is not None else part(count)
+            for part in self._parts
+        ]
+        sample = _nested_as(self._names, iter(drawn))
+        self.wants_gradient |= any(leaf.requires_grad for leaf in leaves(sample))
+        return rebuild(sample, (leaf.detach() for leaf in leaves(sample)))
+
+    def _moved(self, value: Any, seen: dict[int, Any]) -> Any:
+        """Distributions have no `to`, so copy one with its tensors replaced."""
+        if isinstance(value, Tensor):
+            self.wants_gradient |= value.requires_grad
+            return placed(value.detach(), self._like)
+        if type(value) in (list, tuple):
+            return type(value)(self._moved(part, seen) for part in value)
+        if not isinstance(value, Distribution | Transform):
+            return value
+        if id(value) not in seen:
+            # copy.copy would drop a transform's link to its inverse.
+            seen[id(value)] = twin = object.__new__(type(value))
+            vars(twin).update({name: self._moved(v, seen) for name, v in vars(value).items()})
+        return seen[id(value)]
+
+
+def _parts(noise: Any) -> list[Any]:
     if isinstance(noise, Mapping):
-        parts = {name: sampler(part, like) for name, part in noise.items()}
-        return lambda count: {name: part(count) for name, part in parts.items()}
-    if isinstance(noise, Scenarios):
-        return noise._sampler(like)
-    if isinstance(noise, Distribution):
-        moved = _moved(noise, like, {})
-        return lambda count: _placed(moved.sample((count,)), like)
-    return lambda count: _from_function(noise, count, like)
+        return [leaf for part in noise.values() for leaf in _parts(part)]
+    return [noise]
 
 
-def wants_gradient(noise: Any) -> bool:
-    """Whether a distribution has a parameter that requires a gradient."""
-    if isinstance(noise, Distribution):
-        noise = vars(noise)
+def _nested_as(noise: Any, drawn: Any) -> Any:
     if isinstance(noise, Mapping):
-        return any(map(wants_gradient, noise.values()))
-    return isinstance(noise, Tensor) and noise.requires_grad
-
-
-def leaves(sample: Any) -> list[Any]:
-    if isinstance(sample, Mapping):
-        sample = list(sample.values())
-    if isinstance(sample, tuple | list):
-        return [leaf for part in sample for leaf in leaves(part)]
-    return [sample]
-
-
-def rebuild(model: Any, values: Iterator[Any]) -> Any:
-    """The inverse of `leaves`, for samples nested as `model` is."""
-    if isinstance(model, Mapping):
-        return {name: rebuild(part, values) for name, part in model.items()}
-    if isinstance(model, tuple | list):
-        parts = [rebuild(part, values) for part in model]
-        return model._make(parts) if hasattr(model, "_make") else type(model)(parts)
-    return next(values)
-
-
-def _placed(value: Any, like: Tensor) -> Tensor:
-    if not isinstance(value, Tensor):
-        value = torch.as_tensor(np.asarray(value))
-    return (value.to(like.dtype) if value.is_floating_point() else value).detach().to(like.device)
-
-
-def _moved(value: Any, like: Tensor, seen: dict[int, Any]) -> Any:
-    """Distributions have no `to`, so copy one with its tensors replaced."""
-    if isinstance(value, Tensor):
-        return _placed(value, like)
-    if isinstance(value, list):
-        return [_moved(part, like, seen) for part in value]
-    if not isinstance(value, Distribution | Transform):
-        return value
-    if id(value) not in seen:
-        seen[id(value)] = twin = copy.copy(value)
-        vars(twin).update({name: _moved(part, like, seen) for name, part in vars(twin).items()})
-    return seen[id(value)]
+        return {name: _nested_as(part, drawn) for name, part in noise.items()}
+    return next(drawn)
 
 
 def _takes_count(function: Callable[..., Any]) -> bool:
@@ -109,10 +112,10 @@ def _from_function(function: Callable[..., Any], count: int, like: Tensor) -> An
             )
         samples = [function() for _ in range(count)]
         columns = zip(*map(leaves, samples), strict=True)
-        stacked = (torch.stack([_placed(value, like) for value in column]) for column in columns)
+        stacked = (torch.stack([placed(value, like) for value in column]) for column in columns)
         return rebuild(samples[0], stacked)
     drawn = function(count)
-    values = [_placed(value, like) for value in leaves(drawn)]
+    values = [placed(value, like) for value in leaves(drawn)]
     for value in values:
         if value.shape[:1] != (count,):
             raise ValueError(

@@ -6,6 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._runtime.clock import heed
+
 Operator = Callable[[Tensor], Tensor]
 MOST_BY_DIFFERENCES = 300
 
@@ -28,6 +30,8 @@ def _backward(outputs: Tensor, inputs: list[Tensor], seeds: Tensor) -> list[Tens
     with torch.enable_grad():
         seeded = outputs.view_as(outputs)
         total = seeded.sum()
+
+    heed()
 
     def one(seed: Tensor) -> list[Tensor]:
         # Passed as `grad_outputs`, the seed would make torch import sympy, for half a second.

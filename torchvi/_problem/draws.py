@@ -1,21 +1,24 @@
 """Seeded draws of noise and perturbations, on the device."""
 
 import hashlib
-import random
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._noise import source
+from .._noise.loader import Epochs
+from .._noise.nested import leaves, rebuild
 from .._noise.smoothing import Smoothing
+from .._noise.source import Source
+from .._runtime.randomness import lent
 from .._runtime.team import Team
 from .layout import Layout
 
-# The noise's tensors, then the perturbation if there is one. Each is (count, runs, ...).
+# The noise's tensors, then a seed if the costs are random, then the perturbation if there is one.
+# Each is (count, runs, ...).
 Draws = tuple[Tensor, ...]
 
 
@@ -43,59 +46,71 @@ class Sampler:
         runs: int,
         team: Team,
         like: Tensor,
+        batch: int | None = None,
     ) -> None:
         self.smoothing, self.runs = smoothing, runs
-        self.noisy = noise is not None or smoothing is not None
-        self._noise = None if noise is None else source.sampler(noise, like)
+        self.source = None if noise is None else Source(noise, like, batch)
+        self.loader = None if self.source is None else self.source.loader
+        # Whether the costs draw random numbers of their own, as dropout does.
+        self.random_costs = False
         self._seed, self._team, self._like = seed, team, like
-        parts = noise.values() if isinstance(noise, Mapping) else [noise]
-        self._foreign = any(map(callable, parts))
+        self._foreign = self.source is not None and self.source.foreign
+        self._stream = team.rank if team.split in ("samples", "runs") else 0
+
+    @property
+    def noisy(self) -> bool:
+        return self.source is not None or self.smoothing is not None or self.random_costs
 
     @contextmanager
-    def seeded(self, *key: object) -> Iterator[None]:
+    def seeded(self, *key: object, foreign: bool = False) -> Iterator[None]:
         """Distributions take no generator, so lend them the global one and then restore it."""
         digest = hashlib.blake2b(repr((self._seed, *key)).encode(), digest_size=7).digest()
-        seed, device = int.from_bytes(digest), self._like.device
-        with ExitStack() as restore:
-            restore.callback(torch.set_rng_state, torch.get_rng_state())
-            torch.default_generator.manual_seed(seed)
-            if device.type not in ("cpu", "meta"):
-                module = torch.get_device_module(device)
-                restore.callback(module.set_rng_state, module.get_rng_state(device), device)
-                module.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
-            if self._foreign:
-                restore.callback(np.random.set_state, np.random.get_state())
-                restore.callback(random.setstate, random.getstate())
-                np.random.seed(seed % 2**32)
-                random.seed(seed)
-                restore.enter_context(device)
+        device = self._like.device
+        elsewhere = self._foreign and device != torch.get_default_device()
+        with (
+            lent(int.from_bytes(digest), device, foreign=foreign or self._foreign),
+            device if elsewhere else nullcontext(),
+        ):
             yield
 
-    def example(self) -> Any:
-        """One sample, nested as the costs expect it."""
-        if self._noise is None:
+    def examples(self, count: int) -> Any:
+        """A batch, nested as the costs expect it."""
+        if self.source is None:
             return None
-        with self.seeded("example"):
-            drawn = self._noise(1)
-        return source.rebuild(drawn, (leaf[0] for leaf in source.leaves(drawn)))
+        # With gradients, the source sees whether a function's samples would carry them.
+        with self.seeded("example"), torch.enable_grad():
+            return self.source.draw(count)
 
     def specimen(self) -> list[Tensor]:
         """Samples that tell one noise from another. A user's function is not called for them."""
-        if self._noise is None or self._foreign:
+        if self.source is None or self._foreign:
             return []
         with self.seeded("specimen"):
-            return source.leaves(self._noise(32))
+            return leaves(self.source.draw(32))
 
-    def draw(self, layout: Layout, count: int, *key: object) -> Draws:
-        leaves = []
-        stream = self._team.rank if self._team.split in ("samples", "runs") else 0
-        with self.seeded(stream, *key):
-            if self._noise is not None:
-                drawn = source.leaves(self._noise(count * self.runs))
-                leaves = [leaf.unflatten(0, (count, self.runs)) for leaf in drawn]
+    def draw(self, layout: Layout, count: int, *key: object, served: Any = None) -> Draws:
+        parts = []
+        with self.seeded(self._stream, *key):
+            if self.source is not None:
+                drawn = leaves(self.source.draw(count * self.runs, served))
+                parts = [leaf.unflatten(0, (count, self.runs)) for leaf in drawn]
+            if self.random_costs:
+                parts.append(torch.randint(2**62, (count, self.runs), device="cpu"))
             if self.smoothing is not None:
-                leaves.append(self._perturbation(self.smoothing, layout, count))
-        return tuple(leaves)
+                parts.append(self._perturbation(self.smoothing, layout, count))
+        return tuple(parts)
+
+    def next_batch(self, layout: Layout, epochs: Sequence[Epochs], size: int, step: int) -> Draws:
+        """Each run's next batch of the data, and as many draws of any other noise."""
+        assert self.loader is not None
+        batches = [
+            each.next(self.loader.asked(size), partial(self.seeded, self._stream, "epoch", run))
+            for run, each in enumerate(epochs)
+        ]
+        count = min(len(leaves(batch)[0]) for batch in batches)
+        columns = zip(*map(leaves, batches), strict=True)
+        joined = (torch.stack([v[:count] for v in column], 1).flatten(0, 1) for column in columns)
+        return self.draw(layout, count, "batch", step, served=rebuild(batches[0], joined))
 
     def _perturbation(self, smoothing: Smoothing, layout: Layout, count: int) -> Tensor:
         parts = [

@@ -1,6 +1,6 @@
 """The map F on flat, batched points: each player's own gradient, averaged over draws."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,25 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model.game import Game
-from .._noise import source
+from .._runtime.clock import heed
+from .calling import Caller, Function, over
 from .draws import Draws, length, take
 from .layout import PRICES
 from .space import Space
-
-Function = Callable[..., Tensor]
-
-
-def over(function: Function, size: int, batched: tuple[bool, ...]) -> Function:
-    """Map `function` over the first axis of some arguments. An axis of 1 needs no vmap."""
-    if size > 1:
-        return torch.vmap(function, tuple(0 if flag else None for flag in batched))
-
-    def once(*arguments: Tensor) -> Tensor:
-        pairs = zip(arguments, batched, strict=True)
-        return function(*(value.squeeze(0) if flag else value for value, flag in pairs))[None]
-
-    return once
 
 
 @dataclass
@@ -52,12 +38,10 @@ class Field:
     `room` is how many pairs of a point and a sample may be evaluated at once.
     """
 
-    def __init__(
-        self, game: Game, space: Space, example: Any, radius: Tensor | None, room: int
-    ) -> None:
-        self.game, self.space, self.radius, self.room = game, space, radius, room
-        self.work = Work()
-        self._layout, self._team, self._example = space.layout, space.team, example
+    def __init__(self, caller: Caller, space: Space, radius: Tensor | None, room: int) -> None:
+        self.caller, self.space, self.radius, self.room = caller, space, radius, room
+        self.game, self.work = caller.game, Work()
+        self._layout, self._team = space.layout, space.team
         self._blocks = [block for block, _ in space.owned if block.name != PRICES]
 
     def __call__(self, x: Tensor, draws: Draws, others: Tensor | None = None) -> Tensor:
@@ -69,6 +53,8 @@ class Field:
 
     def one_sample(self, x: Tensor, sample: Draws, *, guard: bool = True) -> Tensor:
         """The map for one draw per run, (runs, ...), with the least overhead."""
+        if self.game.batched:
+            return self(x, tuple(leaf[None] for leaf in sample))
         self.work.evaluations += 1
         value = self._map(self.space.gather(x), None, sample, stacked=False, guard=guard)
         return self._across_ranks(value)
@@ -112,14 +98,18 @@ class Field:
     def _mean(self, function: Function, x: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
         """Average `function` over the draws, in slices that fit the room."""
         count, runs = max(length(draws), 1), x.shape[-2]
-        samples = min(count, max(1, self.room // runs))
+        samples = min(count, self.caller.batch or max(1, self.room // runs))
         probes = max(1, self.room // (runs * samples))
 
         def average(points: Tensor, rest: Tensor | None) -> Tensor:
-            if samples == count:
-                return function(points, rest, draws)
-            parts = (take(draws, start, start + samples) for start in range(0, count, samples))
-            return sum(function(points, rest, part) * (length(part) / count) for part in parts)  # type: ignore[return-value]
+            total: Any = 0
+            for start in range(0, count, samples):
+                heed()
+                if samples == count:
+                    return function(points, rest, draws)
+                part = take(draws, start, start + samples)
+                total = total + function(points, rest, part) * (length(part) / count)
+            return total
 
         if x.ndim == 2 or len(x) <= probes:
             return self._across_ranks(average(x, others))
@@ -155,7 +145,8 @@ class Field:
         return self.space.local(self._regularized(value, x, draws, stacked))
 
     def _total(self, losses: Tensor, draws: Draws, stacked: bool) -> Tensor:
-        return losses.sum() / length(draws) if stacked and length(draws) > 1 else losses.sum()
+        count = losses.shape[-3] if stacked and draws else 1
+        return losses.sum() / count if count > 1 else losses.sum()
 
     def _regularized(self, value: Tensor, x: Tensor, draws: Draws, stacked: bool) -> Tensor:
         if not self.game.regularization:
@@ -174,12 +165,12 @@ class Field:
         return owners.to(self.space.like.device)
 
     def _member_costs(self, x: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
-        def joined(own: Tensor, rest: Tensor, *noise: Tensor) -> Tensor:
-            costs = self._point_costs(own, rest, noise)
-            return torch.cat([own[:0], *(cost.reshape(-1).to(own.dtype) for cost in costs)])
-
-        values = self._evaluate(joined, x, x if others is None else others, draws, True)
+        values = self._evaluate(self._joined_costs, x, x if others is None else others, draws, True)
         return values.mean(-3) if draws else values
+
+    def _joined_costs(self, own: Tensor, others: Tensor, *noise: Tensor) -> Tensor:
+        costs = self._point_costs(own, others, noise)
+        return torch.cat([own[:0], *(cost.reshape(-1).to(own.dtype) for cost in costs)])
 
     def _block_costs(self, own: Tensor, others: Tensor, *noise: Tensor) -> Tensor:
         totals = [
@@ -190,28 +181,37 @@ class Field:
         return totals[0][None].to(own.dtype) if totals else own[:0]
 
     def _point_costs(self, own: Tensor, others: Tensor, noise: Draws) -> list[Tensor]:
-        xi = source.rebuild(self._example, iter(noise)) if noise else None
         mine, x, players = self._layout.split(own), self._layout.split(others), self.game.players
-        return [players[b.name]._cost(b.name, mine[b.name], x, xi) for b in self._blocks]
+        with self.caller.calling(mine, x, noise) as xi:
+            return [players[b.name]._cost(b.name, mine[b.name], x, xi) for b in self._blocks]
 
     def _evaluate(
         self, function: Function, own: Tensor, others: Tensor, draws: Draws, stacked: bool
     ) -> Tensor:
         """Apply a function of one point and one sample: ([probes,] [samples,] runs, ...)."""
-        probes, runs, noise = own.shape[:-2], own.shape[-2], draws
+        noise, moved = draws, self.radius is not None
         if self.radius is not None:
             noise = draws[:-1]
             if stacked:
                 own, others = own.unsqueeze(-3), others.unsqueeze(-3)
-            own, others = (torch.addcmul(x, draws[-1], self.radius) for x in (own, others))
-        function = over(function, runs, (True,) * (2 + len(noise)))
-        if stacked and draws:
-            # Unperturbed points are not repeated, so work that needs no sample is done once.
-            moved = self.radius is not None
-            function = over(function, length(draws), (moved, moved) + (True,) * len(noise))
-        if probes:
-            function = over(function, probes[0], (True, True) + (False,) * len(noise))
-        return function(own, others, *noise)
+            shifts = self.caller.perturbations(draws[-1])
+            own, others = (torch.addcmul(x, shifts, self.radius) for x in (own, others))
+        if not stacked:
+            return over(function, own.shape[-2], (True,) * (2 + len(noise)))(own, others, *noise)
+        return self._on_all(function, own, others, noise, moved)
+
+    def _on_all(
+        self, function: Function, own: Tensor, others: Tensor, noise: Draws, moved: bool
+    ) -> Tensor:
+        """`moved` points have an axis of samples. Others are not repeated, which saves work."""
+
+        def at(*points: Tensor) -> Tensor:
+            values = self.caller.on_draws(function, points, noise, moved=moved)
+            return values if noise or moved else values[0]
+
+        if own.ndim == 2 + moved:
+            return at(own, others)
+        return self.caller.over(at, len(own), (True, True))(own, others)
 
     def constraints(self, whole: Tensor) -> Tensor:
         """The shared constraints' values at whole points."""
@@ -220,7 +220,7 @@ class Field:
             return torch.cat(self.game._constraints(self._layout.split(point))).to(point.dtype)
 
         rows = whole.reshape(-1, whole.shape[-1])
-        return over(values, len(rows), (True,))(rows).reshape(*whole.shape[:-1], -1)
+        return self.caller.over(values, len(rows), (True,))(rows).reshape(*whole.shape[:-1], -1)
 
     def _lagrangian(self, own: Tensor, others: Tensor) -> Tensor:
         """A loss whose gradient is ∇g·prices for the players and −g for the prices."""

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime.clock import heed
 from .derivative import Autograd, Derivative, Differences, ThroughProjections
 from .draws import Draws, length, take
-from .field import over
 from .kinks import Catcher, Lifted, Rounded, Supply, Treatment
 from .problem import Problem
 from .survey import Plan, run_game
@@ -162,12 +162,8 @@ class FlatProblem:
     def _batched(
         self, function: Callable[..., Tensor], given: list[Tensor], draws: Draws
     ) -> Tensor:
-        function = over(function, len(given[0]), (True,) * (len(given) + len(draws)))
-        if not draws:
-            return function(*given)[None]
-        return over(function, length(draws), (False,) * len(given) + (True,) * len(draws))(
-            *given, *draws
-        )
+        heed()
+        return self.problem.field.caller.on_draws(function, given, draws)
 
     def _lifts(self, x: Tensor, central: bool) -> Tensor:
         def of_run(x: Tensor, *sample: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """A partition of the coordinates into groups, such as players."""
 
+from functools import cached_property
+
+import torch
 from torch import Tensor
 
 
@@ -23,6 +26,13 @@ class Groups:
 
     def sum(self, values: Tensor) -> Tensor:
         return self._reduce(values, "sum")
+
+    def mean(self, values: Tensor) -> Tensor:
+        return self.sum(values) / self._sizes
+
+    @cached_property
+    def _sizes(self) -> Tensor:
+        return self.sum(torch.ones_like(self.labels))
 
     def peak(self, values: Tensor) -> Tensor:
         """The largest magnitude. Unlike a sum of squares, it cannot overflow."""

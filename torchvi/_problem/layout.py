@@ -27,13 +27,17 @@ class Block:
 
 
 class Layout:
-    def __init__(self, game: Game, inequalities: int = 0, equalities: int = 0) -> None:
+    def __init__(
+        self, game: Game, inequalities: int = 0, equalities: int = 0, *, pinned: bool = True
+    ) -> None:
+        """Unless `pinned`, the domains are as given, and do not hold the frozen weights."""
         self.players: list[Block] = []
         self.decisions = 0
         for name, player in game.players.items():
             members, size = player._members, player.shape.numel()
+            domain = player._set if pinned else player._given_set
             self.players.append(
-                Block(name, self.decisions, members, size, player._full_shape, player._set)
+                Block(name, self.decisions, members, size, player._full_shape, domain)
             )
             self.decisions += members * size
         self.inequalities = inequalities

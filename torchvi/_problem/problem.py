@@ -11,23 +11,32 @@ from torch import Tensor
 
 from .._model.audit import audit_constraints, audit_player
 from .._model.game import Game
+from .._model.layers import has_layers
+from .._model.modules import has_hidden_layers, watching
 from .._model.players import fit_start
 from .._model.recorder import Recorder
-from .._noise import source
-from .._noise.smoothing import Smoothing
+from .._noise.nested import leaves, rebuild
+from .._noise.smoothing import MSR, Smoothing
 from .._runtime.checks import unknown
 from .._runtime.constant import exact
 from .._runtime.devices import available
+from .._runtime.randomness import fingerprint
 from .._runtime.team import Team
+from .calling import BatchCaller, Caller
 from .draws import Draws, Sampler
 from .field import Field
 from .layout import PRICES, Layout
 from .space import Space, own_domains
+from .values import ValuesField
 
 # Limits on one batched evaluation: its intermediate numbers, and its pairs of point and sample.
 _ELEMENTS = 2**23
 _PAIRS = 2**17
 _COPIED = 2**19
+# The samples in a batch, unless the caller or a DataLoader says otherwise.
+BATCH = 256
+# A vector is taken for a network only beyond this size, as fewer weights are easily factored.
+_FEW_WEIGHTS = 300
 
 
 def placement(
@@ -43,6 +52,11 @@ def placement(
     if dtype is None:
         dtypes = [start.dtype for start in starts] or [torch.get_default_dtype()]
         dtype = max(dtypes, key=lambda candidate: candidate.itemsize)
+        if dtype.itemsize < 4:
+            raise ValueError(
+                f"the start is in {dtype}, and 16-bit weights lose small steps to rounding; "
+                "pass dtype=torch.float32"
+            )
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
     if device is None:
@@ -65,34 +79,79 @@ class Problem:
         smoothing: Smoothing | None = None,
         start: Mapping[str, Any] | None = None,
         team: Team | None = None,
+        batch: int | None = None,
+        by_values: bool = False,
     ) -> None:
         self.game, self.like, self.team = game, like, team or Team()
         self.all_runs, self.my_runs = runs, self.team.share(runs, "runs")
         self.runs = self.my_runs.stop - self.my_runs.start
         self.eps = torch.finfo(like.dtype).eps
-        self.sampler = Sampler(game.noise, smoothing, seed, self.runs, self.team, like)
-        self.noisy = self.sampler.noisy
-        self.example = self.sampler.example()
+        self.by_values, self.chooses_radius = by_values, by_values and smoothing is None
+        smoothing = MSR(1.0) if self.chooses_radius else smoothing
+        self.sampler = Sampler(game.noise, smoothing, seed, self.runs, self.team, like, batch)
+        self.batch = batch or (self.sampler.loader and self.sampler.loader.size) or BATCH
+        # The samples that check the game, and the `xi` that its costs get from them.
+        examples = self.sampler.examples(self.batch if game.batched else 1)
+        self.examples = [] if examples is None else leaves(examples)
+        self.example, caller = examples, Caller(game, examples)
+        if game.batched:
+            caller = BatchCaller(
+                game, examples, self.batch if self.examples else 1, self.runs, like
+            )
+        elif self.examples:
+            self.example = rebuild(examples, (leaf[0] for leaf in self.examples))
         self.recorder = Recorder()
         decisions = self.flatten(start or {}, "start")
         self.trial = trial = self.trial_point(decisions[0])
         self.layout = Layout(game, *audit_constraints(game, trial, self.recorder))
         self.space = Space(self.layout, game._joint, runs, self.team, like)
-        for block, _ in self.space.owned:
-            if block.name != PRICES:
-                player = game.players[block.name]
-                audit_player(block.name, player, trial, self.example, self.recorder)
+        self._audit(caller)
+        self.noisy = self.sampler.noisy
         # The sizes of batches decide how often the ranks meet, so all must have the same.
-        self.elements = int(self.team.agree([self.recorder.elements])[0]) + 4 * self.layout.size
-        room = max(1, min(_ELEMENTS // self.elements, _PAIRS))
-        self.field = Field(game, self.space, self.example, self._radius(smoothing), room)
+        each = self.recorder.elements // (caller.batch or 1)
+        self.elements = int(self.team.agree([each])[0]) + 4 * self.layout.size
+        # All the samples share a network's weights, unless those are perturbed.
+        shared = 4 * self.layout.size * (self._has_weights and smoothing is None)
+        room = max(1, min(_ELEMENTS // max(self.elements - shared, 1), _PAIRS))
+        self.field = self._field(caller, self.space, self._radius(smoothing), room)
         prices = self._prices((start or {}).get(PRICES))
         self.start = self.space.project(self.space.local(torch.cat([decisions, prices], -1)))
         chosen = {*(start or {}), *(n for n, p in game.players.items() if p.start is not None)}
         self._unchosen = {name: value for name, value in trial.items() if name not in chosen}
-        noise = [] if self.example is None else source.leaves(self.example)
-        self.sample_size = sum(leaf.numel() for leaf in noise)
-        self.sample_size += self.layout.size if smoothing else 0
+        self.sample_size = sum(leaf[0].numel() for leaf in self.examples)
+        self.sample_size += (self.layout.size if smoothing else 0) + self.sampler.random_costs
+
+    def _audit(self, caller: Caller) -> None:
+        """Check this rank's players, and learn which modules and generators their costs use."""
+        game, device = self.game, self.like.device
+        # The players whose decisions are the weights of hidden layers.
+        self.networks = {
+            name
+            for name, p in game.players.items()
+            if p._module is not None and has_hidden_layers(p._module)
+        }
+        names = [block.name for block, _ in self.space.owned if block.name != PRICES]
+        with self.sampler.seeded("audit", foreign=game.batched), watching() as called:
+            before = fingerprint(device) if game.batched else ()
+            for name in game.players if game.batched else names:
+                cost = audit_player(
+                    game, name, self.trial, self.example, self.recorder, by_values=self.by_values
+                )
+                if game.players[name].shape.numel() > _FEW_WEIGHTS and has_layers(cost):
+                    self.networks.add(name)
+            if isinstance(caller, BatchCaller):
+                after = fingerprint(device)
+                caller.random, caller.foreign = after != before, after[1:] != before[1:]
+                self.sampler.random_costs = caller.random
+                caller.differentiates = "grad" in self.recorder.names
+        self.networks = set().union(*self.team.collect(self.networks))
+        self._has_weights = self.team.any(bool(called or self.networks))
+
+    def _field(self, caller: Caller, space: Space, radius: Tensor | None, room: int) -> Field:
+        if not self.by_values:
+            return Field(caller, space, radius, room)
+        assert self.sampler.smoothing is not None
+        return ValuesField(caller, space, radius, room, self.sampler.smoothing, self.chooses_radius)
 
     def avoid_singular_start(self) -> None:
         """Move a default start inwards if the map is infinite there, as a root's slope is at 0."""
@@ -119,7 +178,7 @@ class Problem:
         whole, field = copy.copy(self), self.field
         whole.team = Team()
         whole.space = Space(self.layout, self.game._joint, self.space.most_runs, Team(), self.like)
-        whole.field = Field(self.game, whole.space, self.example, field.radius, field.room)
+        whole.field = self._field(field.caller, whole.space, field.radius, field.room)
         whole.field.work, whole.start = field.work, self.space.gather(self.start)
         return whole
 
@@ -131,11 +190,13 @@ class Problem:
         return self.sampler.draw(self.layout, count, *key) if self.noisy else ()
 
     def example_draws(self) -> Draws:
-        """The sample that checked the game, as one draw for each run."""
-        leaves = [] if self.example is None else source.leaves(self.example)
+        """The samples that checked the game, as draws for each run."""
+        parts, count = list(self.examples), len(self.examples[0]) if self.examples else 1
+        if self.sampler.random_costs:
+            parts.append(torch.zeros(count, dtype=torch.long, device="cpu"))
         if self.sampler.smoothing is not None:
-            leaves.append(self.like.new_zeros(self.layout.size))
-        return tuple(leaf.expand(1, self.runs, *leaf.shape) for leaf in leaves)
+            parts.append(self.like.new_zeros(count, self.layout.size))
+        return tuple(leaf[:, None].expand(count, self.runs, *leaf.shape[1:]) for leaf in parts)
 
     def probe(self, count: int, *key: object) -> Tensor:
         """`count` random directions, (count, 1, n), shared by the runs."""
@@ -164,7 +225,7 @@ class Problem:
 
     def trial_point(self, start: Tensor) -> dict[str, Tensor]:
         """A feasible point near `start` with no special structure, which could hide a mistake."""
-        layout, size = Layout(self.game), start.abs().max()
+        layout, size = Layout(self.game, pinned=False), start.abs().max()
         nudge = self.sampler.uniform((layout.size,), "trial") + 1.5
         moved = start + 0.04 * nudge * torch.where(size > 0, size, 1.0)
         return layout.split(own_domains(layout)._project(moved))

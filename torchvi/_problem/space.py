@@ -138,6 +138,13 @@ class Space:
         return self._grouped(by_coordinate=self.layout.size <= FEW, respect_joint=True)
 
     @cached_property
+    def scaled_together(self) -> Groups | None:
+        """The groups that must share a stepsize for a projection to keep the solution, if any."""
+        if self.joint is None and all(block.domain._separable for block in self.layout.blocks):
+            return None
+        return self._grouped(by_coordinate=True, respect_joint=True)
+
+    @cached_property
     def is_price(self) -> Tensor:
         return (self._positions >= self.layout.decisions).to(self.like.device)
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._noise import source
 from .draws import Draws
 from .kinked_functions import JUMPS, REWRITES
 from .kinks import Catcher, Treatment
@@ -38,7 +37,6 @@ def run_game(
     moved, noise = (layout.padded(own), layout.padded(others)), sample
     if radius is not None:
         moved, noise = (moved[0] + radius * sample[-1], moved[1] + radius * sample[-1]), sample[:-1]
-    xi = source.rebuild(problem.example, iter(noise)) if noise else None
     mine, x = map(layout.split, moved)
 
     def caught(owner: str, rewrites: Any, function: Callable[..., Any], *arguments: object) -> Any:
@@ -48,18 +46,12 @@ def run_game(
         with catcher:
             return function(*arguments)
 
-    total: Any = sum(
-        caught(
-            f"player {name!r}",
-            REWRITES if game._has_costs else JUMPS,
-            player._cost,
-            name,
-            mine[name],
-            x,
-            xi,
-        ).sum()
-        for name, player in game.players.items()
-    )
+    rewrites = REWRITES if game._has_costs else JUMPS
+    with problem.field.caller.calling(mine, x, noise) as xi:
+        total: Any = sum(
+            caught(f"player {name!r}", rewrites, player._cost, name, mine[name], x, xi).sum()
+            for name, player in game.players.items()
+        )
     if game.regularization:
         total = total + game.regularization / 2 * moved[0][: layout.decisions].square().sum()
     shared = caught(
@@ -70,6 +62,9 @@ def run_game(
 
 def survey(problem: Problem) -> Plan:
     """Only a kink in a player's own decision makes the map jump."""
+    if problem.game.batched:
+        # Its costs may branch, so their kinks need not come in one order.
+        return Plan()
     cut = problem.layout.decisions
     point = torch.cat([part.flatten() for part in problem.trial.values()])
     sample = tuple(leaf[0, 0] for leaf in problem.example_draws())

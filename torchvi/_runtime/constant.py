@@ -9,6 +9,8 @@ from torch import Tensor
 
 def exact(values: Any, name: str = "values") -> Tensor:
     """Copy `values` to the CPU in float64, which holds every supported dtype exactly."""
+    if values.is_complex() if isinstance(values, Tensor) else isinstance(values, complex):
+        raise TypeError(f"{name} must be real; hold complex numbers as torch.view_as_real does")
     if isinstance(values, Tensor):
         return values.detach().cpu().to(torch.float64, copy=True)
     try:
@@ -20,23 +22,29 @@ def exact(values: Any, name: str = "values") -> Tensor:
 class Constant:
     """Fixed numbers for a cost that should work in any dtype and on any device.
 
-    `like(x)` converts from full precision once and remembers the result.
+    `like(x)` converts from full precision once and remembers the result. A tensor that requires a
+    gradient is converted at each call instead, and keeps its graph.
 
     >>> rate = Constant([0.1, 0.2])
     >>> rate.like(torch.zeros(2, dtype=torch.float64)).tolist()
     [0.1, 0.2]
     """
 
+    _live: Tensor | None = None
+
     def __init__(self, values: Any) -> None:
         self._exact = exact(values)
+        self._live = values if getattr(values, "requires_grad", False) else None
         self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
     def like(self, x: Tensor) -> Tensor:
         """The numbers in the dtype of `x`, on its device."""
+        if self._live is not None:
+            return self._live.to(x.dtype).to(x.device)
         key = (x.dtype, x.device)
         if key not in self._copies:
             self._copies[key] = self._exact.to(x.dtype).to(x.device)
         return self._copies[key]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_exact": self._exact, "_copies": {}}
+        return {**vars(self), "_copies": {}}

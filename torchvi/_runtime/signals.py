@@ -1,28 +1,38 @@
-"""Turns Ctrl-C and SIGTERM into a request that the loop honours between steps."""
+"""Turns Ctrl-C and SIGTERM into a request that the solve honours where it safely can."""
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from types import FrameType
 
 
-@contextmanager
-def deferred(*, terminate: bool) -> Iterator[Callable[[], int]]:
-    """Yields a function that tells which signal came, or 0. A second Ctrl-C acts at once.
+class Signals:
+    def __init__(self) -> None:
+        self._received: list[tuple[int, float]] = []
 
-    Handlers that the program has set itself stay in force.
-    """
-    received: list[int] = []
-
-    def note(number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and number in received:
+    def note(self, number: int, frame: FrameType | None = None) -> None:
+        if number == signal.SIGINT and any(number == earlier for earlier, _ in self._received):
             raise KeyboardInterrupt
-        received.append(number)
+        self._received.append((number, time.monotonic()))
 
+    def first(self) -> int:
+        """The signal that came first, or 0."""
+        return self._received[0][0] if self._received else 0
+
+    def age(self) -> float:
+        """The seconds since then, or 0."""
+        return time.monotonic() - self._received[0][1] if self._received else 0.0
+
+
+@contextmanager
+def deferred() -> Iterator[Signals]:
+    """A second Ctrl-C acts at once. Handlers that the program has set itself stay in force."""
+    signals = Signals()
     with ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
-            for number in [signal.SIGINT] + [signal.SIGTERM] * terminate:
+            for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
-                    restore.callback(signal.signal, number, signal.signal(number, note))
-        yield lambda: received[0] if received else 0
+                    restore.callback(signal.signal, number, signal.signal(number, signals.note))
+        yield signals

@@ -25,9 +25,12 @@ class Intersection(ConvexSet):
             if not (moved > slack + 8 * torch.finfo(point.dtype).eps * point.abs()).any():
                 return point
         raise ValueError(
-            "no point was found in both the joint set and the players' domains; if they do "
-            "meet, write the joint set as shared= constraints"
+            "no point was found in the players' domains that is also in the joint set, and keeps "
+            "the frozen weights; if there is one, write the joint set as shared= constraints"
         )
+
+    def _members(self, rows: slice) -> ConvexSet:
+        return Intersection(self._first._members(rows), self._second._members(rows))
 
     def _diameters(self, size: int | None) -> Tensor:
         return torch.minimum(self._first._diameters(size), self._second._diameters(size))

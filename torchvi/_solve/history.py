@@ -1,5 +1,6 @@
 """Readings of a run. Their steps do not depend on the clock, so a resumed run repeats them."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from .._methods.base import Method, Stateful, samples_used
 from .._problem.problem import Problem
+from .metrics import Metrics
 
 _GAP = 256
 
@@ -25,8 +27,13 @@ class History(Stateful):
 
     SAVED = ("series",)
 
-    def __init__(self, every: int | None, reference: tuple[Tensor, Tensor] | None) -> None:
-        self._every, self._reference = every, reference
+    def __init__(
+        self,
+        every: int | None,
+        reference: tuple[Tensor, Tensor] | None,
+        metrics: Metrics | None = None,
+    ) -> None:
+        self._every, self._reference, self._metrics = every, reference, metrics or Metrics(None)
         self.series: dict[str, list[Any]] = {"step": [], "samples": [], "residual": []}
 
     @property
@@ -45,17 +52,31 @@ class History(Stateful):
         return (last // gap + max(1, last // gap // 32)) * gap
 
     def record(self, method: Method) -> dict[str, float]:
-        problem = method.problem
-        measured = [residual_norms(problem, method.x, method.take_reading())]
+        """The reading, and beside it each player's part under a tag such as residual/NAME."""
+        problem, x = method.problem, method.x
+        gaps = {"residual": x - problem.space.project(x - method.take_reading())}
         if self._reference is not None:
-            point, known = self._reference
-            measured.append(problem.space.total(((method.x - point) * known).square()))
-        residual, *squared = mean_over_runs(problem, torch.cat(measured, -1)).tolist()
-        reading = {"step": method.steps, "samples": samples_used(method), "residual": residual}
-        if squared:
-            reading["distance"] = squared[0] ** 0.5
-        # A resumed run may gain or lose its reference.
+            gaps["distance"] = (x - self._reference[0]) * self._reference[1]
+        reading: dict[str, float] = {"step": method.steps, "samples": samples_used(method)}
+        parts: dict[str, float] = {}
+        for kind, gap in gaps.items():
+            squares = _squares(problem, gap)
+            # Distances are root mean squares over the runs, and residuals are means.
+            norms = mean_over_runs(problem, squares.sqrt() if kind == "residual" else squares)
+            reading[kind], *each = (norms if kind == "residual" else norms.sqrt()).tolist()
+            names = (block.name for block in problem.layout.players)
+            parts |= {f"{kind}/{name}": norm for name, norm in zip(names, each, strict=True)}
+        reading |= self._metrics.measure(problem, x)
+        # A resumed run may gain or lose its reference and its metrics.
+        earlier = len(self.series["step"])
         for name in dict.fromkeys([*self.series, *reading]):
-            earlier = [float("nan")] * len(self.series["step"]) if name not in self.series else []
-            self.series.setdefault(name, earlier[:-1]).append(reading.get(name, float("nan")))
-        return reading
+            series = self.series.setdefault(name, [math.nan] * earlier)
+            series.append(reading.get(name, math.nan))
+        return reading | parts
+
+
+def _squares(problem: Problem, values: Tensor) -> Tensor:
+    """Their sum in all, and then by player: (runs, 1 + players)."""
+    whole = problem.space.gather(values).square()
+    spans = (slice(None), *(block.span for block in problem.layout.players))
+    return torch.stack([whole[:, span].sum(-1) for span in spans], -1)

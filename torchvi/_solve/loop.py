@@ -1,13 +1,15 @@
 """The one loop. It owns budgets and stopping; everything else observes it."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from .._methods.base import Method
+from .._runtime.clock import Clock, Overdue, until
 from .history import History
 
 # Observers and signals are served about this often.
 _SECONDS = 0.25
+# A budget in seconds is cut into at least so many pieces, since rates may follow the time.
+_PIECES = 100
 
 
 class Observer:
@@ -28,27 +30,42 @@ def is_over(method: Method) -> bool:
 
 
 def run(
-    method: Method,
-    history: History,
-    observers: Sequence[Observer] = (),
-    signal: Callable[[], int] = lambda: 0,
+    method: Method, history: History, observers: Sequence[Observer] = (), clock: Clock | None = None
 ) -> int:
-    """Advance to the end and return 0, or return the signal that came first."""
-    team, began = method.problem.team, time.monotonic()
-    pace, seconds, received = 16, 0.0, 0
-    while not is_over(method) and not received:
+    """Advance until the budget or the time is used up and return 0, or a signal that came first."""
+    team, clock = method.problem.team, clock or Clock()
+    piece = min(_SECONDS, clock.seconds / _PIECES)
+    pace, received, late = 1, 0, False
+    began = seconds = team.agree([clock.elapsed()])[0]
+    while not (is_over(method) or received or late):
         before, due, most = method.steps, history.next_step(method), method.steps_left()
-        method.advance(min(most, pace, max(due - before, 1)) if method.divisible else most)
-        if method.steps >= due or (is_over(method) and method.steps > history.last):
+        method.time_used = (seconds - began) / max(clock.to_work - began, 1e-9)
+        _advance(method, min(most, pace, max(due - before, 1)) if method.divisible else most, clock)
+        earlier = seconds
+        seconds, signalled = team.agree([clock.elapsed(), clock.signals.first()])
+        received, late = int(signalled), seconds >= clock.to_work
+        if method.steps >= due or ((is_over(method) or late) and method.steps > history.last):
             reading = history.record(method)
             for observer in observers:
                 observer.read(method, reading)
-        earlier = seconds
-        seconds, signalled = team.agree([time.monotonic() - began, signal()])
-        received = int(signalled)
-        pace = max(1, int((method.steps - before) * _SECONDS / max(seconds - earlier, 1e-6)))
+        # The first steps may be far quicker than later ones.
+        rate = (method.steps - before) / max(seconds - earlier, 1e-6)
+        pace = max(1, min(int(rate * piece), 16 * pace))
         for observer in observers:
-            observer.advanced(method, seconds)
+            observer.advanced(method, seconds - began)
     for observer in observers:
         observer.stopped(method)
     return received
+
+
+def _advance(method: Method, most: int, clock: Clock) -> None:
+    """Work that overruns is dropped, and leaves no trace."""
+    state = None if method.divisible else method.state_dict()
+    evaluations = method.problem.field.work.evaluations
+    try:
+        with until(clock.for_work()):
+            method.advance(most)
+    except Overdue:
+        if state is not None:
+            method.load_state_dict(state)
+            method.problem.field.work.evaluations = evaluations

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from os import PathLike
 from typing import Any
 
@@ -15,7 +15,8 @@ class Result:
     """An answer with its evidence. With `runs=R`, every tensor gains a leading axis of R.
 
     `status` is "converged", "budget", "stalled" or "diverged", and `message` explains it. With
-    several runs, `status`, `residual` and `error` are those of the worst.
+    several runs, `status`, `residual` and `error` are those of the worst. `modules` has a trained
+    copy of each module that was a player's start, in lists over any runs and members.
     """
 
     x: dict[str, Tensor]
@@ -39,6 +40,7 @@ class Result:
     degrees_of_freedom: int
     compiled: bool
     logdir: str | None = None
+    modules: dict[str, Any] = field(default_factory=dict)
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
         """The lower and upper ends of a confidence interval for each coordinate, by player."""
@@ -54,7 +56,7 @@ class Result:
 
     def to_json(self) -> str:
         """The result as strict JSON, with its format version."""
-        return storage.encode({f.name: getattr(self, f.name) for f in fields(self)})
+        return storage.encode({name: getattr(self, name) for name in _STORED})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write `to_json()` to a file, atomically."""
@@ -63,10 +65,13 @@ class Result:
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Result":
         """Read a saved result, or the result.json of a run folder. Tensors are on the CPU."""
-        return cls(**storage.read(path, [f.name for f in fields(cls)]))
+        return cls(**storage.read(path, _STORED))
 
     def __repr__(self) -> str:
         return printing.table(self)
+
+
+_STORED = [each.name for each in fields(Result) if each.name != "modules"]
 
 
 class Interrupted(KeyboardInterrupt):

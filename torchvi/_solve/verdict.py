@@ -8,78 +8,130 @@ from torch import Tensor
 from .._evidence.certificate import Certificate
 from .._evidence.curvature import Findings, inspect
 from .._evidence.judge import Judge
+from .._evidence.jumps import jumps
 from .._methods.base import Claim, Flaw, Method, samples_used
 from .._problem import metric
 from .._problem.diagnosis import BLOWN_UP, diagnose
 from .._problem.draws import length, take
 from .._problem.problem import Problem
+from .._runtime.clock import Clock, Overdue, until
+from . import wording
 from .history import History, residual_norms
 from .result import Result
 
 STATUSES = ("converged", "budget", "stalled", "diverged")
 _INSPECTED_DRAWS = 8
-_NO_EQUILIBRIUM = (
-    "The point is stationary but is no equilibrium: a player gains by a move. "
-    "Check it with regret(), and try another start=."
-)
-_TAIL = (
-    "The map has faded to zero here, as a flat tail does, so the point is no equilibrium and the "
-    "game may have none. Start nearer to where the costs change, or bound the domain."
-)
 
 
 class Conclusion(NamedTuple):
+    """All that the closing work has found. Masks are (runs, 1)."""
+
     claim: Claim
-    certificate: Certificate | None  # unless all runs have failed
+    certificate: Certificate | None  # if the point could be judged, and in time
     value: Tensor  # the map at the point, on the fresh samples
+    costs: dict[str, Tensor]
+    flaw: Tensor
+    warnings: list[str]
+    rest: str = ""  # how near to rest the players are, in words
+    contradiction: str = ""
+    complete: bool = False  # whether every check has been made
 
 
-def conclude(method: Method, judge: Judge) -> Conclusion:
-    problem = method.problem
+def conclude(method: Method, judge: Judge, clock: Clock, *, interrupted: bool) -> Conclusion:
+    """Each stage adds to the last, and those that the time does not allow are left out."""
+    problem, none = method.problem, method.failed.long() * 0
     if problem.team.all(method.failed):
-        return Conclusion(
-            Claim(method.x, ~method.failed), None, torch.full_like(method.x, torch.nan)
+        claim, unknown = Claim(method.x, ~method.failed), torch.full_like(method.x, torch.nan)
+        costs = (
+            problem.field.costs(claim.x, problem.example_draws()) if problem.game._has_costs else {}
         )
+        costs = {name: cost * (torch.nan if problem.noisy else 1) for name, cost in costs.items()}
+        end = Conclusion(claim, None, unknown, costs, none, [])
+        return end._replace(contradiction="" if interrupted else judge.contradiction())
     claim = method.claim()
     claim.asked = ~method.failed
+    measured: Conclusion | None = None
+    try:
+        with until(clock.for_closing()):
+            end = measured = _measured(method, claim)
+            end = _judged(problem, judge, end)
+            end = _inspected(method, end)
+            unsolved = end.certificate is None or not end.certificate.passed.all()
+            if problem.team.any(unsolved or end.flaw.any()) and not interrupted:
+                end = end._replace(contradiction=judge.contradiction())
+    except Overdue:
+        if measured is None:
+            claim.fresh = take(claim.fresh, 0, problem.field.caller.batch or _INSPECTED_DRAWS)
+            end = _measured(method, claim)
+    return end
+
+
+def _measured(method: Method, claim: Claim) -> Conclusion:
+    field, rest = method.problem.field, ""
+    if method.judge.nature.unjudged:
+        rest, value = wording.rest_and_map(method, claim)
+    else:
+        value = field(claim.x, claim.fresh)
+    costs = field.costs(claim.x, claim.fresh) if method.problem.game._has_costs else {}
+    return Conclusion(claim, None, value, costs, method.failed.long() * 0, [], rest)
+
+
+def _judged(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
+    if judge.nature.unjudged:
+        return end
+    claim, value = end.claim, end.value
     with problem.field.work.uncounted():
         found = judge(claim, final=True)
-    value, flat = problem.field(claim.x, claim.fresh), found.system.flat
+    flat = found.system.flat
     if flat.plan.lifted and not problem.noisy and found.passed.any():
         # At a kink, the slope that counts is the one that the witness has.
         z = torch.cat([problem.space.gather(claim.x), found.z[:, problem.layout.size :]], -1)
         value = torch.where(found.passed, problem.space.local(flat.game_map(z)), value)
-    return Conclusion(claim, found, value)
+    return end._replace(certificate=found, value=value, flaw=found.flaw)
+
+
+def _inspected(method: Method, end: Conclusion) -> Conclusion:
+    problem, claim, found, flaw = method.problem, end.claim, end.certificate, end.flaw
+    passed = torch.zeros_like(claim.stuck) if found is None else found.passed
+    abrupt = jumps(problem.first_run(), claim.x[:1], tuple(leaf[:, :1] for leaf in claim.fresh))
+    warnings = abrupt.warnings
+    if found is not None and not problem.team.all(~problem.space.peak(end.value).isfinite()):
+        findings = _inspect(problem, claim, passed | (flaw > Flaw.NONE))
+        flaw = torch.where(passed & findings.unstable, Flaw.GAIN, flaw)
+        warnings = warnings + findings.warnings
+    if problem.team.any(abrupt.moving) and found is not None:
+        flaw = torch.full_like(flaw, Flaw.JUMP)
+    return end._replace(flaw=flaw, warnings=warnings, complete=True)
 
 
 def report(
     method: Method, end: Conclusion, history: History, /, *, interrupted: bool, **labels: Any
 ) -> Result:
     problem, team, space = method.problem, method.problem.team, method.problem.space
-    claim, found, value = end
-    if found is None:
-        passed, flaw = torch.zeros_like(claim.stuck), claim.stuck.long()
-        errors, stderr = torch.full_like(flaw, torch.inf, dtype=value.dtype), space.gather(value)
-    else:
-        passed, flaw, errors, stderr = found.passed, found.flaw, found.error, found.stderr
-    costs = _costs(problem, claim)
-    failed, failure = _failures(method, end, passed, costs, history)
-    findings = _inspect(problem, claim, passed | (flaw > Flaw.NONE), failed)
-    flaw = torch.where(passed & findings.unstable, Flaw.GAIN, flaw)
-    passed = passed & (flaw == Flaw.NONE)
-    stalled = claim.stuck | (flaw > Flaw.NONE)
+    claim, found, value, costs, flaw = end[:5]
+    errors = torch.full_like(flaw, torch.inf, dtype=value.dtype)
+    passed, stalled = torch.zeros_like(claim.stuck), flaw > Flaw.NONE
+    stderr = space.gather(0 * value + (space.diameters if problem.noisy else 0))
+    if found is not None:
+        stderr = found.stderr
+    if found is not None and end.complete:
+        errors, passed, stalled = found.error, found.passed & ~stalled, stalled | claim.stuck
+    failed, failure = _failures(method, end, passed, history)
     grades = torch.where(failed, 3, torch.where(passed, 0, torch.where(stalled, 2, 1)))
     codes = _all_runs(problem, grades)[:, 0].tolist()
-    if max(codes) and not interrupted and (reason := method.judge.contradiction()):
-        codes, failure, failed = [3] * len(codes), reason, torch.ones_like(failed)
+    if end.contradiction:
+        codes, failure, failed = [3] * len(codes), end.contradiction, torch.ones_like(failed)
     errors = torch.where(failed | (flaw > Flaw.NONE), torch.inf, errors)
     error, tolerance = float(_all_runs(problem, errors).max()), method.tolerance
     if error > tolerance and not max(codes):
         tolerance = method.budget.last_tolerance(problem)
+    late = not (end.complete and (method.finished or method.steps_left() <= 0))
     messages = (
         f"The estimated relative error is under the tolerance {tolerance:g}.",
-        _why_unfinished(method, interrupted),
-        _why_stalled(method, claim, int(_all_runs(problem, flaw).max()), error),
+        wording.INTERRUPTED
+        if interrupted
+        else wording.why_unfinished(method, history, late=late, rest=end.rest),
+        wording.why_stalled(method, claim, int(_all_runs(problem, flaw).max()), error),
         next(filter(None, team.collect(failure)), ""),
     )
     worst, message = max(codes), messages[max(codes)]
@@ -106,7 +158,7 @@ def report(
         error=error,
         status=STATUSES[worst],
         message=message,
-        warnings=findings.warnings,
+        warnings=end.warnings,
         steps=method.steps,
         samples=samples_used(method) + fresh,
         evaluations=int(team.agree([problem.field.work.evaluations])[0]) * team.ways("samples"),
@@ -124,26 +176,20 @@ def _all_runs(problem: Problem, values: Tensor) -> Tensor:
     return torch.cat(problem.team.collect(values.cpu())).to(values.device)
 
 
-def _costs(problem: Problem, claim: Claim) -> dict[str, Tensor]:
-    if not problem.game._has_costs:
-        return {}
-    if problem.noisy and not claim.fresh:
-        costs = problem.field.costs(claim.x, problem.example_draws())
-        return {name: cost * torch.nan for name, cost in costs.items()}
-    return problem.field.costs(claim.x, claim.fresh)
-
-
 def _failures(
-    method: Method, end: Conclusion, passed: Tensor, costs: dict[str, Tensor], history: History
+    method: Method, end: Conclusion, passed: Tensor, history: History
 ) -> tuple[Tensor, str]:
     """Some faults show only now: on fresh samples, in the costs, or as growth short of overflow."""
     problem, x = method.problem, end.claim.x
     symptom = problem.space.peak(end.value)
-    for cost in costs.values():
+    for cost in end.costs.values():
         symptom = symptom + 0 * cost.reshape(len(cost), -1).sum(1, keepdim=True)
     first = next(iter(history.series["residual"]), torch.inf)
     grown = problem.space.peak(x) > BLOWN_UP * problem.space.peak(problem.start).clamp(min=1)
     exploding = grown & (residual_norms(problem, x, end.value) > BLOWN_UP * first)
+    if not method.stepsizes_are_fixed:
+        # Steps that follow the decision's size run away even down a constant slope.
+        exploding = grown & (problem.space.norm(end.value) > first / 2)
     broken = (~symptom.isfinite() | (exploding & ~passed)) & ~method.failed
     failure = method.failure
     if broken.any() and not failure:
@@ -151,12 +197,10 @@ def _failures(
     return method.failed | broken, failure
 
 
-def _inspect(problem: Problem, claim: Claim, stationary: Tensor, failed: Tensor) -> Findings:
+def _inspect(problem: Problem, claim: Claim, stationary: Tensor) -> Findings:
     """Only a claim of convergence needs every run inspected; a warning needs one."""
-    never, x = torch.zeros_like(failed), claim.x
+    never, x = torch.zeros_like(stationary), claim.x
     draws = take(claim.fresh, 0, min(_INSPECTED_DRAWS, problem.field.room))
-    if problem.team.all(failed):
-        return Findings([], never)
     every = problem.team.any(stationary)
     if not every:
         problem, x, draws = problem.first_run(), x[:1], tuple(leaf[:, :1] for leaf in draws)
@@ -167,27 +211,3 @@ def _inspect(problem: Problem, claim: Claim, stationary: Tensor, failed: Tensor)
     units = metric.measure(problem, field, x, field(x), metric.reach_at(problem, field, x))
     found = inspect(problem, x, draws, units, rounds=4 if every else 2)
     return found if every else Findings(found.warnings, never)
-
-
-def _why_stalled(method: Method, claim: Claim, flaw: int, error: float) -> str:
-    if flaw:
-        return _TAIL if flaw == Flaw.TAIL else _NO_EQUILIBRIUM
-    if not claim.unknowns or method.problem.noisy or not error < 0.1:
-        return claim.advice
-    dtype = method.problem.like.dtype
-    return (
-        f"The residual is as small as {dtype} allows, but that leaves a relative error of up to "
-        f"{error:.1e}. Loosen tol={' or use float64' * (dtype != torch.float64)}, or add "
-        "regularization= if the game is badly conditioned."
-    )
-
-
-def _why_unfinished(method: Method, interrupted: bool) -> str:
-    if interrupted:
-        return "Interrupted. A run with a logdir goes on with resume=True, or --resume."
-    capped = method.problem.noisy and (method.finished or method.budget.samples is not None)
-    more = "samples=" if capped and method.budget.steps is None else "steps="
-    return (
-        f"The budget ran out before the relative error was shown to be under {method.tolerance:g}. "
-        f"Raise {more} for a closer answer."
-    )

@@ -1,0 +1,124 @@
+"""Networks and jumps: the figures of docs/training.md."""
+
+import statistics
+import time
+from functools import partial
+
+import torch
+from measure import table
+from torch import nn
+
+import torchvi as vi
+from torchvi.problems import auction, digits
+
+SIGNALS = torch.linspace(-2, 2, 401)[:, None]
+
+
+def policies():
+    torch.manual_seed(0)
+    layers = lambda: (nn.Linear(1, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 1))  # noqa: E731
+    return {name: nn.Sequential(*layers()) for name in "ab"}
+
+
+def intercept(signal):
+    return 9 + 3 * torch.sin(2 * signal)
+
+
+def sellers(batched):
+    networks = policies()
+
+    def cost(name, x, signal):
+        sales = {each: vi.with_weights(networks[each], x[each])(signal) for each in x}
+        return -(sales[name] * (intercept(signal) - sales["a"] - sales["b"])).mean()
+
+    players = {name: vi.Player(partial(cost, name), start=networks[name]) for name in networks}
+    return vi.Game(players, noise=lambda count: 4 * torch.rand(count, 1) - 2, batched=batched)
+
+
+@torch.no_grad()
+def miss(networks):
+    """The larger root mean square error of the policies, relative to the equilibrium's."""
+    truth = intercept(SIGNALS) / 3
+    return max(float((net(SIGNALS) - truth).norm() / truth.norm()) for net in networks.values())
+
+
+def by_hand(steps):
+    """Each seller's own loss, as in the game, and its own backward pass."""
+    networks = policies()
+    optimizer = torch.optim.Adam([{"params": net.parameters()} for net in networks.values()])
+    for _ in range(steps):
+        signal = 4 * torch.rand(256, 1) - 2
+        for name, network in networks.items():
+            sales = {each: net(signal) for each, net in networks.items()}
+            loss = -(sales[name] * (intercept(signal) - sales["a"] - sales["b"])).mean()
+            network.zero_grad()
+            loss.backward(inputs=list(network.parameters()))
+        optimizer.step()
+    return networks
+
+
+def fused_by_hand(steps):
+    """Each network runs once a step, and one backward pass serves both."""
+    networks = policies()
+    optimizer = torch.optim.Adam([{"params": net.parameters()} for net in networks.values()])
+    for _ in range(steps):
+        signal = 4 * torch.rand(256, 1) - 2
+        a, b, top = networks["a"](signal), networks["b"](signal), intercept(signal)
+        optimizer.zero_grad()
+        (-(a * (top - a - b.detach())).mean() - (b * (top - a.detach() - b)).mean()).backward()
+        optimizer.step()
+    return networks
+
+
+def timed(function, *arguments, **options):
+    began = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - began
+
+
+def networks():
+    torch.set_default_dtype(torch.float32)
+    torch.set_num_threads(1)
+    rows = []
+    for batched in (False, True):
+        result, seconds = timed(vi.solve, sellers(batched), seconds=30)
+        rows.append([str(batched), result.steps, f"{miss(result.modules):.2%}", seconds])
+    table(["`batched`", "steps", "error", "seconds"], rows)
+    rivals = {
+        "by hand, a loss for each seller": by_hand,
+        "by hand, both losses fused": fused_by_hand,
+        "`solve`": lambda steps: vi.solve(sellers(True), torch.optim.Adam, steps=steps).modules,
+    }
+    turns = [[timed(rival, 2000) for rival in rivals.values()] for _ in range(5)]
+    rows = []
+    for k, name in enumerate(rivals):
+        seconds = statistics.median(turn[k][1] for turn in turns)
+        ratio = statistics.median(turn[-1][1] / turn[k][1] for turn in turns)
+        rows.append([name, seconds, ratio, f"{miss(turns[0][k][0]):.2%}"])
+    table(["2,000 steps of Adam", "seconds", "`solve` over that", "error"], rows)
+
+
+def auctions():
+    torch.set_default_dtype(torch.float32)
+    rows = []
+    for bidders in range(2, 6):
+        result, seconds = timed(vi.solve, auction.game(bidders), gradient="values")
+        truth = (bidders - 1) / bidders
+        rows.append([bidders, truth, float((result.x["slopes"] - truth).abs().max()), seconds])
+    table(["bidders", "slope", "largest error", "seconds"], rows)
+
+
+def classes():
+    torch.set_default_dtype(torch.float32)
+    rows = []
+    for label, adversary in (("plain", False), ("reweighted", True)):
+        scores = []
+        for seed in range(8):
+            game = digits.game(adversary=adversary, seed=seed)
+            model = vi.solve(game, seed=seed, steps=2000).modules["classifier"]
+            each = [digits.accuracies(model, part) for part in digits.load(seed)]
+            scores.append([each[0].min(), each[1].min(), each[1].mean()])
+        spread, mean = torch.std_mean(100 * torch.tensor(scores), 0)
+        rows.append(
+            [label, *(f"{m:.1f} ± {s / 8**0.5:.1f}" for m, s in zip(mean, spread, strict=True))]
+        )
+    table(["training", "worst class, training set", "worst class, test set", "all, test set"], rows)

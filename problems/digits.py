@@ -1,0 +1,63 @@
+"""A classifier of handwritten digits, against an adversary who reweights the ten classes.
+
+The data is the test part of Alpaydin and Kaynak's optical digits (UCI, 1998), as scikit-learn
+ships it. Install that with the extra `torchvi[digits]`.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchvi as vi
+
+CLASSES = 10
+
+
+def load(seed: int = 0) -> tuple[TensorDataset, TensorDataset]:
+    """A random two thirds to train on, and the rest to test."""
+    try:
+        from sklearn.datasets import load_digits
+    except ImportError:
+        raise ImportError("the digits need scikit-learn: pip install 'torchvi[digits]'") from None
+    pixels, digits = load_digits(return_X_y=True)
+    images = torch.tensor(pixels / 16, dtype=torch.get_default_dtype(), device="cpu")
+    labels = torch.tensor(digits, device="cpu")
+    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed), device="cpu")
+    train, test = order.tensor_split([2 * len(labels) // 3])
+    return TensorDataset(images[train], labels[train]), TensorDataset(images[test], labels[test])
+
+
+def game(adversary: bool = True, width: int = 32, decay: float = 0.01, seed: int = 0) -> vi.Game:
+    """Without the adversary all classes weigh the same. `decay` penalises large weights."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        model = nn.Sequential(nn.Linear(64, width), nn.ReLU(), nn.Linear(width, CLASSES))
+    train, _ = load(seed)
+    shares = vi.Constant(train.tensors[1].bincount() / len(train))
+
+    def loss(x: dict[str, Tensor], batch: list[Tensor]) -> Tensor:
+        images, labels = batch
+        scores = vi.with_weights(model, x["classifier"])(images)
+        weights = (x["adversary"] if adversary else 1 / CLASSES) / shares.like(scores)
+        each = nn.functional.cross_entropy(scores, labels, reduction="none")
+        return (weights[labels] * each).mean()
+
+    def classifier(x: dict[str, Tensor], batch: list[Tensor]) -> Tensor:
+        return loss(x, batch) + decay / 2 * x["classifier"].square().sum()
+
+    players = {"classifier": vi.Player(classifier, start=model)}
+    if adversary:
+        players["adversary"] = vi.Player(lambda x, xi: -loss(x, xi), vi.Simplex(), shape=CLASSES)
+    return vi.Game(players, noise=DataLoader(train, batch_size=128, shuffle=True), batched=True)
+
+
+def accuracies(model: nn.Module, data: TensorDataset) -> Tensor:
+    """The share of each class that a trained classifier gets right."""
+    like, (images, labels) = next(model.parameters()), data.tensors
+    with torch.no_grad():
+        right = model(images.to(like)).argmax(1).cpu() == labels
+    return labels[right].bincount(minlength=CLASSES) / labels.bincount(minlength=CLASSES)
+
+
+# What the command line uses, unless its flags say otherwise.
+SOLVE_OPTIONS = {"steps": 2000}

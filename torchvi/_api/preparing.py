@@ -1,0 +1,66 @@
+"""From a game to its problem and its judge, whatever torch modes the caller is in."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._evidence.judge import Judge
+from .._methods.base import Budget
+from .._model.game import Game
+from .._model.modules import knowing
+from .._problem.nature import agree, trial_runs
+from .._problem.problem import Problem
+from .._runtime import modes
+from .._runtime.checks import unknown
+
+_GRADIENTS = ("autograd", "values")
+
+
+def is_by_values(game: Game, gradient: Any) -> bool:
+    if not isinstance(gradient, str) or gradient not in _GRADIENTS:
+        raise ValueError(unknown("gradient", gradient, _GRADIENTS))
+    if gradient == "values" and not game._has_costs:
+        raise ValueError('gradient="values" needs costs, and this game is made from a map')
+    return gradient == "values"
+
+
+def prepare(
+    game: Game,
+    like: Tensor,
+    make: Callable[[Game, Tensor], Problem],
+    budget: Budget,
+    for_auto: bool,
+    cleanup: ExitStack,
+) -> tuple[Problem, Judge]:
+    """The modes that the solve needs last until `cleanup` ends."""
+    thawed = torch.is_inference_mode_enabled()
+    cleanup.enter_context(modes.ordinary(like.device))
+    cleanup.enter_context(knowing(player._module for player in game.players.values()))
+    if thawed:
+        cleanup.enter_context(modes.Thawing())
+    like = like.clone()
+    try:
+        problem = make(game, like)
+    except Exception as error:
+        if thawed or not modes.is_about_inference(error):
+            raise
+        cleanup.enter_context(modes.Thawing())
+        problem = make(game, like)
+    judge = Judge(problem, budget, frugal=not for_auto)
+    if for_auto and judge.nature.kinks_in_batches and problem.team.size == 1:
+        # Costs that also take a batch of one under vmap have their kinks met exactly.
+        with suppress(Exception), problem.field.work.uncounted():
+            single, x, draws = (
+                make(game._by_sample(), like),
+                trial_runs(problem),
+                problem.example_draws(),
+            )
+            with single.field.work.uncounted():
+                if agree(problem, problem.field(x, draws), single.field(x, draws)):
+                    problem, judge = single, Judge(single, budget, frugal=False)
+    if not judge.nature.unjudged:
+        cleanup.enter_context(modes.full_precision)
+    return problem, judge

@@ -1,0 +1,43 @@
+"""How large each player's decision is, for a method that has no measure of the map to go by."""
+
+import torch
+from torch import Tensor
+
+from .._model.modules import sizes
+from .._problem.groups import Groups
+from .._problem.problem import Problem
+
+# By the end of a run, a decision near zero has this share of its first length.
+_LAST_FLOOR = 0.01
+
+
+class Lengths:
+    """A network's tensors each have their own. Values are by coordinate."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, space = problem, problem.space
+        labels, weights, count = [], [], 0
+        for block in problem.layout.blocks:
+            module = getattr(problem.game.players.get(block.name), "_module", None)
+            parts = ([block.size] if module is None else sizes(module)) * block.members
+            each = torch.tensor(parts, device="cpu")
+            labels.append(count + torch.repeat_interleave(each))
+            weights.append(torch.full_like(labels[-1], block.name in problem.networks))
+            count += len(parts)
+        self.is_weight = space.local(torch.cat(weights).to(problem.like.device)) > 0
+        whole = torch.cat(labels).to(problem.like.device)
+        self._tensors = Groups(space.local(whole).cpu(), count, problem.like)
+        first = space.members.peak(problem.start)
+        self._first = torch.where(first > 0, first, 1.0).maximum(
+            torch.where(space.diameters <= 100 * first.clamp(min=1), space.diameters / 4, 0.0)
+        )
+
+    def typical(self, x: Tensor) -> Tensor:
+        """The root mean square of each tensor."""
+        return self._tensors.mean(x.square()).sqrt()
+
+    def of(self, size: Tensor, progress: float) -> Tensor:
+        """`size`, kept within the domain, and off zero so that a run can leave it."""
+        diameters = self._problem.space.diameters
+        floor = torch.minimum(self._first, diameters) * _LAST_FLOOR**progress
+        return torch.minimum(torch.maximum(size, floor), torch.where(diameters > 0, diameters, 1.0))

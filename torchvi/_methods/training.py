@@ -1,0 +1,93 @@
+"""`auto` for networks, and for other games that Newton's steps do not suit.
+
+    y = Π(x − k·γ·F(x)/√v),   x ← Π(x − γ·F(y)/√v),
+
+with both values of the map from one batch. v is Adam's running mean of their squares, and the rate
+γ falls to zero with the budget. There is no momentum, which would feed a rotation.
+"""
+
+import torch
+from torch import Tensor
+
+from .._problem.draws import Draws
+from .._problem.problem import Problem
+from .._runtime.control_flow import State
+from .base import Budget, Judge
+from .lengths import Lengths
+from .streaming import REVIEW, Streaming
+
+# The first rate, as a share of a decision's length. A network's weight has a length of at least 1.
+_RATE, _WEIGHT_RATE = 0.02, 3e-3
+_WEIGHT_SPREAD = 4.0
+_MEMORY = 0.999
+# k grows until the look ahead changes the map by this share, which is what damps a rotation.
+_TURN, _FARTHEST, _ADAPTATION = 0.3, 30.0, 0.05
+# The samples of one step, if only the costs' values are known.
+_VALUES_BATCH = 1024
+
+
+class Training(Streaming):
+    SAVED = (*Streaming.SAVED, "squares", "seen", "lookahead", "rates")
+    stepsizes_are_fixed = False
+
+    def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
+        few = problem.game.batched or problem.networks or not problem.by_values
+        batch = problem.field.caller.batch or (problem.batch if few else _VALUES_BATCH)
+        super().__init__(problem, budget, judge, batch=batch, checks=False)
+        self._lengths = Lengths(problem)
+        self.squares, self.rates, self.seen = torch.zeros_like(self.x), torch.zeros_like(self.x), 0
+        self.lookahead = torch.ones_like(self.failed, dtype=self.x.dtype)
+        self._shared = problem.space.scaled_together
+
+    def move_to(self, x: Tensor) -> None:
+        self.x, self.finished = self.problem.space.local(x), False
+
+    def _review(self) -> None:
+        lengths, size = self._lengths, self.problem.space.members.peak(self.x)
+        weights = _WEIGHT_RATE * (_WEIGHT_SPREAD * lengths.typical(self.x)).clamp(min=1)
+        rates = torch.where(lengths.is_weight, weights, _RATE * lengths.of(size, self.progress()))
+        self.rates = rates if self._shared is None else self._shared.mean(rates)
+
+    def _scaled(self, value: Tensor) -> Tensor:
+        """The stepsizes, once `value` has entered their scale."""
+        squares = value.square()
+        if self._shared is not None:
+            squares = self._shared.mean(squares)
+        self.seen += 1
+        self.squares = self.squares.lerp(squares, (1 - _MEMORY) / (1 - _MEMORY**self.seen))
+        return self._steps()
+
+    def _steps(self) -> Tensor:
+        return self.rates / self.squares.sqrt().clamp_(min=torch.finfo(self.x.dtype).tiny ** 0.5)
+
+    def stepsizes(self) -> Tensor:
+        return self.rates * (1 - self.progress())
+
+    def _step(self, x: Tensor, draws: Draws, share: float) -> tuple[Tensor, Tensor]:
+        field, space = self.problem.field, self.problem.space
+        with field.caller.learning():
+            value = field(x, draws)
+        steps = self._scaled(value)
+        ahead = space.project(torch.addcmul(x, steps * value, self.lookahead, value=-share))
+        later = field(ahead, draws)
+        steps = self._scaled(later)
+        point = space.project(torch.addcmul(x, steps, later, value=-share))
+        # Over the coordinates that move, as a bound hides the rest of the map.
+        weights = steps * (ahead != x)
+        turn, size = space.total(weights * torch.stack([later - value, value]).square())
+        factor = (_TURN**2 * size / turn).nan_to_num(1.0).clamp(1 / 16, 16) ** (_ADAPTATION / 2)
+        self.lookahead = (self.lookahead * factor).clamp(1, _FARTHEST)
+        return point, value
+
+    def _take_steps(self, first: int, count: int) -> list[State]:
+        trail: list[State] = []
+        x, total = self.x, self.total
+        if self.steps % REVIEW == 0 or not self.seen:
+            self._review()
+        for index in range(count):
+            x, value = self._step(x, self._batch_at(first + index), 1 - self.progress(index))
+            trail.append((x, total := total + value))
+        return trail
+
+    def _longest_piece(self) -> int:
+        return REVIEW - self.steps % REVIEW

@@ -1,0 +1,179 @@
+"""A `Dataset` or a `DataLoader` as noise. One item is one sample."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import data
+
+from .nested import leaves, placed, rebuild
+
+KINDS = data.Dataset | data.DataLoader
+# If each item is drawn more often than this, it is worth reading only once.
+_REPEATS = 4
+_STREAMED = 16
+_KEPT_OPTIONS = (
+    *("num_workers", "collate_fn", "pin_memory", "drop_last", "worker_init_fn"),
+    *("multiprocessing_context", "generator", "prefetch_factor", "persistent_workers"),
+)
+
+
+class Loader:
+    """`size` is that of a batch: the caller's, or else the loader's, or else None."""
+
+    def __init__(self, source: Any, size: int | None, like: Tensor) -> None:
+        self._like, self._own = like, isinstance(source, data.DataLoader)
+        self._loader: Any = source if self._own else _shuffled(source)
+        # Whether items can be picked at random, as standard errors need.
+        self.is_indexed = self._loader.batch_sampler is not None and not isinstance(
+            self._loader.dataset, data.IterableDataset
+        )
+        self._aside = Epochs(self)
+        self.size = size or (self._loader.batch_size if self._own else None)
+
+    def asked(self, size: int) -> int | None:
+        """The size of batch to ask for: a DataLoader's own stands unless the caller gave one."""
+        return self.size or (None if self._own else size)
+
+    def batches(self, size: int | None) -> data.DataLoader:
+        """A loader with an iterator of its own, and batches of `size`."""
+        loader = self._loader
+        if size is None or size == loader.batch_size:
+            twin = copy.copy(loader)
+            vars(twin)["_iterator"] = None
+            return twin
+        if loader.batch_size is None:
+            raise ValueError("this DataLoader forms its own batches, so leave out batch=")
+        options = {name: getattr(loader, name) for name in _KEPT_OPTIONS}
+        order: dict[str, Any] = {"sampler": loader.sampler} if self.is_indexed else {}
+        return data.DataLoader(loader.dataset, size, **order, **options)
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Seeds the loader's own generators from the global one, and restores them."""
+        loader = self._loader
+        parts = loader, loader.sampler, getattr(loader.batch_sampler, "sampler", None)
+        with ExitStack() as restore:
+            if torch.get_default_device().type != "cpu":
+                restore.enter_context(torch.device("cpu"))
+            for part in parts:
+                if isinstance(generator := getattr(part, "generator", None), torch.Generator):
+                    restore.callback(generator.set_state, generator.get_state())
+                    generator.manual_seed(int(torch.randint(2**62, ())))
+            yield
+
+    def checked(self, batch: Any) -> Any:
+        """On the solve's device, and in its dtype."""
+        values = leaves(batch)
+        for value in values:
+            if not isinstance(value, Tensor):
+                raise TypeError(
+                    "the items of the data must be tensors, arrays or numbers, or tuples or dicts "
+                    f"of them; got a {type(value).__name__}"
+                )
+        if len({value.shape[:1] for value in values}) != 1 or not values[0].ndim:
+            raise ValueError(
+                "a batch of the DataLoader must have its items along the first axis of every "
+                f"tensor; got the shapes {[tuple(value.shape) for value in values]}"
+            )
+        return rebuild(batch, (placed(value, self._like) for value in values))
+
+    def __call__(self, count: int) -> Any:
+        """`count` items in random order. Data without an index gives its next ones instead."""
+        if not self.is_indexed:
+            return self._following(count)
+        with self.reading():
+            index = self._picked(count)
+            distinct, places = index.unique(return_inverse=True)
+            if count > _REPEATS * len(distinct):
+                once, again = self._items(distinct), self._items(distinct)
+                if all(map(torch.equal, leaves(once), leaves(again))):
+                    return rebuild(once, (leaf[places.to(leaf.device)] for leaf in leaves(once)))
+            return self._items(index)
+
+    def _following(self, count: int) -> Any:
+        first = self._aside.next(self.asked(_STREAMED))
+        parts = [leaves(first)]
+        while sum(len(part[0]) for part in parts) < count:
+            part = leaves(self._aside.next(None))
+            # Batches that are padded to different lengths cannot be joined.
+            fits = all(a.shape[1:] == b.shape[1:] for a, b in zip(part, parts[0], strict=True))
+            parts.append(part if fits else parts[0])
+        return rebuild(first, (torch.cat(column)[:count] for column in zip(*parts, strict=True)))
+
+    def _picked(self, count: int) -> Tensor:
+        """From whole epochs, so that the loader's sampler decides how often an item comes."""
+        loader, epochs, total = self._loader, [], 0
+        in_order = type(loader.sampler) is data.SequentialSampler
+        plain = not self._own or (in_order and loader.batch_size and not loader.drop_last)
+        while total < count:
+            if plain:
+                epoch = torch.arange(len(loader.dataset))
+            else:
+                epoch = torch.tensor([int(i) for batch in loader.batch_sampler for i in batch])
+            if not len(epoch):
+                raise ValueError(_EMPTY)
+            epochs.append(epoch)
+            total += len(epoch)
+        return torch.cat(epochs)[torch.randperm(total)[:count]]
+
+    def _items(self, index: Tensor) -> Any:
+        dataset, collate = self._loader.dataset, self._loader.collate_fn
+        if type(dataset) is data.TensorDataset and collate is data.default_collate:
+            return self.checked(list(dataset[index]))
+        many = getattr(dataset, "__getitems__", None)
+        items = many(index.tolist()) if many else [dataset[place] for place in index.tolist()]
+        return self.checked(collate(items))
+
+
+_EMPTY = (
+    "the data gave no batch: it is empty, or has fewer items than a batch with drop_last=True, "
+    "or can be read only once"
+)
+
+
+def _shuffled(dataset: data.Dataset) -> data.DataLoader:
+    if isinstance(dataset, data.IterableDataset):
+        return data.DataLoader(dataset)
+    if not hasattr(dataset, "__len__") or not len(dataset):
+        raise ValueError(f"this {type(dataset).__name__} has no items, or no __len__")
+    return data.DataLoader(dataset, shuffle=True)
+
+
+class Epochs:
+    """The loader's batches, epoch after epoch. `index` of them have been taken in `epoch`."""
+
+    def __init__(self, loader: Loader) -> None:
+        self._source, self.epoch, self.index = loader, 0, 0
+        self._loader: data.DataLoader | None = None
+        self._batches: Iterator[Any] | None = None
+
+    def _read(self, size: int | None) -> Any:
+        """The next batch of this epoch, or None."""
+        if self._loader is None:
+            self._loader = self._source.batches(size)
+        with self._source.reading():
+            if self._batches is None:
+                for part in (self._loader.sampler, self._loader.batch_sampler):
+                    getattr(part, "set_epoch", int)(self.epoch)
+                self._batches = iter(self._loader)
+            return next(self._batches, None)
+
+    def next(self, size: int | None, seeded: Any = lambda *key: ExitStack()) -> Any:
+        """`seeded(epoch, index)` makes a batch depend on its place alone."""
+        # After a resume, the epoch is read again up to where it was.
+        for index in range(self.index if self._batches is None else 0):
+            with seeded(self.epoch, index):
+                self._read(size)
+        while True:
+            with seeded(self.epoch, self.index):
+                batch = self._read(size)
+            if batch is not None:
+                self.index += 1
+                return self._source.checked(batch)
+            if not self.index:
+                raise ValueError(_EMPTY)
+            self.epoch, self.index, self._batches = self.epoch + 1, 0, None

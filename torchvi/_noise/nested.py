@@ -1,0 +1,33 @@
+"""Samples that are tuples and dicts of tensors."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def leaves(sample: Any) -> list[Any]:
+    if isinstance(sample, Mapping):
+        sample = list(sample.values())
+    if isinstance(sample, tuple | list):
+        return [leaf for part in sample for leaf in leaves(part)]
+    return [sample]
+
+
+def rebuild(model: Any, values: Iterator[Any]) -> Any:
+    """The inverse of `leaves`, for samples nested as `model` is."""
+    if isinstance(model, Mapping):
+        return {name: rebuild(part, values) for name, part in model.items()}
+    if isinstance(model, tuple | list):
+        parts = [rebuild(part, values) for part in model]
+        return model._make(parts) if hasattr(model, "_make") else type(model)(parts)
+    return next(values)
+
+
+def placed(value: Any, like: Tensor) -> Tensor:
+    """The dtype changes first, as the device may have no float64."""
+    if not isinstance(value, Tensor):
+        value = torch.as_tensor(np.asarray(value), device="cpu")
+    return (value.to(like.dtype) if value.is_floating_point() else value).to(like.device)

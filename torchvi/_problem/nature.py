@@ -1,0 +1,95 @@
+"""Whether a game suits Newton's steps, and whether the error of a point can be bounded."""
+
+import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .draws import length, take
+from .kinked_functions import COMPARISONS, REWRITES
+from .problem import Problem
+
+# Under noise, a module with more weights is trained even if it has one layer.
+_MANY_WEIGHTS = 2000
+# A network with more weights has too many that the costs do not pin down.
+_JUDGED_WEIGHTS = 300
+
+
+class Nature(NamedTuple):
+    trained: bool = False  # whether `auto` takes a network's steps
+    unjudged: str = ""  # why no bound on the error can be given
+    # Whether its only obstacle is that kinks cannot be caught in a batch.
+    kinks_in_batches: bool = False
+
+
+def nature(problem: Problem) -> Nature:
+    with problem.field.work.uncounted():
+        if reason := _obstacle(problem):
+            return Nature(True, reason)
+    players = problem.game.players.values()
+    weights = max((p.shape.numel() for p in players if p._module is not None), default=0)
+    if problem.networks or (problem.noisy and weights > _MANY_WEIGHTS):
+        large = problem.layout.size > _JUDGED_WEIGHTS
+        return Nature(True, "many weights of a network give the same costs" * large)
+    kinked = problem.game.batched and bool(problem.recorder.names & {*REWRITES, *COMPARISONS})
+    return Nature(kinked and problem.noisy, "", kinked)
+
+
+def _obstacle(problem: Problem) -> str:
+    sampler = problem.sampler
+    if problem.by_values:
+        return "the map is known only from the costs' values"
+    if sampler.loader and not sampler.loader.is_indexed:
+        return "the data is a stream, whose items cannot be drawn at random"
+    if not problem.game.batched:
+        return ""
+    if sampler.random_costs:
+        return "the costs draw random numbers"
+    if sampler.smoothing is not None:
+        return "a whole batch shares one perturbation"
+    if problem.team.any(_changes_buffers(problem)):
+        return "the costs change the buffers of a module"
+    if problem.noisy and problem.team.any(not _is_mean_of_samples(problem)):
+        return "a cost is not a mean over the samples of its batch"
+    return ""
+
+
+def trial_runs(problem: Problem) -> Tensor:
+    point = torch.cat([part.flatten() for part in problem.trial.values()])
+    return problem.space.local(problem.layout.padded(point)).expand_as(problem.start)
+
+
+def agree(problem: Problem, first: Tensor, second: Tensor) -> bool:
+    """Whether two values of the map differ by no more than rounding."""
+    size = problem.space.members.peak(first)
+    return bool(((first - second).abs() <= problem.eps**0.6 * size).all())
+
+
+def _changes_buffers(problem: Problem) -> bool:
+    caller = problem.field.caller
+    if not caller.buffers[0]:
+        return False
+    before, caller.buffers = caller.buffers, copy.deepcopy(caller.buffers)
+    with caller.learning():
+        problem.field(trial_runs(problem), problem.example_draws())
+    after, caller.buffers = caller.buffers, before
+    return not all(
+        torch.equal(old[key], new[key])
+        for name, members in before[0].items()
+        for old, new in zip(members, after[0][name], strict=True)
+        for key in old
+    )
+
+
+def _is_mean_of_samples(problem: Problem) -> bool:
+    x, draws = trial_runs(problem), problem.example_draws()
+    count = length(draws)
+    cut = count // 3
+    if not cut:
+        return False
+    try:
+        first, rest = (problem.field(x, take(draws, *ends)) for ends in ((0, cut), (cut, count)))
+    except Exception:  # it needs batches of its own size
+        return False
+    return agree(problem, problem.field(x, draws), torch.lerp(rest, first, cut / count))

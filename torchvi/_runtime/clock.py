@@ -1,0 +1,64 @@
+"""A solve's time limit, and how work that overruns it, or outlasts a signal, is given up."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from .signals import Signals
+
+# After a signal, the present piece of work and then the closing estimate get this long each.
+_GRACE = 1.0
+# The closing estimate gets this long even if the time is up.
+_LEAST_TO_CLOSE = 0.3
+
+_due: ContextVar[Callable[[], bool] | None] = ContextVar("due", default=None)
+
+
+class Overdue(BaseException):
+    """No handler of errors, ours or the user's, should take this for one."""
+
+
+def heed() -> None:
+    """Called wherever work may be dropped: before each evaluation of the user's functions."""
+    if (due := _due.get()) is not None and due():
+        raise Overdue
+
+
+@contextmanager
+def until(due: Callable[[], bool] | None) -> Iterator[None]:
+    """Within this, `heed` raises once `due()` holds. None protects the work."""
+    token = _due.set(due)
+    try:
+        yield
+    finally:
+        _due.reset(token)
+
+
+class Clock:
+    """`seconds` count from now. Ranks meet within their work, so only a lone one drops any."""
+
+    def __init__(self, seconds: float | None = None, signals: Signals | None = None) -> None:
+        self._began, self.signals = time.monotonic(), signals or Signals()
+        self.seconds = self.to_work = math.inf if seconds is None else seconds
+        self.alone = True
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    def reserve(self, share: float) -> None:
+        """Keep this share of the time for the closing work."""
+        self.to_work = self.seconds * (1 - share)
+
+    def _limit(self, end: float, graces: int) -> Callable[[], bool] | None:
+        def due() -> bool:
+            return self.elapsed() > end or self.signals.age() > graces * _GRACE
+
+        return due if self.alone else None
+
+    def for_work(self) -> Callable[[], bool] | None:
+        return self._limit(self.to_work, 1)
+
+    def for_closing(self) -> Callable[[], bool] | None:
+        return self._limit(max(self.seconds, self.elapsed() + _LEAST_TO_CLOSE), 2)

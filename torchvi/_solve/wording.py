@@ -1,0 +1,94 @@
+"""The message of a run that has not converged: what happened, and what to do."""
+
+import torch
+from torch import Tensor
+
+from .._methods.base import Claim, Flaw, Method
+from .._problem.draws import length, take
+from .history import History
+
+_FLAWS = {
+    Flaw.TAIL: (
+        "The map has faded to zero here, as a flat tail does, so the point is no equilibrium and "
+        "the game may have none. Start nearer to where the costs change, or bound the domain."
+    ),
+    Flaw.JUMP: (
+        "A cost has jumps that move with the noise. Its mean has a slope that autograd does not "
+        'see, so the point need not be an equilibrium. Pass gradient="values".'
+    ),
+}
+_NO_EQUILIBRIUM = (
+    "The point is stationary but is no equilibrium: a player gains by a move. "
+    "Check it with regret(), and try another start=."
+)
+INTERRUPTED = "Interrupted. A run with a logdir goes on with resume=True, or --resume."
+_GROUPS = 8
+# A gradient within this many standard errors of zero cannot be told from it.
+_QUIET = 3.0
+
+
+def why_stalled(method: Method, claim: Claim, flaw: int, error: float) -> str:
+    if flaw:
+        return _FLAWS.get(Flaw(flaw), _NO_EQUILIBRIUM)
+    if not claim.unknowns or method.problem.noisy or not error < 0.1:
+        return claim.advice
+    dtype = method.problem.like.dtype
+    return (
+        f"The residual is as small as {dtype} allows, but that leaves a relative error of up to "
+        f"{error:.1e}. Loosen tol={' or use float64' * (dtype != torch.float64)}, or add "
+        "regularization= if the game is badly conditioned."
+    )
+
+
+def why_unfinished(method: Method, history: History, *, late: bool, rest: str) -> str:
+    """`rest` says how near to rest the players are, if the error is not known."""
+    budget, reason = method.budget, method.judge.nature.unjudged
+    capped = method.problem.noisy and (method.finished or budget.samples is not None)
+    more = "seconds=" if late else "samples=" if capped and budget.steps is None else "steps="
+    spent = f"The {'time' if late else 'budget'} ran out"
+    remedy = _circling(method, history) or f"Raise {more} for a closer answer."
+    if reason:
+        check = "Judge the point with regret() or metrics=."
+        return f"{spent}. No bound on the error is known, as {reason}. {rest}{remedy} {check}"
+    return f"{spent} before the relative error was shown to be under {method.tolerance:g}. {remedy}"
+
+
+def _circling(method: Method, history: History) -> str:
+    """A remedy for steps that have got nowhere, or ""."""
+    residuals = history.series["residual"]
+    if not method.divisible or method.steps < 100 or len(residuals) < 8:
+        return ""
+    first, last = max(residuals[:2]), sorted(residuals[-3:])[1]
+    if not last > 0.7 * first:
+        return ""
+    cause = "the players may be circling" + ", or noise may swamp it" * method.problem.noisy
+    remedy = "method='auto' or a smaller stepsize" if method.stepsizes_are_fixed else "more steps"
+    return (
+        f"The residual has not fallen: it went from {first:.2g} to {last:.2g}, so {cause}. "
+        f"Try {remedy}{', or a larger batch=' * method.problem.noisy}."
+    )
+
+
+def rest_and_map(method: Method, claim: Claim) -> tuple[str, Tensor]:
+    """How each player's gradient compares with its sampling noise, and the map itself."""
+    problem, x, count = method.problem, claim.x, length(claim.fresh)
+    groups = min(_GROUPS, count // (problem.field.caller.batch or 1))
+    if groups < 2:
+        return "", problem.field(x, claim.fresh)
+    space, each = problem.space, count // groups
+    parts = (take(claim.fresh, k * each, (k + 1) * each) for k in range(groups))
+    means = torch.stack([problem.field(x, part) for part in parts])
+    value = means.mean(0)
+    # A short step shows what the bounds let through, whatever the units of the costs.
+    step = 1e-3 * space.members.peak(x).clamp(min=1e-3) / space.members.peak(value).clamp(min=1e-30)
+    signal = space.gather((x - space.project(x - step * value)) / step).square()
+    noise = space.gather(means.var(0) / groups)
+    ratios = {
+        block.name: float((signal[:, block.span].sum() / noise[:, block.span].sum()).nan_to_num())
+        for block in problem.layout.players
+    }
+    name = max(ratios, key=ratios.__getitem__)
+    if (ratio := ratios[name] ** 0.5) <= _QUIET:
+        return f"On {count:,} fresh samples no player's gradient stands out from noise. ", value
+    size = f"{ratio:.2g} times its" if ratio < 100 else "far above any"
+    return f"Player {name!r} is farthest from rest, with a gradient {size} sampling noise. ", value
