@@ -1,6 +1,8 @@
 """Games whose equilibria are known from closed forms or independent solvers."""
 
 import csv
+import itertools
+import signal
 from pathlib import Path
 
 import torch
@@ -168,3 +170,9 @@ EXACT = {
     "harker": (harker, [5, 9], [0]),
     "rock-paper-scissors": (rock_paper_scissors, [1 / 3] * 6, None),
 }
+
+
+def interrupting(call, number=signal.SIGINT):
+    """A metric that sends a signal when it is called for that time."""
+    calls = itertools.count(1)
+    return lambda x: (next(calls) == call and signal.raise_signal(number)) or 0

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 import torchvi as vi
-from torchvi.problems import cournot, duopoly, river_basin
+from torchvi.problems import auction, cournot, duopoly, river_basin
 
 SMOOTHED = {"method": "dasa", "steps": 60, "runs": 2, "smoothing": vi.MCR(0.1)}
 CASES = {
@@ -39,6 +39,13 @@ def raise_error():
     raise ZeroDivisionError("planted")
 
 
+def data_parallel_gradient(rank):
+    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1, bias=False))
+    torch.nn.init.zeros_(model.module.weight)
+    vi.optim.backward([(model(torch.ones(1)) - 10 * rank).square().sum()], [model])
+    return model.module.weight.grad.item()
+
+
 def main(folder):
     torch.set_default_dtype(torch.float64)
     rank = os.environ["RANK"]
@@ -46,6 +53,9 @@ def main(folder):
         vi.solve(build(), split=split, logdir=folder / name, **options)
         again = vi.solve(build(), split=split, logdir=folder / name, resume=True, **options)
         again.save(folder / f"{name}-{rank}.json")
+    (folder / f"gradient-{rank}").write_text(str(data_parallel_gradient(int(rank))))
+    timed = vi.solve(auction.game(), gradient="values", seconds=0.5, split="samples")
+    timed.save(folder / f"timed-{rank}.json")
     options = {"method": "hsa", "steps": 300, "split": "players", "checkpoint_every": 0}
     try:
         vi.solve(failing_game(raise_error), logdir=folder / "raised", **options)

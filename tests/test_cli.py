@@ -54,7 +54,7 @@ def test_json_stands_alone_and_each_run_has_a_folder(run, dtype):
 
 @pytest.mark.parametrize("name", vi.problems.__all__)
 def test_bundled_games(run, name):
-    code, output, _ = run(f"solve {name} --samples 300")
+    code, output, _ = run(f"solve {name} --samples 1100")
     assert code == 0 and output.startswith(("converged", "budget"))
 
 

@@ -88,3 +88,14 @@ def test_a_cost_with_side_effects_is_called_at_every_step():
     for cost in (counting, appending):
         vi.solve(vi.Game({"a": vi.Player(cost)}), "hsa", steps=200)
     assert count == len(seen) > 200
+
+
+@pytest.mark.filterwarnings("error:torchvi")
+def test_a_projections_numbers_and_an_undefined_cost():
+    held = {}
+    cost = lambda a: a.sqrt() - 0.01 * a.log()  # noqa: E731
+    game = games.solo(cost, lambda z: z.clamp(max=held["cap"]), start=5.0)
+    for cap in (2e-4, 5.0, 1e-4):
+        held["cap"] = torch.tensor(cap)
+        result = vi.solve(game, "extragradient", compile=True)
+        close(result.x["a"], min(cap, 4e-4), 1e-9)

@@ -1,5 +1,7 @@
 """What can be checked of the GPU path without a GPU, and the real thing where there is one."""
 
+from contextlib import nullcontext
+
 import games
 import pytest
 import torch
@@ -13,10 +15,11 @@ from torchvi._methods.base import Budget
 from torchvi._methods.descent import Descent
 from torchvi._methods.repeater import Repeater
 from torchvi._methods.scheduled import Scheduled
+from torchvi._methods.training import Training
 from torchvi._problem.problem import Problem
 from torchvi._runtime.compile.cuda_graph import ReplayedLoop
 from torchvi.optim._schedules import Harmonic
-from torchvi.problems import cournot, river_basin
+from torchvi.problems import cournot, gan, river_basin
 
 
 def joint():
@@ -72,6 +75,20 @@ def faults_of_steps(game, device):
 @pytest.mark.parametrize("build", GAMES)
 def test_steps_stay_on_the_device(build):
     assert faults_of_steps(build(), "meta") == set()
+
+
+@pytest.mark.parametrize("by_values", [False, True])
+@pytest.mark.parametrize("device", ["meta", "cpu"])
+def test_a_networks_steps_stay_on_the_device(by_values, device):
+    torch.set_default_dtype(torch.float32)
+    like = torch.empty(0, device=device)
+    problem = Problem(gan.game(width=4), like, batch=4, by_values=by_values)
+    training = Training(problem, Budget(), None)
+    for watching in (nullcontext(), watch := Watch()):
+        with watching:
+            training._load_block()
+            training._take_steps(0, 1)
+    assert watch.faults == set()
 
 
 @pytest.mark.parametrize("build", [cournot.game, river_basin.game])

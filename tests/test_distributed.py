@@ -48,7 +48,9 @@ def test_splits_checkpoints_and_failures(size, tmp_path):
     # Distinct streams: the error is that of all 6,000 samples.
     spread = vi.Result.load(tmp_path / "samples auto").stderr["a"]
     assert spread == pytest.approx((400 / 12 / 9 / 6000) ** 0.5, rel=0.25)
+    assert len({path.read_text() for path in tmp_path.glob("timed-*")}) == 1
     for rank in range(size):
+        assert float((tmp_path / f"gradient-{rank}").read_text()) == pytest.approx(10 - 10 * size)
         assert "ZeroDivisionError: planted" in (tmp_path / f"error-{rank}").read_text()
     whole = vi.solve(duopoly.game(), "hsa", steps=300)
     close(games.flat(vi.Result.load(tmp_path / "raised").x), games.flat(whole.x), 1e-9)

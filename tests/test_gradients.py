@@ -4,6 +4,7 @@ import games
 import pytest
 import torch
 from support import ROOT, close
+from torch.autograd import forward_ad
 
 import torchvi as vi
 from torchvi.problems import duopoly, river_basin
@@ -88,7 +89,7 @@ def test_what_cannot_be_differentiated_is_an_error():
     flat = vi.Game({"a": vi.Player(lambda x, xi: (x["a"].sum() - theta) ** 2, shape=2)})
     bounded = vi.Game({"a": vi.Player(lambda x, xi: -x["a"], vi.Box(0, theta))})
     shifted = vi.Game(duopoly.game().players, noise=torch.distributions.Normal(100 * theta, 1))
-    cases = {"singular": flat, "shared=": bounded, "kinks": games.newsvendor(), "samples": shifted}
+    cases = {"singular": flat, "shared=": bounded, "samples": shifted}
     for message, game in cases.items():
         with pytest.raises(ValueError, match=message):
             vi.solve(game, samples=2000, differentiable=True)
@@ -108,3 +109,65 @@ def test_costs_are_fitted_to_observed_play():
 def test_modules_learn_in_their_own_loop():
     firms = runpy.run_path(ROOT / "examples/own_loop.py")["firms"]
     close([[firm.weight.item(), firm.bias.item()] for firm in firms], [[1, 3.5], [1, 2]], 1e-3)
+
+
+def inverse(t):
+    """1/t, as the minimum of t x²/2 − x."""
+    return vi.solve(games.solo(lambda a: t * a**2 / 2 - a), differentiable=True).x["a"]
+
+
+def test_second_derivatives_are_refused():
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.functional.hessian(inverse, torch.tensor(2.0))
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.functional.hessian(lambda t: inverse(t) ** 2 + t**2, torch.tensor(2.0))
+
+
+def test_forward_derivatives_are_right_or_refused():
+    two, one = torch.tensor(2.0), torch.tensor(1.0)
+    close(torch.autograd.functional.jvp(inverse, two, one)[1], -0.25, 1e-9)
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="forward-mode"):
+        inverse(forward_ad.make_dual(two, one))
+    for transform in (torch.func.grad, torch.func.jacfwd, torch.vmap):
+        with pytest.raises(RuntimeError, match=r"torch\.func transform"):
+            transform(inverse)(two[None] if transform is torch.vmap else two)
+
+
+def test_a_tensor_in_the_noise_or_a_projection_is_refused():
+    t, kinds = torch.tensor(2.0, requires_grad=True), torch.distributions
+    player = {"a": vi.Player(lambda x, xi: (x["a"] - xi) ** 2)}
+    for noise in (
+        vi.Scenarios(t * torch.arange(3.0)),
+        vi.Scenarios(torch.arange(3.0), weights=t * torch.ones(3)),
+        lambda count: t + torch.randn(count),
+        kinds.TransformedDistribution(kinds.Normal(0.0, 1.0), [kinds.AffineTransform(t, 1.0)]),
+    ):
+        with pytest.raises(ValueError, match="noise has a parameter that requires a gradient"):
+            vi.solve(vi.Game(player, noise=noise), differentiable=True)
+    with pytest.raises(ValueError, match="projection uses a tensor"):
+        vi.solve(games.solo(lambda a: -a, lambda z: z.clamp(max=t)), differentiable=True)
+
+
+def test_a_constant_carries_its_gradient():
+    t = torch.tensor(2.0, requires_grad=True)
+    rate = vi.Constant(t)
+    game = games.solo(lambda a: rate.like(a) * a**2 / 2 - a)
+    vi.solve(game, differentiable=True).x["a"].backward()
+    close(t.grad, -0.25, 1e-9)
+
+
+def test_a_steep_barrier_is_no_kink():
+    t = torch.tensor(2.0, requires_grad=True)
+    game = games.solo(lambda a: (a - t) ** 2 / 2 - 1e-4 * (1 - a).log(), vi.Box(-torch.inf, 1))
+    vi.solve(game, differentiable=True).x["a"].backward()
+    close(t.grad, 9.997e-5, 1e-8)
+
+
+def test_a_kink_under_noise_has_curvature():
+    t = torch.tensor(2.0, requires_grad=True)
+    player = vi.Player(
+        lambda x, d: t * x["a"] + 2.5 * x["a"] ** 2 + 8 * (d - x["a"]).relu(), vi.Box(0)
+    )
+    game = vi.Game({"a": player}, noise=torch.distributions.Uniform(0.0, 10.0))
+    vi.solve(game, samples=20_000, differentiable=True).x["a"].backward()
+    close(t.grad, -1 / 5.8, 0.003)

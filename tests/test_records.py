@@ -29,6 +29,8 @@ def test_what_is_logged(method, tmp_path):
     assert set(series) == {
         *("residual", "distance", "cost/firms", "stepsize/firms", "x/firms", "result"),
         *("final/residual", "final/error", "final/stderr/firms", "_hparams_/session_start_info"),
+        *("residual/firms", "distance/firms", "error", "error/firms", "final/status", "status"),
+        "custom_scalars__config__",
     }
     assert [step for step, _ in series["residual"]] == result.history["step"]
     close(series["distance"][-1][1], (result.x["firms"] - reference["firms"]).norm(), 1e-6)

@@ -180,3 +180,11 @@ def test_large_box_section():
 def test_members_have_their_own_parameters(domain, expected):
     crowd = vi.Population(lambda own, x, xi: (own - 9).square().sum(1), domain, count=3, shape=2)
     close(vi.solve(vi.Game({"p": crowd})).x["p"], torch.tensor(expected)[:, None], 1e-7)
+
+
+def test_pivots_go_on_until_every_point_is_inside():
+    """The way of an accelerator, which a point with a gradient takes on the CPU too."""
+    torch.manual_seed(0)
+    polyhedron = vi.Polyhedron(torch.randn(300, 10), torch.rand(300))
+    points = 10 * torch.randn(50, 10)
+    close(polyhedron.project(points.clone().requires_grad_()), polyhedron.project(points), 1e-8)

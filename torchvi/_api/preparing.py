@@ -1,11 +1,13 @@
 """From a game to its problem and its judge, whatever torch modes the caller is in."""
 
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._evidence.judge import Judge
 from .._methods.base import Budget
@@ -17,6 +19,7 @@ from .._runtime import modes
 from .._runtime.checks import unknown
 
 _GRADIENTS = ("autograd", "values")
+_trying = threading.Lock()
 
 
 def is_by_values(game: Game, gradient: Any) -> bool:
@@ -25,6 +28,20 @@ def is_by_values(game: Game, gradient: Any) -> bool:
     if gradient == "values" and not game._has_costs:
         raise ValueError('gradient="values" needs costs, and this game is made from a map')
     return gradient == "values"
+
+
+def _refuse_forward_mode() -> None:
+    """The steps would carry the caller's tangents, which are not those of the solution."""
+    try:
+        torch.ones((), device="cpu").requires_grad_()
+        # Levels belong to the process, so two threads must not try at once.
+        with _trying, forward_ad.dual_level():
+            pass
+    except RuntimeError:
+        raise RuntimeError(
+            "solve cannot run inside forward-mode autograd or a torch.func transform; pass "
+            "differentiable=True, and use backward() or torch.autograd.functional.jvp"
+        ) from None
 
 
 def prepare(
@@ -36,6 +53,7 @@ def prepare(
     cleanup: ExitStack,
 ) -> tuple[Problem, Judge]:
     """The modes that the solve needs last until `cleanup` ends."""
+    _refuse_forward_mode()
     thawed = torch.is_inference_mode_enabled()
     cleanup.enter_context(modes.ordinary(like.device))
     cleanup.enter_context(knowing(player._module for player in game.players.values()))

@@ -41,7 +41,6 @@ class Certificate:
     z: Tensor
     free: Tensor
     groups: int = 0  # of samples, behind `stderr`
-    kinked: bool = False  # whether kinks that move with the samples were met
     shares: Tensor | None = None  # each decision's relative error, of which `error` is the largest
 
     def worst_row(self, run: int) -> str:

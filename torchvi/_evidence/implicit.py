@@ -18,6 +18,7 @@ from .._problem.flat import Average
 from .._problem.nature import Nature
 from .._problem.problem import Problem
 from .certificate import Certificate
+from .spread import slope_widths
 
 _REFINEMENTS = 4
 
@@ -72,26 +73,57 @@ class _Adjoint:
             )
         return -equations.rows * u
 
+    def push_forward(self, change: Tensor) -> Tensor:
+        """How the point moves when the map changes."""
+        equations = self._equations
+        move = self.columns * equations.solve(equations.rows * change, _REFINEMENTS)
+        return -self._flat.moves(self._z, move)
+
+
+class _PullBack(torch.autograd.Function):
+    """Linear in `gradient`, so its own derivative in that gives `jvp`."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, adjoint: _Adjoint) -> Tensor:
+        ctx.adjoint, ctx.like = adjoint, gradient.detach()
+        return adjoint.pull_back(gradient)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, change: Tensor) -> tuple[Tensor, None]:
+        return ctx.adjoint.push_forward(change)[:, : ctx.like.shape[-1]].to(ctx.like), None
+
+
+class _NoSecond(torch.autograd.Function):
+    """Zeros that depend on the game's tensors, and refuse to say how."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor) -> Tensor:
+        return torch.zeros_like(value)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        raise RuntimeError(
+            "an equilibrium has first derivatives only; for second ones, take differences of its "
+            "gradients"
+        )
+
 
 class _Equilibrium(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, x: Tensor, adjoint: _Adjoint) -> Tensor:
         ctx.adjoint = adjoint
+        ctx.save_for_backward(value)
         return x.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.adjoint.pull_back(gradient), None, None
+        (value,) = ctx.saved_tensors
+        return _PullBack.apply(gradient, ctx.adjoint) + _NoSecond.apply(value), None, None
 
 
 def with_gradients(x: Tensor, found: Certificate, draws: Draws) -> Tensor:
     """`x`, differentiable in the tensors that the game uses. `draws` are samples to average."""
-    if found.kinked:
-        raise ValueError(
-            "the equilibrium cannot be differentiated: the costs have kinks there, where autograd "
-            "sees a singular system. Round them off, as softplus does for a maximum"
-        )
     system, z, free, problem = found.system, found.z, found.free, found.system.flat.problem
     if system.flat.by_differences:
         raise ValueError(
@@ -102,7 +134,11 @@ def with_gradients(x: Tensor, found: Certificate, draws: Draws) -> Tensor:
         z, free = system.flat.embed(x), free.expand(len(x), -1)
         z[:, problem.layout.size :] = found.z[:, problem.layout.size :]
     if draws:
-        system = system.over(Average(take(draws, 0, max(8, problem.field.room // len(x)))))
+        draws, widths = take(draws, 0, max(8, problem.field.room // len(x))), None
+        if system.flat.plan.rounded:
+            # The mean over samples is smooth, and has curvature where their kinks lie.
+            widths = slope_widths(system.flat, z, draws)
+        system = system.over(Average(draws, None, widths))
     with torch.no_grad():
         adjoint = _Adjoint(system, z, free)
     # A singular system can be consistent for one gradient, but not for a random one.

@@ -15,6 +15,7 @@ from .._problem.problem import Problem
 from .._problem.sampled import Sample
 from .certificate import Certificate, certify
 from .feasibility import contradiction
+from .jumps import jumps
 from .noisy import certify_sampled, sizes
 
 # Of fresh samples: their groups, and how many are pooled from many runs.
@@ -54,6 +55,10 @@ class Judge:
         budget, problem = self._budget, self._problem
         first = claim.x.new_full(claim.stuck.shape, budget.tolerance(problem))
         return first.masked_fill(claim.stuck, budget.last_tolerance(problem))
+
+    def is_futile(self, x: Tensor, draws: Draws) -> bool:
+        first = tuple(leaf[:, :1] for leaf in draws)
+        return self._problem.team.any(jumps(self._whole.first_run(), x[:1], first).moving)
 
     def contradiction(self) -> str:
         return self._contradiction

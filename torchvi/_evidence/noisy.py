@@ -41,7 +41,7 @@ def certify_sampled(
         flaw = _flaws(problem, x, found, sample) * passed
     return Certificate(
         *(error, passed & (flaw == Flaw.NONE), flaw, x, found.stderr),
-        *(found.local.system, found.local.z, found.free, sample.groups(problem), found.kinked),
+        *(found.local.system, found.local.z, found.free, sample.groups(problem)),
         shares=found.stderr / size,
     )
 

@@ -13,8 +13,8 @@ from .._linear.gauge import loose, rounding, scalings
 from .._linear.matrix import Scaled
 from .._linear.system import Linear, System
 from .._methods.nearby import completed, newton_point
-from .._problem.draws import length, take
-from .._problem.flat import Average
+from .._problem.draws import Draws, length, take
+from .._problem.flat import Average, FlatProblem
 from .._problem.sampled import Sample, Sampled
 from .._problem.widths import NARROWEST, Gaps, most_draws
 from .arithmetic import Local
@@ -31,7 +31,6 @@ class Spread(NamedTuple):
     stderr: Tensor
     local: Local
     free: Tensor
-    kinked: bool
 
 
 def spread(system: System, z: Tensor, sample: Sample, *, complete: bool) -> Spread:
@@ -52,6 +51,10 @@ def spread(system: System, z: Tensor, sample: Sample, *, complete: bool) -> Spre
         wider = _spread(system, z, sample, gaps.holding(wanted, reaching=True), True, complete)
         return found._replace(stderr=torch.where(blind, wider.stderr, found.stderr))
     return found
+
+
+def slope_widths(flat: FlatProblem, z: Tensor, draws: Draws) -> Tensor:
+    return Gaps(flat, z, draws).holding(min(length(draws), most_draws(flat)) ** _IN_BAND)
 
 
 def _spread(
@@ -82,7 +85,7 @@ def _spread(
     stderr = torch.minimum(stderr.nan_to_num(torch.inf, torch.inf), problem.space.diameters)
     least = NARROWEST[x.dtype] if kinked else 32 * problem.eps
     stderr = stderr.maximum(least * problem.space.units.peak(x))
-    return Spread(stderr, Local(model, z, *model.linearize(z), local.scale), free, kinked)
+    return Spread(stderr, Local(model, z, *model.linearize(z), local.scale), free)
 
 
 def _slopes_differ(model: System, z: Tensor, sample: Sample, sampled: Sampled) -> bool:

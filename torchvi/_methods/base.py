@@ -136,6 +136,9 @@ class Judge(Protocol):
     def of_whole(self, claim: Claim) -> Judgement:
         """For an exact game and a point with all the players, without meeting the other ranks."""
 
+    def is_futile(self, x: Tensor, draws: Draws) -> bool:
+        """Whether no point near the whole point `x` could pass, whatever the method does."""
+
     def contradiction(self) -> str:
         """Why the shared constraints cannot be met, or ""."""
 

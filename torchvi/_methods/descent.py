@@ -140,7 +140,9 @@ class Descent(Stateful):
         trial = _rules.extragradient_step(x, value, step, field, space.project)
         next_value = field(trial.point)
         stiff = _rules.stiffness(x, value, step, trial, lengths, space.total)
-        gain, kept = _rules.adapt_gain(gain, stiff + 0 * space.total(next_value))
+        gain, kept = _rules.adapt_gain(
+            gain, torch.where(space.total(next_value).isfinite(), stiff, torch.nan)
+        )
         return torch.where(kept, trial.point, x), torch.where(kept, next_value, value), gain
 
     def _move(self, x: Tensor, value: Tensor) -> None:

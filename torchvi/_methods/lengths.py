@@ -9,6 +9,7 @@ from .._problem.problem import Problem
 
 # By the end of a run, a decision near zero has this share of its first length.
 _LAST_FLOOR = 0.01
+_LOOSE = 100
 
 
 class Lengths:
@@ -16,21 +17,25 @@ class Lengths:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, space = problem, problem.space
-        labels, weights, count = [], [], 0
+        labels, weights, modules, count = [], [], [], 0
         for block in problem.layout.blocks:
             module = getattr(problem.game.players.get(block.name), "_module", None)
             parts = ([block.size] if module is None else sizes(module)) * block.members
             each = torch.tensor(parts, device="cpu")
             labels.append(count + torch.repeat_interleave(each))
             weights.append(torch.full_like(labels[-1], block.name in problem.networks))
+            modules.append(torch.full_like(labels[-1], module is not None))
             count += len(parts)
         self.is_weight = space.local(torch.cat(weights).to(problem.like.device)) > 0
-        whole = torch.cat(labels).to(problem.like.device)
-        self._tensors = Groups(space.local(whole).cpu(), count, problem.like)
-        first = space.members.peak(problem.start)
-        self._first = torch.where(first > 0, first, 1.0).maximum(
-            torch.where(space.diameters <= 100 * first.clamp(min=1), space.diameters / 4, 0.0)
+        self._tensors = Groups(torch.cat(labels)[space.positions], count, problem.like)
+        # A module's start is random, and a bound far beyond the start says nothing of the scale.
+        first, is_module = (
+            space.members.peak(problem.start),
+            space.local(torch.cat(modules).to(problem.like)),
         )
+        first = torch.where(first > 0, first, 1.0).maximum(is_module)
+        near = space.diameters <= _LOOSE * first
+        self._first = first.maximum(torch.where(near, space.diameters / 4, 0.0))
 
     def typical(self, x: Tensor) -> Tensor:
         """The root mean square of each tensor."""

@@ -1,6 +1,7 @@
 """Decides whether to compile a step, and keeps what it compiled."""
 
 import warnings
+from contextlib import nullcontext
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
@@ -11,6 +12,7 @@ from .._model.game import Game
 from .._model.recorder import Recorder
 from .._problem.problem import Problem
 from .._runtime.control_flow import Loop, State, Step
+from .._runtime.signals import fragile
 
 Mode = bool | Literal["auto"]
 
@@ -94,7 +96,8 @@ class Repeater:
                 from .._runtime.compile.build import build_loop
 
                 large = problem.elements * problem.runs > 200_000
-                loop = build_loop(step, state, fixed, stream, problem.runs, parallel=large)
+                with fragile() if problem.team.size == 1 else nullcontext():
+                    loop = build_loop(step, state, fixed, stream, problem.runs, parallel=large)
                 if not _agree(loop(state, fixed, stream, first, 1), expected):
                     raise RuntimeError("a compiled step differs from the eager one")
                 if len(known) >= _LOOPS_PER_GAME:

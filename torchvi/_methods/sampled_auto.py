@@ -153,7 +153,8 @@ class SampledAuto(GrowingSample):
         self.failed = self.failed | broken
         ladder.average = Average(pool, self.offset, self.widths)
         # Too few samples may have no solution at all, so they get no fallbacks.
-        ladder.restart(x, self.z, trusted=self.steps > 0, short=self._can_grow or not self._serious)
+        short = self._can_grow or not self._serious or self.judge.is_futile(x, self.store)
+        ladder.restart(x, self.z, trusted=self.steps > 0, short=short)
         ladder.ended = self.failed
 
     def _appraise(self, system: System, spare: bool, found: Polished, runs: Tensor) -> _Solved:

@@ -80,12 +80,16 @@ class Scheduled(Streaming):
         return point, total + value
 
     def _take_steps(self, first: int, count: int) -> list[State]:
+        trail = self._trail(first, count)
+        if first + count == self.block:
+            self.upcoming = self._after
+        return trail
+
+    def _trail(self, first: int, count: int) -> list[State]:
         draws = self._draws if self._whole_batches else tuple(leaf[:, :, 0] for leaf in self._draws)
         stream = (self._stepsize_table(), *draws)
         state: State = (self.x, self.total)
         fixed = () if self.ratios is None else (self.ratios,)
-        if first + count == self.block:
-            self.upcoming = self._after
         if self._repeater.pays(self.certain_steps(), max(self.batch, 1)):
             reached = self._repeater.compiled(self._step, state, fixed, stream, first, count)
             # After a failure, the eager steps below find where it began.

@@ -16,10 +16,12 @@ from .base import Budget, Judge
 from .lengths import Lengths
 from .streaming import REVIEW, Streaming
 
-# The first rate, as a share of a decision's length. A network's weight has a length of at least 1.
+# The rate as a share of a decision's length, which for weights is their first size, and a floor.
 _RATE, _WEIGHT_RATE = 0.02, 3e-3
-_WEIGHT_SPREAD = 4.0
-_MEMORY = 0.999
+# A decision is steady if it covers this share of the way that its steps could. Its rate then grows
+# by this factor, up to these shares of its size.
+_STEADY, _GROWTH, _FASTEST, _FASTEST_WEIGHTS = 0.5, 1.5, 0.2, 0.03
+_MEMORY = 0.99
 # k grows until the look ahead changes the map by this share, which is what damps a rotation.
 _TURN, _FARTHEST, _ADAPTATION = 0.3, 30.0, 0.05
 # The samples of one step, if only the costs' values are known.
@@ -27,7 +29,7 @@ _VALUES_BATCH = 1024
 
 
 class Training(Streaming):
-    SAVED = (*Streaming.SAVED, "squares", "seen", "lookahead", "rates")
+    SAVED = (*Streaming.SAVED, "squares", "seen", "lookahead", "rates", "anchor")
     stepsizes_are_fixed = False
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
@@ -37,16 +39,23 @@ class Training(Streaming):
         self._lengths = Lengths(problem)
         self.squares, self.rates, self.seen = torch.zeros_like(self.x), torch.zeros_like(self.x), 0
         self.lookahead = torch.ones_like(self.failed, dtype=self.x.dtype)
+        self._least = (_RATE * self._lengths.typical(self.x)).clamp(min=_WEIGHT_RATE)
+        self.anchor = self.x
         self._shared = problem.space.scaled_together
 
     def move_to(self, x: Tensor) -> None:
         self.x, self.finished = self.problem.space.local(x), False
 
     def _review(self) -> None:
-        lengths, size = self._lengths, self.problem.space.members.peak(self.x)
-        weights = _WEIGHT_RATE * (_WEIGHT_SPREAD * lengths.typical(self.x)).clamp(min=1)
-        rates = torch.where(lengths.is_weight, weights, _RATE * lengths.of(size, self.progress()))
+        """A decision that keeps to one direction speeds up, and any other slows down."""
+        lengths, is_weight = self._lengths, self._lengths.is_weight
+        length = lengths.of(self.problem.space.members.peak(self.x), self.progress())
+        steady = lengths.typical(self.x - self.anchor) > _STEADY * REVIEW * self.stepsizes()
+        rates = torch.where(steady, self.rates * _GROWTH, self.rates / _GROWTH)
+        most = torch.where(is_weight, _FASTEST_WEIGHTS * lengths.typical(self.x), _FASTEST * length)
+        rates = rates.minimum(most).maximum(torch.where(is_weight, self._least, _RATE * length))
         self.rates = rates if self._shared is None else self._shared.mean(rates)
+        self.anchor = self.x
 
     def _scaled(self, value: Tensor) -> Tensor:
         """The stepsizes, once `value` has entered their scale."""

@@ -13,7 +13,8 @@ from .._methods.base import Method
 from .._model.players import Population
 from .._problem.layout import Block
 from .._problem.problem import Problem
-from .._runtime.clock import Clock, Overdue, until
+from .._runtime.clock import Clock, until
+from .._runtime.signals import Overdue
 from .._solve.history import History, mean_over_runs
 from .._solve.loop import Observer, is_over
 from .._solve.result import Result

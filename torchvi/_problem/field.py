@@ -141,7 +141,7 @@ class Field:
             owners = (
                 losses if len(self._layout.blocks) == 1 else losses.index_select(-1, self._owners)
             )
-            value = torch.add(value, owners, alpha=0)
+            value = torch.where(owners.isfinite(), value, torch.nan)
         return self.space.local(self._regularized(value, x, draws, stacked))
 
     def _total(self, losses: Tensor, draws: Draws, stacked: bool) -> Tensor:

@@ -49,8 +49,8 @@ class Space:
         # Sizes that shape the schedule must be the same on every rank.
         self.most_runs = -(-runs // team.ways("runs"))
         self.owned = _owned(layout, team, team.rank)
-        self._positions = _positions(self.owned)
-        self.size = len(self._positions)
+        self.positions = _positions(self.owned)
+        self.size = len(self.positions)
         self.joint = None if joint is None else _joined(joint, layout)
         if self.joint is None:
             self._pieces = _fused([_piece(block, rows) for block, rows in self.owned])
@@ -64,7 +64,7 @@ class Space:
             self._widest = max(map(len, each))
             slots = [rank * self._widest + _range(0, len(own)) for rank, own in enumerate(each)]
             self._order = torch.cat(slots)[torch.cat(each).argsort()].to(like.device)
-            self._index = self._positions.to(like.device)
+            self._index = self.positions.to(like.device)
 
     def _parts(self, flat: Tensor) -> list[tuple[Piece, Tensor]]:
         pieces = self._pieces if is_tracing() else self._slices
@@ -125,7 +125,7 @@ class Space:
                 label = count + _range(0, length) // size
             labels.append(label)
             count = int(label[-1]) + 1
-        return Groups(torch.cat(labels)[self._positions], count, self.like)
+        return Groups(torch.cat(labels)[self.positions], count, self.like)
 
     @cached_property
     def members(self) -> Groups:
@@ -146,7 +146,7 @@ class Space:
 
     @cached_property
     def is_price(self) -> Tensor:
-        return (self._positions >= self.layout.decisions).to(self.like.device)
+        return (self.positions >= self.layout.decisions).to(self.like.device)
 
     @cached_property
     def diameters(self) -> Tensor:
@@ -159,7 +159,7 @@ class Space:
             cheap = Box() if isinstance(block.domain, Polyhedron) else block.domain
             each = cheap._diameters(block.size).reshape(-1, 1)
             bounds.append(each.expand(block.members, block.size).flatten())
-        return torch.cat(bounds)[self._positions].to(self.like.dtype).to(self.like.device)
+        return torch.cat(bounds)[self.positions].to(self.like.dtype).to(self.like.device)
 
 
 def _range(start: int, stop: int) -> Tensor:

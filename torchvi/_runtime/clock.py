@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from .signals import Signals
+from .signals import Overdue, Signals
 
 # After a signal, the present piece of work and then the closing estimate get this long each.
 _GRACE = 1.0
@@ -14,10 +14,6 @@ _GRACE = 1.0
 _LEAST_TO_CLOSE = 0.3
 
 _due: ContextVar[Callable[[], bool] | None] = ContextVar("due", default=None)
-
-
-class Overdue(BaseException):
-    """No handler of errors, ours or the user's, should take this for one."""
 
 
 def heed() -> None:

@@ -5,7 +5,25 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+
+class Overdue(BaseException):
+    """Drops a piece of work. No handler of errors, ours or the user's, should take it for one."""
+
+
+_fragile: ContextVar[bool] = ContextVar("fragile", default=False)
+
+
+@contextmanager
+def fragile() -> Iterator[None]:
+    """For long work that never looks up, such as compiling: a signal drops it at once."""
+    token = _fragile.set(True)
+    try:
+        yield
+    finally:
+        _fragile.reset(token)
 
 
 class Signals:
@@ -16,6 +34,8 @@ class Signals:
         if number == signal.SIGINT and any(number == earlier for earlier, _ in self._received):
             raise KeyboardInterrupt
         self._received.append((number, time.monotonic()))
+        if _fragile.get():
+            raise Overdue
 
     def first(self) -> int:
         """The signal that came first, or 0."""

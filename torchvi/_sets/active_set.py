@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime.control_flow import repeat_while
+from .._runtime.control_flow import is_tracing, repeat_while
 
 
 class ActiveSet(NamedTuple):
@@ -99,22 +99,16 @@ def solve(point: Tensor, duals: Tensor, rows: Tensor, limits: Tensor) -> ActiveS
         _most_violated(point, active, rows, limits),
         torch.zeros((), dtype=torch.long, device=point.device),
     )
-    count, size = rows.shape[-2:]
-    if point.device.type == "cpu":
-        most = 20 * (count + size)
+    most = 20 * sum(rows.shape[-2:])
 
-        def unfinished(*state: Tensor) -> Tensor:
-            return state[4].any() & (state[5] < most)
+    def unfinished(*state: Tensor) -> Tensor:
+        return state[4].any() & (state[5] < most)
 
-        return ActiveSet(*repeat_while(unfinished, _pivot, start, (rows, limits)))
-    return ActiveSet(*pivot_blindly(start, rows, limits))
-
-
-def pivot_blindly(state: tuple[Tensor, ...], rows: Tensor, limits: Tensor) -> tuple[Tensor, ...]:
-    """A fixed number of pivots, since asking an accelerator whether it is done would stall it."""
-    for _ in range(4 * min(rows.shape[-2:]) + 8):
-        state = _pivot(*state, rows, limits)
-    return state
+    if point.is_meta:
+        return ActiveSet(*_pivot(*start, rows, limits))
+    if not point.is_cpu and is_tracing():
+        raise NotImplementedError("a Polyhedron reads the device, which a replayed graph cannot")
+    return ActiveSet(*repeat_while(unfinished, _pivot, start, (rows, limits)))
 
 
 def along_face(direction: Tensor, state: ActiveSet, rows: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from .._methods.base import Method
-from .._runtime.clock import Clock, Overdue, until
+from .._runtime.clock import Clock, until
+from .._runtime.signals import Overdue
 from .history import History
 
 # Observers and signals are served about this often.

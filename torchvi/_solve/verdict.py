@@ -14,7 +14,8 @@ from .._problem import metric
 from .._problem.diagnosis import BLOWN_UP, diagnose
 from .._problem.draws import length, take
 from .._problem.problem import Problem
-from .._runtime.clock import Clock, Overdue, until
+from .._runtime.clock import Clock, until
+from .._runtime.signals import Overdue
 from . import wording
 from .history import History, residual_norms
 from .result import Result

@@ -25,14 +25,14 @@ class _TwoEvaluations(ProjectedOptimizer):
     def _gain(self, group: Group) -> Tensor:
         """The group's factor on `lr`, kept on the device."""
         first = group["params"][0]
-        return self.state[first].setdefault("gain", first.new_ones(()))
+        return self.state[first].setdefault("gain", _base.scalar(group, 1.0))
 
     def stepsizes(self) -> list[float]:
         """Each group's present stepsize: its `lr` times the factor that has been learned."""
         return [group["lr"] * float(self._gain(group)) for group in self.param_groups]
 
     def _by_group(self, flat: Tensor) -> list[tuple[Group, Tensor]]:
-        sizes = [sum(p.numel() for p in group["params"]) for group in self.param_groups]
+        sizes = [sum(_base.sizes(group)) for group in self.param_groups]
         return list(zip(self.param_groups, flat.split(sizes, -1), strict=True))
 
     def _project(self, flat: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class _TwoEvaluations(ProjectedOptimizer):
                 f"{type(self).__name__} evaluates the gradients twice a step, so it needs "
                 "step(closure), with a closure that computes the losses and fills .grad"
             )
-        x = torch.cat([_base.flatten(group["params"]) for group in self.param_groups])
+        x = torch.cat([_base.point(group) for group in self.param_groups])
         loss, value = self._evaluate(closure)
 
         def field(middle: Tensor) -> Tensor:
@@ -158,9 +158,8 @@ class Annealed(_TwoEvaluations):
         averages = []
         for group in self.param_groups:
             tensors = group["params"]
-            flat = self.state[tensors[0]].get("average", _base.flatten(tensors).detach())
-            parts = flat.split([tensor.numel() for tensor in tensors])
-            averages += [part.view_as(t).clone() for part, t in zip(parts, tensors, strict=True)]
+            flat = self.state[tensors[0]].get("average", _base.point(group).detach())
+            averages += [part.clone() for part in _base.shaped(group, flat)]
         return averages
 
     def _update(

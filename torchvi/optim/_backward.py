@@ -1,4 +1,6 @@
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +14,8 @@ def backward(
 
     One backward pass of the summed losses would add the other players' gradients too, which
     solves a different problem. `players` is an optimizer, whose groups are the players, or a list
-    of modules, tensors or lists of tensors. Earlier gradients are replaced.
+    of modules, tensors or lists of tensors. Earlier gradients are replaced, and a tensor that
+    several players share gets the sum of theirs.
 
     >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
     >>> backward([x * y, -x * y], [x, y])
@@ -23,21 +26,24 @@ def backward(
         players = [group["params"] for group in players.param_groups]
     if len(losses) != len(players):
         raise ValueError(f"got {len(losses)} losses for {len(players)} players")
-    for index, (loss, player) in enumerate(zip(losses, players, strict=True)):
+    groups = [[t for t in _parameters(player) if t.requires_grad] for player in players]
+    for index, loss in enumerate(losses):
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             raise ValueError(f"the loss of player {index} must be a scalar tensor, got {loss!r}")
-        owned = [tensor for tensor in _parameters(player) if tensor.requires_grad]
+    for tensor in chain(*groups):
+        tensor.grad = None
+    for index, (loss, owned) in enumerate(zip(losses, groups, strict=True)):
         if not owned:
             continue
-        gradients: Sequence[Tensor | None] = [None]
+        reached: list[Tensor] = []
         if loss.requires_grad:
-            more = index < len(losses) - 1
-            gradients = torch.autograd.grad(loss, owned, retain_graph=more, allow_unused=True)
-        if all(gradient is None for gradient in gradients):
+            with ExitStack() as hooks:
+                for tensor in owned:
+                    hooks.enter_context(tensor.register_hook(reached.append))
+                # Unlike autograd.grad, this lets DistributedDataParallel average over the ranks.
+                loss.backward(inputs=owned, retain_graph=index < len(losses) - 1)
+        if not reached:
             raise ValueError(f"the loss of player {index} does not depend on its own parameters")
-        for tensor, gradient in zip(owned, gradients, strict=True):
-            # Autograd may return an expanded view, which in-place clipping cannot write to.
-            tensor.grad = None if gradient is None else gradient.clone()
 
 
 def _parameters(player: nn.Module | Tensor | Iterable[Tensor]) -> Iterable[Tensor]:

@@ -59,14 +59,45 @@ class ProjectedOptimizer(torch.optim.Optimizer):
         return {name: value for name, value in vars(self).items() if name != "step"}
 
 
-def flatten(tensors: list[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+def _real(tensor: Tensor) -> Tensor:
+    """A complex number is two real ones, and 16 bits are too few to add a small step to."""
+    tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    return tensor.float() if tensor.itemsize < 4 else tensor
+
+
+def _flatten(tensors: list[Tensor]) -> Tensor:
+    return torch.cat([_real(tensor).reshape(-1) for tensor in tensors])
+
+
+def sizes(group: Group) -> list[int]:
+    return [p.numel() * (2 if p.is_complex() else 1) for p in group["params"]]
+
+
+def scalar(group: Group, value: float) -> Tensor:
+    return _real(group["params"][0].new_empty(0)).new_full((), value)
+
+
+def shaped(group: Group, flat: Tensor) -> list[Tensor]:
+    """A vector as tensors like the group's."""
+    return [
+        (torch.complex(part[::2], part[1::2]) if like.is_complex() else part).view_as(like).to(like)
+        for like, part in zip(group["params"], flat.split(sizes(group)), strict=True)
+    ]
+
+
+def point(group: Group) -> Tensor:
+    """With the digits that 16-bit weights have lost, unless those were changed from outside."""
+    flat = _flatten(group["params"])
+    if "master" not in group:
+        return flat
+    master = group["master"].to(flat)
+    return torch.where(_flatten(shaped(group, master)) == flat, master, flat)
 
 
 def gradient(group: Group) -> Tensor:
     """The group's part of the map. A missing gradient counts as zero."""
     parts = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in group["params"]]
-    return -flatten(parts) if group["maximize"] else flatten(parts)
+    return -_flatten(parts) if group["maximize"] else _flatten(parts)
 
 
 def has_gradient(group: Group) -> bool:
@@ -74,24 +105,26 @@ def has_gradient(group: Group) -> bool:
 
 
 def assign(group: Group, flat: Tensor) -> None:
-    parts = flat.split([parameter.numel() for parameter in group["params"]])
-    for parameter, part in zip(group["params"], parts, strict=True):
-        parameter.copy_(part.view_as(parameter))
+    for parameter, part in zip(group["params"], shaped(group, flat), strict=True):
+        parameter.copy_(part)
+    if any(parameter.itemsize < 4 for parameter in group["params"]):
+        group["master"] = flat.clone()
 
 
 def project(group: Group, flat: Tensor) -> Tensor:
     """Apply the group's hook. Several tensors are projected jointly, as one vector."""
-    hook, parameters = group["projection"], group["params"]
+    hook, (first, *more) = group["projection"], group["params"]
     if hook is None:
         return flat
-    point = flat.view_as(parameters[0]) if len(parameters) == 1 else flat
+    given = flat if more or first.is_complex() else flat.view_as(first)
     if isinstance(hook, ConvexSet):
-        by_rows = isinstance(hook, Box) or point.shape[-1:] == (hook._size,)
-        nearest = hook.project(point if by_rows else flat)
+        by_rows = isinstance(hook, Box) or given.shape[-1:] == (hook._size,)
+        nearest = hook.project(given if by_rows else flat)
     else:
-        nearest = hook(point)
-    if not isinstance(nearest, Tensor) or nearest.numel() != flat.numel():
+        given = shaped(group, flat)[0] if first.is_complex() and not more else given
+        nearest = hook(given)
+    if not isinstance(nearest, Tensor) or _real(nearest).numel() != flat.numel():
         raise ValueError(
-            f"a projection must return a tensor of shape {tuple(point.shape)}, got {nearest!r}"
+            f"a projection must return a tensor of shape {tuple(given.shape)}, got {nearest!r}"
         )
-    return nearest.reshape(-1)
+    return _flatten([nearest])

@@ -1,7 +1,7 @@
 """The paper's three methods: projected steps that differ in their stepsizes alone."""
 
 from dataclasses import asdict
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -29,11 +29,13 @@ class _Scheduled(ProjectedOptimizer):
         steps: list[Tensor | None] = [None] * len(self.param_groups)
         for index, group in enumerate(self.param_groups):
             if _base.has_gradient(group):
-                step = float(group["lr"])
-                steps[index] = group["params"][0].new_full((), step)
-                group["step"] += 1
-                group["lr"] = self._schedule(group).following(step, group["step"])
+                steps[index] = _base.scalar(group, float(group["lr"]))
+                self._move_on(group)
         return steps
+
+    def _move_on(self, group: Group) -> None:
+        group["step"] += 1
+        group["lr"] = self._schedule(group).following(float(group["lr"]), group["step"])
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one projected step for every player that has a gradient."""
@@ -43,7 +45,7 @@ class _Scheduled(ProjectedOptimizer):
         with torch.no_grad():
             for group, step in zip(self.param_groups, steps, strict=True):
                 if step is not None:
-                    x, project = _base.flatten(group["params"]), partial(_base.project, group)
+                    x, project = _base.point(group), partial(_base.project, group)
                     _base.assign(group, projected_step(x, _base.gradient(group), step, project))
         return loss
 
@@ -122,18 +124,24 @@ class DASA(_Scheduled):
         schedule = theorem.schedule(group["r"])
         first = Recursive(number("lr", group.get("lr", schedule.first)), schedule.rate).first
         group.update(lr=first, step=0, proved=theorem.holds and first == schedule.first)
+        group["expected"] = first
 
     def _schedule(self, group: Group) -> Schedule:
         return _theorem(group).schedule(group["r"])
 
+    def _move_on(self, group: Group) -> None:
+        group["proved"] = _is_proved(group)
+        super()._move_on(group)
+        group["expected"] = group["lr"]
+
     def error_bound(self) -> float:
         """The theorem's bound on E‖x − x*‖² after the steps taken so far."""
         first = self.param_groups[0]
-        if not all(g["proved"] and g["step"] == first["step"] for g in self.param_groups):
+        if not all(_is_proved(g) and g["step"] == first["step"] for g in self.param_groups):
             raise ValueError(
                 f"the error bound needs nu ≥ diameter·lipschitz/√2 = "
                 f"{_theorem(first).least_nu:g}, and all players on the theorem's stepsizes "
-                "from the first step"
+                "from the first step, with no scheduler or other change to lr"
             )
         return _theorem(first).error_bound(float(first["lr"]) / first["r"])
 
@@ -170,6 +178,14 @@ class ASA(DASA):
             projection=projection,
             maximize=maximize,
         )
+
+
+def _is_proved(group: Group) -> bool:
+    """A scheduler, or anything else that changes `lr`, leaves the theorem's stepsizes."""
+    if "expected" not in group:  # a stored state may lack it
+        schedule = _theorem(group).schedule(group["r"])
+        group["expected"] = reduce(schedule.following, range(group["step"]), schedule.first)
+    return group["proved"] and float(group["lr"]) == group["expected"]
 
 
 def _theorem(group: Group) -> Theorem:

@@ -1,6 +1,7 @@
 """Repeats a compiled step on an accelerator, with no host read between the steps."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
@@ -21,7 +22,16 @@ def capture(advance: Callable[[], None], device: torch.device) -> Callable[[], N
         graph = torch.cuda.CUDAGraph()
         with torch.cuda.graph(graph):
             advance()
-    return graph.replay
+    return _Replay(graph.replay, advance)
+
+
+class _Replay(NamedTuple):
+    replay: Callable[[], None]
+    # The graph reads the tensors that this captures, which must not be freed before it.
+    source: Callable[[], None]
+
+    def __call__(self) -> None:
+        self.replay()
 
 
 class ReplayedLoop:

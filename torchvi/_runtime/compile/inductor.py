@@ -6,6 +6,7 @@ import platform
 import shutil
 import warnings
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -111,8 +112,23 @@ def _compile(graph: GraphModule, inputs: State, carried: int, options: dict[str,
         return str(torch._inductor.aot_compile(module, inputs, options=dict(options)))
 
 
+@cache
+def _cpu() -> str:
+    """Loops are built for this very model, and a cache folder may be shared between machines."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        return platform.processor()
+    return repr([line for line in lines if line.startswith(("model", "flags", "Features", "CPU"))])
+
+
 def _fingerprint(graph: GraphModule, inputs: State, options: dict[str, Any]) -> str:
     code = [module.code for module in graph.modules() if isinstance(module, GraphModule)]
     tensors = [(t.shape, t.stride(), t.dtype) for t in inputs]
-    machine = (torch.__version__, platform.machine(), torch.backends.cpu.get_cpu_capability())
+    machine = (
+        torch.__version__,
+        platform.machine(),
+        torch.backends.cpu.get_cpu_capability(),
+        _cpu(),
+    )
     return hashlib.sha256(repr((code, tensors, options, machine)).encode()).hexdigest()[:32]
