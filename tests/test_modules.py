@@ -237,4 +237,4 @@ def test_a_network_written_by_hand_is_recognised():
         return (second @ torch.tanh(first * s + bias) - s.sin()) ** 2
 
     game = vi.Game({"w": vi.Player(cost, start=torch.randn(330) / 10)}, noise=NORMAL)
-    assert "weights of a network" in vi.solve(game, steps=3).message
+    assert "too many weights" in vi.solve(game, steps=3).message

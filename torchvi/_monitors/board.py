@@ -26,8 +26,8 @@ _HISTOGRAM_VALUES = 10_000
 _JUDGED_SIZE, _FIRST_JUDGED = 300, 64
 _CHARTS = {
     "Is it getting there?": {"residual": "^residual$", "relative error": "^error(/|$)"},
-    "Which player lags?": {"residual by player": "^residual/", "distance": "^distance/"},
-    "Players": {"costs": "^cost/", "stepsizes": "^stepsize/", "violations": "^violation/"},
+    "Which player lags?": {"residual by player": "^residual/", "costs": "^cost/"},
+    "Details": {"distance": "^distance", "stepsizes": "^stepsize/", "violations": "^violation/"},
 }
 
 

@@ -8,12 +8,7 @@ from torch import Tensor
 
 from .draws import length, take
 from .kinked_functions import COMPARISONS, REWRITES
-from .problem import Problem
-
-# Under noise, a module with more weights is trained even if it has one layer.
-_MANY_WEIGHTS = 2000
-# A network with more weights has too many that the costs do not pin down.
-_JUDGED_WEIGHTS = 300
+from .problem import FEW_WEIGHTS, Problem
 
 
 class Nature(NamedTuple):
@@ -27,11 +22,9 @@ def nature(problem: Problem) -> Nature:
     with problem.field.work.uncounted():
         if reason := _obstacle(problem):
             return Nature(True, reason)
-    players = problem.game.players.values()
-    weights = max((p.shape.numel() for p in players if p._module is not None), default=0)
-    if problem.networks or (problem.noisy and weights > _MANY_WEIGHTS):
-        large = problem.layout.size > _JUDGED_WEIGHTS
-        return Nature(True, "many weights of a network give the same costs" * large)
+    if problem.networks:
+        large = problem.layout.size > FEW_WEIGHTS
+        return Nature(True, "a network has too many weights that the costs barely feel" * large)
     kinked = problem.game.batched and bool(problem.recorder.names & {*REWRITES, *COMPARISONS})
     return Nature(kinked and problem.noisy, "", kinked)
 

@@ -35,8 +35,8 @@ _PAIRS = 2**17
 _COPIED = 2**19
 # The samples in a batch, unless the caller or a DataLoader says otherwise.
 BATCH = 256
-# A vector is taken for a network only beyond this size, as fewer weights are easily factored.
-_FEW_WEIGHTS = 300
+# So many weights are easily factored.
+FEW_WEIGHTS = 300
 
 
 def placement(
@@ -124,11 +124,12 @@ class Problem:
     def _audit(self, caller: Caller) -> None:
         """Check this rank's players, and learn which modules and generators their costs use."""
         game, device = self.game, self.like.device
-        # The players whose decisions are the weights of hidden layers.
+        # The players whose decisions are the weights of hidden layers, or of a large noisy module.
         self.networks = {
             name
             for name, p in game.players.items()
-            if p._module is not None and has_hidden_layers(p._module)
+            if p._module is not None
+            and (has_hidden_layers(p._module) or (self.examples and p.shape.numel() > FEW_WEIGHTS))
         }
         names = [block.name for block, _ in self.space.owned if block.name != PRICES]
         with self.sampler.seeded("audit", foreign=game.batched), watching() as called:
@@ -137,7 +138,7 @@ class Problem:
                 cost = audit_player(
                     game, name, self.trial, self.example, self.recorder, by_values=self.by_values
                 )
-                if game.players[name].shape.numel() > _FEW_WEIGHTS and has_layers(cost):
+                if game.players[name].shape.numel() > FEW_WEIGHTS and has_layers(cost):
                     self.networks.add(name)
             if isinstance(caller, BatchCaller):
                 after = fingerprint(device)

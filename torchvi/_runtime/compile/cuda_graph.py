@@ -1,7 +1,7 @@
 """Repeats a compiled step on an accelerator, with no host read between the steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import torch
 
@@ -22,16 +22,12 @@ def capture(advance: Callable[[], None], device: torch.device) -> Callable[[], N
         graph = torch.cuda.CUDAGraph()
         with torch.cuda.graph(graph):
             advance()
-    return _Replay(graph.replay, advance)
+    # The graph reads the tensors that `advance` captures, so they must live as long as it does.
+    return partial(_replay, graph, advance)
 
 
-class _Replay(NamedTuple):
-    replay: Callable[[], None]
-    # The graph reads the tensors that this captures, which must not be freed before it.
-    source: Callable[[], None]
-
-    def __call__(self) -> None:
-        self.replay()
+def _replay(graph: torch.cuda.CUDAGraph, source: Callable[[], None]) -> None:
+    graph.replay()
 
 
 class ReplayedLoop:
