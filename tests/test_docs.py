@@ -65,9 +65,8 @@ def test_links_lead_somewhere():
         for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
             assert (page.parent / target).exists(), target
             if anchor:
-                assert (
-                    f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
-                )
+                text = (page.parent / target).read_text().lower().replace("`", "")
+                assert f"# {anchor.replace('-', ' ')}\n" in text.replace("-", " ")
 
 
 def test_the_reference_is_complete():
