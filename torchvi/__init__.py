@@ -11,10 +11,15 @@ if TYPE_CHECKING:
     from . import optim as optim
     from ._api.regret import regret as regret
     from ._api.solving import solve as solve
+    from ._model.constraints import Constraint as Constraint
     from ._model.game import Game as Game
     from ._model.modules import with_weights as with_weights
     from ._model.players import Player as Player
     from ._model.players import Population as Population
+    from ._model.risk import CVaR as CVaR
+    from ._model.risk import Mean as Mean
+    from ._model.risk import Worst as Worst
+    from ._model.variables import Variable as Variable
     from ._noise.scenarios import Scenarios as Scenarios
     from ._noise.smoothing import MCR as MCR
     from ._noise.smoothing import MSR as MSR
@@ -50,6 +55,11 @@ _HOMES = {
     "Scenarios": "_noise.scenarios",
     "Simplex": "_sets",
     "Study": "_study.table",
+    "Constraint": "_model.constraints",
+    "CVaR": "_model.risk",
+    "Mean": "_model.risk",
+    "Worst": "_model.risk",
+    "Variable": "_model.variables",
     "regret": "_api.regret",
     "solve": "_api.solving",
     "study": "_study.api",

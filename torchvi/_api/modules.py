@@ -7,6 +7,7 @@ import torch
 from .._model.modules import buffers_of, trained
 from .._model.players import Population
 from .._problem.problem import Problem
+from .._solve.presenting import Axes
 from .._solve.result import Result
 
 
@@ -54,4 +55,4 @@ def attach(result: Result, problem: Problem) -> None:
             )
             continue
         copies = copies if isinstance(player, Population) else [run[0] for run in copies]
-        result.modules[name] = copies[0] if result.runs is None else copies
+        result.modules[name] = Axes(result.runs, result.cases).listed(copies)

@@ -1,10 +1,12 @@
 """From a game to its problem and its judge, whatever torch modes the caller is in."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -67,6 +69,9 @@ def prepare(
             raise
         cleanup.enter_context(modes.Thawing())
         problem = make(game, like)
+    if problem.stages and problem.stages.sampled:
+        # Both are for the draws, and the game on those is solved exactly.
+        budget = replace(budget, tol=None, samples=None)
     judge = Judge(problem, budget, frugal=not for_auto)
     if for_auto and judge.nature.kinks_in_batches and problem.team.size == 1:
         # Costs that also take a batch of one under vmap have their kinks met exactly.
@@ -82,3 +87,16 @@ def prepare(
     if not judge.nature.unjudged:
         cleanup.enter_context(modes.full_precision)
     return problem, judge
+
+
+def checked_cases(cases: Any) -> Any:
+    if cases is None:
+        return None
+    named = isinstance(cases, Mapping) or hasattr(cases, "columns")
+    columns = {name: cases[name] for name in cases} if named else {"cases": cases}
+    for name, values in columns.items():
+        columns[name] = values if isinstance(values, Tensor) else torch.tensor(np.array(values))
+    lengths = {name: tuple(values.shape[:1]) for name, values in columns.items()}
+    if len(set(lengths.values())) != 1 or {(), (0,)} & set(lengths.values()):
+        raise ValueError(f"cases needs tensors with one first axis, not empty; got {lengths}")
+    return columns if named else columns["cases"]

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
+from os import PathLike
 from typing import Any, Literal
 
 import torch
@@ -15,15 +17,20 @@ from .._methods.choose import Settings, build
 from .._methods.repeater import Repeater
 from .._model.game import Game
 from .._model.players import Player, Population
+from .._noise.nested import leaves, mapped
+from .._problem.forms import Request, formulate
 from .._problem.nature import nature
+from .._problem.points import decisions, lowered_point
 from .._problem.problem import Problem, placement
 from .._runtime.checks import count, unknown
 from .._runtime.constant import exact
 from .._solve.history import History
 from .._solve.loop import run
-from .._solve.result import as_point
+from .._solve.presenting import Axes
+from .._solve.result import Result, as_point
 from .modules import carry_buffers
-from .preparing import is_by_values, prepare
+from .preparing import checked_cases, is_by_values, prepare
+from .replies import Replies
 from .solving import Point
 
 _STARTS = 5
@@ -36,6 +43,7 @@ def regret(
     samples: int = 16_384,
     steps: int | None = None,
     seed: int = 0,
+    cases: Any = None,
     gradient: Literal["autograd", "values"] = "autograd",
 ) -> dict[str, Tensor]:
     """For each player, and each member of a population, what a best response to `x` would save.
@@ -44,7 +52,8 @@ def regret(
     from `x` and from several other starts, so for a cost that is not convex the regret is a lower
     bound. Under noise it is found on `samples` draws and valued on as many fresh ones.
     The search takes at most `steps`: by default 2,000, or 320 under noise. A network's response is
-    trained from `x` alone, with a new batch at each step. `gradient` is as in `solve`.
+    trained from `x` alone, with a new batch at each step. `gradient` and `cases` are as in
+    `solve`. With recourse or risk, a response is found and valued on the scenarios of `x`.
 
     >>> from torchvi import Box, Game, Player
     >>> game = Game({"a": Player(lambda x, xi: -x["a"] ** 2, Box(-1, 1))})
@@ -61,23 +70,59 @@ def regret(
         raise ValueError(f"in x, {unknown('player', name, game.players)}")
     for name in game.players.keys() - given.keys():
         raise ValueError(f"x has no decision for player {name!r}")
-    name, player = next(iter(game.players.items()))
-    first = exact(given[name], f"x[{name!r}]")
-    stacked = first.ndim > len(player._full_shape)
+    cases = checked_cases(cases)
+    axes = _axes(game, given, cases)
+    request = Request(
+        axes.total, seed, start=given, by_values=is_by_values(game, gradient), cases=cases
+    )
+    # A plain game's responses are sought from many starts, each on samples of its own.
+    request = replace(request, may_sum=not game._is_plain)
+    drawn = (
+        x if isinstance(x, Result) else Result.load(x) if isinstance(x, str | PathLike) else None
+    )
+    if drawn is not None and drawn.scenarios is not None and drawn.samples:
+        table = mapped(lambda leaf: leaf if drawn.runs else leaf[None], drawn.scenarios)
+        request = replace(request, samples=drawn.samples, table=table)
     with ExitStack() as cleanup:
-        runs, by_values = len(first) if stacked else 1, is_by_values(game, gradient)
-        make = partial(Problem, runs=runs, start=given, by_values=by_values)
-        problem, _ = prepare(
-            game, placement(game, None, None, given), make, Budget(), True, cleanup
-        )
-        points = (
-            problem.layout.split(problem.layout.padded(x)) for x in problem.flatten(given, "x")
-        )
-        each = [
-            _Responses(problem, point, x, samples, steps, seed).savings(list(game.players))
-            for point in points
-        ]
-    return {n: torch.stack([one[n] for one in each]) if stacked else each[0][n] for n in each[0]}
+        like = placement(game, None, None, given)
+        problem, _ = prepare(game, like, partial(formulate, request), Budget(), True, cleanup)
+        start = lowered_point(problem.game, given, "x", request.runs, request.case_count)
+        flat = problem.layout.padded(problem.flatten(start, "x"))
+        if problem.stages and problem.stages.sampled and request.table is None:
+            _refuse_recourse(game)
+        points, each = decisions(problem.game, problem.layout, flat), []
+        for index in range(len(flat)):
+            point = mapped(itemgetter(index), points)
+            if game._is_plain and not problem.stages:
+                case = mapped(itemgetter(slice(index, index + 1)), problem.cases)
+                each.append(
+                    _Responses(problem, point, x, samples, steps, seed, case).savings(
+                        list(game.players)
+                    )
+                )
+            else:
+                replies = Replies(problem, point, index, request, Budget(steps, samples))
+                each.append({name: replies.saving(name) for name in game.players})
+    return dict(axes.of({name: torch.stack([one[name] for one in each]) for name in game.players}))
+
+
+def _axes(game: Game, given: Mapping[str, Any], cases: Any) -> Axes:
+    """An axis that the first decision has beyond its own and the cases' is that of the runs."""
+    name, player = next(iter(game.players.items()))
+    key, bound = next(iter(player._variables.items()))
+    value = given[name].get(key, 0.0) if isinstance(given[name], Mapping) else given[name]
+    first, count = exact(value, f"x[{name!r}]"), None if cases is None else len(leaves(cases)[0])
+    own = len(player._stack + bound.shape) + (bound.observes is not None) + (cases is not None)
+    return Axes(len(first) if first.ndim > own else None, count)
+
+
+def _refuse_recourse(game: Game) -> None:
+    for name, player in game.players.items():
+        if any(bound.observes is not None for bound in player._variables.values()):
+            raise ValueError(
+                f"the decision of player {name!r} refers to drawn scenarios; pass the Result as x, "
+                "which has them"
+            )
 
 
 @dataclass
@@ -90,13 +135,17 @@ class _Responses:
     samples: int
     steps: int
     seed: int
+    case: Any
 
     @property
     def game(self) -> Game:
         return self.original.game
 
     def _problem(self, game: Game, **options: Any) -> Problem:
-        problem = Problem(game, self.original.like, by_values=self.original.by_values, **options)
+        cases = mapped(lambda leaf: torch.cat([leaf] * options.get("runs", 1)), self.case)
+        problem = Problem(
+            game, self.original.like, by_values=self.original.by_values, cases=cases, **options
+        )
         carry_buffers(problem, self.given)
         return problem
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -17,20 +18,26 @@ from .._methods.base import Budget
 from .._methods.external import Factory
 from .._methods.repeater import Repeater
 from .._model.game import Game
+from .._noise.nested import leaves
 from .._noise.smoothing import Smoothing
+from .._problem.forms import Request, formulate
 from .._problem.layout import PRICES
+from .._problem.lowered import Lowered
+from .._problem.points import lowered_point
 from .._problem.problem import Problem, placement
 from .._runtime import signals
 from .._runtime.checks import count, number, unknown
 from .._runtime.clock import Clock
 from .._runtime.constant import exact
 from .._runtime.team import SPLITS, Team
-from .._solve import loop, verdict
+from .._solve import loop, presenting, verdict
+from .._solve.aside import standard_errors
 from .._solve.history import History
 from .._solve.metrics import Metric, Metrics
+from .._solve.presenting import Axes
 from .._solve.result import Interrupted, Result, as_point
 from . import modules
-from .preparing import is_by_values, prepare
+from .preparing import checked_cases, is_by_values, prepare
 
 Point = Mapping[str, Any] | Result | str | PathLike[str]
 
@@ -50,6 +57,7 @@ def solve(
     tol: float | None = None,
     seconds: float | None = None,
     runs: int | None = None,
+    cases: Any = None,
     seed: int = 0,
     smoothing: Smoothing | None = None,
     gradient: Literal["autograd", "values"] = "autograd",
@@ -80,7 +88,8 @@ def solve(
 
     method: "auto", "extragradient", "dasa", "asa", "hsa", or a function from parameter groups to
         a torch optimizer, such as `partial(torch.optim.Adam, lr=0.01)`.
-    steps, samples: limits on the steps, and on the draws of the noise, for each run.
+    steps, samples: limits on the steps, and on the draws of the noise, for each run. With recourse or
+        risk, `samples` is the number of scenarios to draw: 1,000 unless the noise is `Scenarios`.
     batch: the samples for each step; for "auto", the number to begin with.
     tol: the relative error to stop at.
     seconds: a limit on the time of the whole call.
@@ -88,6 +97,7 @@ def solve(
         jumps. Without `smoothing`, it picks a radius that shrinks.
     metrics: functions of `x` by name, whose values are kept in the history and logged.
     runs: the number of independent runs, solved as one batch.
+    cases: a tensor or a dict of them. Each row is the `xi` of a game of its own, in one batch.
     start, reference: decisions by name, a `Result` or a saved one. The distance to `reference`
         is logged.
     differentiable: let `x` and `prices` carry gradients to the tensors that the game uses.
@@ -114,21 +124,29 @@ def solve(
     checkpoint_every = number("checkpoint_every", checkpoint_every, zero=True)
     if compile == "auto" and (budget.seconds or math.inf) < _TIME_TO_COMPILE:
         compile = False
-    first = _start(start)
+    first, cases = _start(start), checked_cases(cases)
+    axes = Axes(runs, None if cases is None else len(leaves(cases)[0]))
     like = placement(game, dtype, device, first)
     with ExitStack() as cleanup:
         clock = Clock(budget.seconds, cleanup.enter_context(signals.deferred()))
-        team = _team(split, like, runs)
+        team = _team(split, like, axes.total)
         cleanup.enter_context(team.together())
         clock.alone = team.size == 1
-        make = partial(Problem, runs=runs or 1, seed=seed, smoothing=smoothing, start=first)
-        make = partial(make, team=team, batch=budget.batch, by_values=by_values)
-        problem, judge = prepare(game, like, make, budget, method == "auto", cleanup)
+        request = Request(axes.total, seed, smoothing, first, team, budget.batch, by_values, cases)
+        request = replace(request, method=choose.describe(method), samples=budget.samples)
+        request = _as_begun(request, logdir) if resume and logdir is not None else request
+        problem, judge = prepare(
+            game, like, partial(formulate, request), budget, method == "auto", cleanup
+        )
+        tol, budget = budget.tol, judge.budget
         modules.carry_buffers(problem, start)
         if differentiable:
             implicit.check_supported(problem, judge.nature, split)
         measures.measure(problem, problem.start)
-        history, record = History(log_every, _reference(problem, reference), measures), None
+        history, record = (
+            History(log_every, _reference(problem, reference, request), measures),
+            None,
+        )
         if logdir is not None:
             from .._monitors.record import Record
 
@@ -146,12 +164,19 @@ def solve(
         clock.reserve(_TO_MEASURE if judge.nature.unjudged else _TO_JUDGE)
         received = loop.run(solver, history, observers, clock)
         found = verdict.conclude(solver, judge, clock, interrupted=bool(received))
+        if problem.stages and problem.stages.sampled:
+            wanted = (
+                not received
+                and found.complete
+                and bool(found.certificate and found.certificate.passed.any())
+            )
+            x = problem.space.gather(found.claim.x)
+            found = found._replace(sections=standard_errors(problem, x, tol, clock, wanted=wanted))
         received = int(team.agree([received or clock.signals.first()])[0])
         result = verdict.report(
-            *(solver, found, history),
+            *(solver, found, history, axes),
             interrupted=bool(received) and not (loop.is_over(solver) and found.complete),
             method=choose.describe(method),
-            runs=runs,
             compiled=repeater.used,
             logdir=None if record is None else str(record.folder),
         )
@@ -160,7 +185,7 @@ def solve(
             record.end(result, found.certificate)
         received = int(team.agree([received or clock.signals.first()])[0])
         if differentiable and not received:
-            result = _with_gradients(result, problem, found)
+            result = _with_gradients(result, problem, found, request)
     if received:
         raise Interrupted(result, received)
     return result
@@ -176,7 +201,9 @@ def check_kinds(game: Any, smoothing: Any, compile: Any) -> None:
         raise ValueError(f"compile must be True, False or 'auto', got {compile!r}")
 
 
-def _with_gradients(result: Result, problem: Problem, end: verdict.Conclusion) -> Result:
+def _with_gradients(
+    result: Result, problem: Problem, end: verdict.Conclusion, request: Request
+) -> Result:
     claim, found = end[:2]
     unsettled = result.status == "stalled" and not result.error < 1e-3
     if found is None or result.status == "diverged" or unsettled:
@@ -184,22 +211,39 @@ def _with_gradients(result: Result, problem: Problem, end: verdict.Conclusion) -
             "the equilibrium cannot be differentiated, as the solve has no isolated solution "
             f"and its system is singular or undefined. It {result.status}: {result.message}"
         )
-    draws, layout = claim.solved_on.draws if claim.solved_on else claim.fresh, problem.layout
+    draws, game = claim.solved_on.draws if claim.solved_on else claim.fresh, problem.game
     with torch.enable_grad():
+        if request.cases is not None:
+            cases = request.each_runs_case(problem.like)
+            data = game.data(cases, request.runs) if isinstance(game, Lowered) else cases
+            found.system.flat.problem.field.caller.data = tuple(leaves(data))
         x = implicit.with_gradients(claim.x, found, draws)
-        x = x[0] if result.runs is None else x
-        prices = x[..., layout.decisions :] if layout.prices else None
-        return replace(result, x=layout.split(x), prices=prices)
+        axes = Axes(result.runs, result.cases)
+        return replace(result, **presenting.point(problem, x, end.tilts, axes))
 
 
-def _team(split: str | None, like: Tensor, runs: int | None) -> Team:
+def _as_begun(request: Request, logdir: str | PathLike[str]) -> Request:
+    """A run goes on summing its scenarios, or sampling them, as it began."""
+    from .._monitors.checkpoint import options_in
+    from .._monitors.folder import CHECKPOINT
+
+    team = request.team
+    options = team.collect(options_in(Path(logdir, CHECKPOINT)) if team.rank == 0 else None)[0]
+    if options is None:
+        return request
+    if (scenarios := options.get("scenarios")) is None:
+        return replace(request, may_sum=False)
+    return replace(request, samples=None if scenarios == "all" else request.samples or scenarios)
+
+
+def _team(split: str | None, like: Tensor, runs: int) -> Team:
     if split is None:
         return Team()
     if split not in SPLITS:
         raise ValueError(unknown("split", split, SPLITS))
     from .._runtime.distributed import join
 
-    return join(split, like.device, runs or 1)
+    return join(split, like.device, runs)
 
 
 def _start(start: Point | None) -> dict[str, Any]:
@@ -209,11 +253,14 @@ def _start(start: Point | None) -> dict[str, Any]:
     return dict(decisions) if prices is None else {**decisions, PRICES: prices}
 
 
-def _reference(problem: Problem, reference: Point | None) -> tuple[Tensor, Tensor] | None:
+def _reference(
+    problem: Problem, reference: Point | None, request: Request
+) -> tuple[Tensor, Tensor] | None:
     """The reference as a flat point, and which of its coordinates were given."""
     if reference is None:
         return None
     given, layout = as_point(reference, "reference")[0], problem.layout
+    given = lowered_point(problem.game, given, "reference", request.runs, request.case_count)
     point = layout.padded(problem.flatten(given, "reference"))
     known = [problem.like.new_full((b.members * b.size,), b.name in given) for b in layout.blocks]
     return problem.space.local(point), problem.space.local(torch.cat(known))
@@ -239,6 +286,7 @@ def _options(
         "device": problem.like.device.type,
         "smoothing": smoothing and f"{type(smoothing).__name__}({plain(smoothing.radius)})",
         "gradient": "values" if problem.by_values else None,
+        "scenarios": problem.stages and (problem.scenarios if problem.stages.sampled else "all"),
         "split": problem.team.split,
         "processes": problem.team.size,
         **{name: plain(value) for name, value in vars(settings).items()},

@@ -2,6 +2,7 @@
 
 import copy
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from .._methods.interior import first_point
 from .._methods.rungs import climb
 from .._model.game import Game
 from .._model.players import Player, Population
+from .._problem.lowered import Lowered
 from .._problem.problem import Problem
 from .arithmetic import Local
 from .saddles import saddles
@@ -30,7 +32,10 @@ def contradiction(problem: Problem) -> str:
     """
     if not problem.layout.prices:
         return ""
-    search = Problem(_without_costs(problem), problem.like)
+    rows = problem.field.constraints(problem.start)[0]
+    if (rows <= 0).all() and not rows[problem.layout.inequalities :].any():
+        return ""
+    search = Problem(_without_costs(problem), problem.like, cases=problem.cases)
     system, size = Systems(search).lifted(), search.start.abs().max().clamp(min=1)
     message = _from(problem, system, search.start)
     # Rows that are not linear may not be convex either, so other starts must agree.
@@ -63,6 +68,8 @@ def _from(problem: Problem, system: System, start: Tensor) -> str:
 
 
 def _words(problem: Problem, rows: list[int], violations: Tensor) -> str:
+    if isinstance(problem.game, Lowered):
+        return _named_words(problem.game, rows, violations)
     split = problem.layout.inequalities
     parts = []
     for name, some in (
@@ -78,8 +85,37 @@ def _words(problem: Problem, rows: list[int], violations: Tensor) -> str:
     )
 
 
+def _named_words(game: Lowered, rows: list[int], violations: Tensor) -> str:
+    places: dict[int | None, dict[str, list[Any]]] = {}
+    chances, largest = game.stages.chances.tolist() if game.stages else [], 0.0
+    for row, violation in zip(rows, violations.tolist(), strict=True):
+        rule, scenario, index = game.locate(row)
+        found = places.setdefault(scenario, {}).setdefault(rule.label, [])
+        found += [index[0] if len(index) == 1 else index] * bool(index)
+        largest = max(largest, violation / (1 if scenario is None else chances[scenario]))
+    parts = [
+        " and ".join(label + f" (rows {_few(at)})" * bool(at) for label, at in rules.items())
+        + f" in scenario {scenario}" * (scenario is not None)
+        for scenario, rules in list(places.items())[:3]
+    ]
+    more = f", and others in scenarios {_few(list(places)[3:])}" * (len(places) > 3)
+    return (
+        "The constraints are contradictory: no point of the players' domains meets them. At best, "
+        f"these are violated by up to {largest:.3g}: {'; '.join(parts)}{more}. "
+        "Loosen them, or widen the domains."
+    )
+
+
+def _few(values: list[Any]) -> str:
+    return ", ".join(map(str, values[:_NAMED])) + f" and {len(values) - _NAMED} more" * (
+        len(values) > _NAMED
+    )
+
+
 def _without_costs(problem: Problem) -> Game:
     game = copy.copy(problem.game)
+    if isinstance(game, Lowered):
+        game.is_costless = True
     game.noise, game.regularization, game.players = None, 0.0, {}
     for name, player in problem.game.players.items():
         start = problem.trial[name]
@@ -96,5 +132,5 @@ def _without_costs(problem: Problem) -> Game:
     return game
 
 
-def _nothing(name: str, x: dict[str, Tensor], xi: None) -> Tensor:
+def _nothing(name: str, x: dict[str, Tensor], xi: Any) -> Tensor:
     return 0 * x[name].sum()

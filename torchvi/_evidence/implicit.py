@@ -15,6 +15,7 @@ from .._linear.matrix import Scaled, equilibrate
 from .._linear.system import System
 from .._problem.draws import Draws, take
 from .._problem.flat import Average
+from .._problem.lowered import Lowered
 from .._problem.nature import Nature
 from .._problem.problem import Problem
 from .certificate import Certificate
@@ -29,7 +30,9 @@ def check_supported(problem: Problem, nature: Nature, split: str | None) -> None
         raise ValueError("differentiable=True needs a single process; leave out split=")
     if nature.unjudged:
         raise ValueError(f"the equilibrium cannot be differentiated, as {nature.unjudged}")
-    if source is not None and source.wants_gradient:
+    if (source is not None and source.wants_gradient) or (
+        problem.stages and problem.stages.wants_gradient
+    ):
         raise ValueError(
             "the noise has a parameter that requires a gradient, but samples are constants; "
             "draw standard noise and shift or scale it in the cost, or detach the parameter"
@@ -143,5 +146,7 @@ def with_gradients(x: Tensor, found: Certificate, draws: Draws) -> Tensor:
         adjoint = _Adjoint(system, z, free)
     # A singular system can be consistent for one gradient, but not for a random one.
     random = system.random(1, "singular")[0] / adjoint.columns
-    adjoint.pull_back(random.nan_to_num(0.0, 0.0, 0.0)[:, : x.shape[-1]])
+    # Constraints by scenario often repeat each other, so their duals are asked about only if used.
+    probed = problem.layout.decisions if isinstance(problem.game, Lowered) else x.shape[-1]
+    adjoint.pull_back(random.nan_to_num(0.0, 0.0, 0.0)[:, :probed])
     return _Equilibrium.apply(system.flat.with_graph(z), x, adjoint)

@@ -30,9 +30,10 @@ class Judge:
     """A `frugal` one serves a method whose steps are cheap, as a network's always are."""
 
     def __init__(self, problem: Problem, budget: Budget, *, frugal: bool) -> None:
-        self._problem, self._whole, self._budget = problem, problem.alone, budget
+        self._problem, self._whole, self.budget = problem, problem.alone, budget
         self.nature = nature(problem)
         self.systems = Systems(problem, frugal=frugal or self.nature.trained)
+        self._contradictions: dict[int, str] = {}
         self._last: tuple[Claim, Certificate] | None = None
 
     def __call__(self, claim: Claim, *, final: bool = False) -> Certificate:
@@ -47,12 +48,12 @@ class Judge:
             return self._noisy(
                 self.systems, claim, sample._replace(rest=space.gather(sample.rest)), final
             )
-        if space.most_runs >= MANY_RUNS:
+        if space.most_runs >= MANY_RUNS and self._problem.cases is None:
             return self._together(claim, final)
         return self._noisy(self.systems, claim, Sample(claim.fresh, _GROUPS, 0 * claim.x), final)
 
     def _tolerances(self, claim: Claim) -> Tensor:
-        budget, problem = self._budget, self._problem
+        budget, problem = self.budget, self._problem
         first = claim.x.new_full(claim.stuck.shape, budget.tolerance(problem))
         return first.masked_fill(claim.stuck, budget.last_tolerance(problem))
 
@@ -60,12 +61,11 @@ class Judge:
         first = tuple(leaf[:, :1] for leaf in draws)
         return self._problem.team.any(jumps(self._whole.first_run(), x[:1], first).moving)
 
-    def contradiction(self) -> str:
-        return self._contradiction
-
-    @cached_property
-    def _contradiction(self) -> str:
-        return contradiction(self._whole)
+    def contradiction(self, run: int = 0) -> str:
+        run = run if self._problem.has_own_rows else 0
+        if run not in self._contradictions:
+            self._contradictions[run] = contradiction(self._whole.first_run(run))
+        return self._contradictions[run]
 
     def _system(self, systems: Systems, claim: Claim, spare: bool) -> tuple[System, Tensor]:
         """With the unknowns for the claim's point: its own, where they still go with that."""
@@ -100,6 +100,8 @@ class Judge:
 
     def _is_far(self, problem: Problem, claim: Claim, draws: Draws = ()) -> bool:
         """Whether the residual alone rules out a pass, which spares the search for a witness."""
+        if problem.is_averse:
+            return False
         x, field = claim.x, partial(problem.field, draws=draws)
         value = field(x)
         units = metric.measure(problem, field, x, value, metric.reach_at(problem, field, x))

@@ -10,8 +10,14 @@ class Factors:
     def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
         raise NotImplementedError
 
+    def within(self, rhs: Tensor, accuracy: float) -> Tensor:
+        """Where less is quicker, a solve that leaves at most this share of the residual."""
+        return self.solve(rhs)
+
 
 class Matrix:
+    # Whether its factors refine their answers, at the price of a product for each solve.
+    checks_itself = False
     # Whether a solve is as costly as a factorisation, and only as accurate as asked.
     iterative = False
 
@@ -40,6 +46,7 @@ class Shifted(Matrix):
 
     def __init__(self, matrix: Matrix, shift: Tensor) -> None:
         self._matrix, self._shift, self.iterative = matrix, shift, matrix.iterative
+        self.checks_itself = matrix.checks_itself
 
     def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor:
         return self._matrix.times(vector, transposed=transposed) + self._shift * vector

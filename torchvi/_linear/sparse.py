@@ -14,8 +14,10 @@ _PIVOT_THRESHOLD = 0.01
 
 
 class SparseLU(Factors):
-    def __init__(self, matrices: list[Any]) -> None:
-        self._factors = [_factored(matrix) for matrix in matrices]
+    def __init__(self, matrices: list[Any], *, ordered: bool = False) -> None:
+        self._factors = [
+            _factored(matrix, "NATURAL" if ordered else "COLAMD") for matrix in matrices
+        ]
 
     def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
         given = rhs.cpu().double().numpy()
@@ -27,14 +29,14 @@ class SparseLU(Factors):
         return torch.from_numpy(found).to(rhs.dtype).to(rhs.device)
 
 
-def _factored(matrix: Any) -> Any:
+def _factored(matrix: Any, ordering: str) -> Any:
     from scipy.sparse.linalg import splu
 
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
         return None
     try:
-        return splu(matrix, permc_spec="COLAMD", diag_pivot_thresh=_PIVOT_THRESHOLD)
+        return splu(matrix, permc_spec=ordering, diag_pivot_thresh=_PIVOT_THRESHOLD)
     except RuntimeError:  # exactly singular
         return None
 

@@ -7,18 +7,19 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._problem import jacobian
+from .._problem import blocks, jacobian
 from .._problem.derivative import MOST_BY_DIFFERENCES, Derivative
 from .._problem.flat import Average, FlatProblem
 from .._problem.jacobian import Pattern
 from .._problem.problem import Problem
 from .._problem.survey import Plan, survey
+from .bordered import Bordered, Structure
 from .dense import Dense
 from .matrix import Matrix, Shifted
 from .products import Products
 from .sparse import Sparse
 
-Form = Literal["dense", "sparse", "products"]
+Form = Literal["dense", "sparse", "bordered", "products"]
 
 # Up to this many unknowns a dense LU is quicker than finding out whether a sparse one would do.
 SMALL = 300
@@ -27,6 +28,9 @@ _DENSE_ENTRIES, _SPARSE_ENTRIES = 2**24, 2**21
 _SPARSE_SHARE = 0.06
 # Finding the sparsity takes a product for each row. This bounds their intermediate numbers.
 _SCAN_ELEMENTS, _FRUGAL_SCAN_ELEMENTS = 2**35, 2**24
+_BORDER_ENTRIES = 2**23
+# How far to turn the rows for a further glance at a block's pattern. At 0, all are scanned.
+_GLANCES = (37, 0)
 _SAMPLED_ROWS, _LARGEST_BLOCK, _PRODUCTS, _CROWD = 24, 64, 400, 1200
 
 
@@ -49,10 +53,14 @@ class System:
         self._pattern: Pattern | None = None
         self._last: tuple[Tensor, Tensor, Matrix] | None = None
         self._constant: Matrix | None = None
+        self._slots: blocks.Slots | None = None
+        self._structure: Structure | None = None
         self.signs = self.random(1, "signs")[0].sign()
         self.form = self._inspect()
         self.is_affine = self._seems_affine()
-        if self.form == "sparse" or (self.form == "dense" and self.is_affine and flat.size > SMALL):
+        if self.form in ("sparse", "bordered") or (
+            self.form == "dense" and self.is_affine and flat.size > SMALL
+        ):
             # Found at a point of its own, what is kept does not depend on where a run resumes.
             self._matrix(flat.derivative(self._generic_points[0]))
 
@@ -71,6 +79,19 @@ class System:
     def limited(self, products: int) -> "System":
         other = copy.copy(self)
         other.products = min(products, self.products)
+        return other
+
+    def risk_neutral(self) -> "System":
+        """With the risk measures' unknowns held where they weigh the scenarios evenly."""
+        other, held = copy.copy(self), self.flat.unknowns.of_risk
+        even = (
+            self.flat.embed(self.flat.problem.start, central=True)[0] * self.flat.unknowns.is_weight
+        )
+        other.lower, other.upper = (
+            torch.where(held, even, end) for end in (self.lower, self.upper)
+        )
+        other._generic_points = tuple(torch.where(held, even, z) for z in self._generic_points)
+        other.is_affine = other._seems_affine(~held)
         return other
 
     def value(self, z: Tensor) -> Tensor:
@@ -105,6 +126,9 @@ class System:
             return "dense" if flat.size <= MOST_BY_DIFFERENCES else "products"
         if flat.size <= SMALL and square <= 4 * _DENSE_ENTRIES:
             return "dense"
+        self._slots = slots = blocks.slots_of(problem, flat.unknowns)
+        if slots and problem.space.most_runs * len(slots.border) ** 2 <= _BORDER_ENTRIES:
+            return "bordered"
         scan = flat.size * 2**22 / flat.products_at_once
         if scan > (_FRUGAL_SCAN_ELEMENTS if self._frugal else _SCAN_ELEMENTS):
             return "products"
@@ -123,9 +147,9 @@ class System:
 
     def _is_crowd(self, entries_in_row: float) -> bool:
         """Small members that each feel many others: factors fill up, and GMRES is quick."""
-        blocks = self.flat.unknowns.blocks(_LARGEST_BLOCK)
-        covered = sum(block.numel() for block in blocks)
-        own = max((block.shape[1] for block in blocks), default=0)
+        members = self.flat.unknowns.blocks(_LARGEST_BLOCK)
+        covered = sum(block.numel() for block in members)
+        own = max((block.shape[1] for block in members), default=0)
         return covered > max(_CROWD, 0.99 * self.flat.size) and entries_in_row > own + 10
 
     def _autograd_agrees(self, z: Tensor, other: Tensor) -> bool:
@@ -157,16 +181,18 @@ class System:
     def _matrix(self, derivative: Derivative) -> Matrix:
         at_once = self.flat.products_at_once
         if self.form == "products":
-            blocks = [] if self.flat.by_differences else self.flat.unknowns.blocks(_LARGEST_BLOCK)
-            if self._frugal and sum(b.numel() * b.shape[1] for b in blocks) > _DENSE_ENTRIES:
-                blocks = []
-            entries = jacobian.own_blocks(derivative, blocks, at_once)
-            pairs = list(zip(blocks, entries, strict=True))
+            members = [] if self.flat.by_differences else self.flat.unknowns.blocks(_LARGEST_BLOCK)
+            if self._frugal and sum(b.numel() * b.shape[1] for b in members) > _DENSE_ENTRIES:
+                members = []
+            entries = jacobian.own_blocks(derivative, members, at_once)
+            pairs = list(zip(members, entries, strict=True))
             return Products(derivative, pairs, self.signs, self.products)
         if self._constant is not None and self._explains(self._constant, derivative, 0):
             return self._constant
         if self.form == "dense":
             matrix: Matrix = Dense(jacobian.dense(derivative, at_once))
+        elif self.form == "bordered":
+            matrix = self._bordered(derivative)
         else:
             matrix = self._sparse(derivative)
         self._constant = matrix if self.flat.size > SMALL and self.is_affine else None
@@ -183,19 +209,39 @@ class System:
         self._pattern = found if self._pattern is None else self._pattern | found
         return Sparse(found, values)
 
+    def _bordered(self, derivative: Derivative) -> Matrix:
+        """A few glances mostly show a block's pattern. It is checked in every scenario."""
+        slots, at_once = self._slots, self.flat.products_at_once
+        assert slots is not None
+        self._pattern = self._pattern or blocks.glance(derivative, slots, at_once, 0)
+        for turn in (*_GLANCES, None):
+            entries = blocks.entries(derivative, slots, self._pattern, at_once)
+            known = self._structure
+            if known is None or not torch.equal(known.pattern, torch.stack(entries[:2])):
+                known = self._structure = Structure(slots, entries.row, entries.column)
+            matrix = Bordered(known, entries)
+            if turn is None or self._explains(matrix, derivative, 1e3):
+                break
+            self._pattern |= (
+                blocks.glance(derivative, slots, at_once, turn)
+                if turn
+                else blocks.scan(derivative, slots, at_once)
+            )
+        return matrix
+
     def _explains(self, matrix: Matrix, derivative: Derivative, slack: float) -> bool:
         probe = (self.random(1, "explains") + 2).expand(1, *derivative.value.shape)
         rounding = (16 + slack) * self.eps * matrix.magnitudes(probe[0], transposed=True)
         missed = derivative.pull(probe)[0] - matrix.times(probe[0], transposed=True)
         return not (missed.abs() > rounding).any()
 
-    def _seems_affine(self) -> bool:
+    def _seems_affine(self, among: Tensor | float = 1.0) -> bool:
         """Whether the Jacobian is the same at two points. That is a guess, and never evidence."""
         flat = self.flat
         if flat.unknowns.opaque or flat.plan.rounded or flat.by_differences:
             return False
-        probe = (self.random(1, "affine") + 2).expand(1, flat.problem.runs, -1)
-        first, second = (flat.derivative(z).pull(probe) for z in self._generic_points)
+        probe = (among * (self.random(1, "affine") + 2)).expand(1, flat.problem.runs, -1)
+        first, second = (among * flat.derivative(z).pull(probe) for z in self._generic_points)
         return torch.equal(first, second)
 
 

@@ -20,6 +20,7 @@ from .._runtime.checks import count, number
 MOST_STEPS = 50_000
 # So many noisy runs with given stepsizes share one linear model when they are judged.
 MANY_RUNS = 16
+NOISY_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Budget:
     def tolerance(self, problem: Problem) -> float:
         if self.tol is not None:
             return self.tol
-        return 1e-3 if problem.noisy else 1e-9 if problem.eps < 1e-10 else 1e-4
+        return NOISY_TOLERANCE if problem.noisy else 1e-9 if problem.eps < 1e-10 else 1e-4
 
     def last_tolerance(self, problem: Problem) -> float:
         """The default yields where rounding puts it out of reach."""
@@ -139,8 +140,8 @@ class Judge(Protocol):
     def is_futile(self, x: Tensor, draws: Draws) -> bool:
         """Whether no point near the whole point `x` could pass, whatever the method does."""
 
-    def contradiction(self) -> str:
-        """Why the shared constraints cannot be met, or ""."""
+    def contradiction(self, run: int = 0) -> str:
+        """Why the constraints cannot be met, or ""."""
 
 
 class Stateful:

@@ -17,6 +17,7 @@ from .polish import Held
 _TO_BOUNDARY = 0.995
 # Keeps the matrix regular where rows repeat or solutions are many. Refinement removes its effect.
 _SHIFT = 1e-12
+_ACCURACY = 1e-4
 _CUTS = 40
 _FURTHER = 10
 _INEXACT = 1e-5
@@ -51,7 +52,7 @@ class _Direction(NamedTuple):
     duals: Tensor
 
 
-def _sides(system: System) -> tuple[Tensor, Tensor]:
+def sides(system: System) -> tuple[Tensor, Tensor]:
     """Which bounds take part, as signs (2, 1, size), and which unknowns can move at all."""
     moves = system.upper > system.lower
     finite = torch.stack([system.lower, system.upper]).isfinite() & moves
@@ -102,7 +103,7 @@ def _off_the_bounds(system: System, z: Tensor, share: float) -> Tensor:
 
 def begin(system: System, z: Tensor) -> Iterate:
     """From a point off the bounds, go as far inside as the solution seems to be away."""
-    signs, moves = _sides(system)
+    signs, moves = sides(system)
     value, matrix = system.linearize(z)
     rows, columns = _units(matrix, value, z, moves)
     f, bounded = (rows * value).nan_to_num(0.0, 0.0, 0.0), (signs != 0).any(0)
@@ -143,7 +144,7 @@ def _centred(
     system: System, z: Tensor, value: Tensor, rows: Tensor, columns: Tensor, felt: Tensor
 ) -> Iterate:
     """Duals that hold the map where they can, with no product far above the others."""
-    signs, moves = _sides(system)
+    signs, moves = sides(system)
     gaps = torch.stack([z - system.lower, system.upper - z]) / columns
     gaps, f = torch.where(signs != 0, gaps, 1.0), signs * rows * value
     near = peak(
@@ -167,7 +168,7 @@ def _centred(
 def further_inside(system: System, iterate: Iterate, runs: Tensor) -> Iterate:
     """Short steps show that the solution is farther away than the bounds are."""
     z, gaps, duals, rows, columns, _ = iterate
-    signs = _sides(system)[0]
+    signs = sides(system)[0]
     nearest = torch.where(signs != 0, gaps, torch.nan).nan_to_num(torch.inf).amin(0)
     margin = _FURTHER * torch.where(nearest.isinf(), torch.nan, nearest).nanmedian(-1, True).values
     trial = _inside(system, z, margin.nan_to_num(0.0) * columns)
@@ -175,7 +176,7 @@ def further_inside(system: System, iterate: Iterate, runs: Tensor) -> Iterate:
     change = matrix.times(trial - z)
     linear = _norm(rows * (system.value(trial) - value - change)) <= 0.1 * _norm(rows * change)
     moved = torch.where(runs & linear, trial, z)
-    least = _FURTHER**2 * _mean(signs, gaps, duals)
+    least = _FURTHER**2 * mean_product(signs, gaps, duals)
     gaps = gaps + signs * ratio(moved - z, columns)
     even = _even(least, _FURTHER * least / margin, gaps, signs).nan_to_num(0.0)
     duals = torch.where(runs & (signs != 0), torch.maximum(duals, even), duals)
@@ -184,16 +185,17 @@ def further_inside(system: System, iterate: Iterate, runs: Tensor) -> Iterate:
 
 def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     z, gaps, duals, rows, columns, damping = iterate
-    signs, moves = _sides(system)
+    signs, moves = sides(system)
     value, matrix = system.linearize(z)
     f, terms = rows * value, rows * matrix.magnitudes(z.abs())
     diagonal = (duals / gaps).sum(0) + ~moves + damping * system.flat.unknowns.is_decision
-    newton = Scaled(matrix, rows, columns, diagonal, _SHIFT)
-    mu = _mean(signs, gaps, duals)
+    # A level's pivot can be far under the shift, and is never zero.
+    newton = Scaled(matrix, rows, columns, diagonal, _SHIFT * (~system.flat.unknowns.of_risk).to(z))
+    mu = mean_product(signs, gaps, duals)
 
     ahead, reach = _direction(newton, iterate, signs, f, torch.zeros_like(gaps))
     reach = reach.clamp(max=1)
-    after = _mean(signs, gaps + reach * ahead.gaps, duals + reach * ahead.duals)
+    after = mean_product(signs, gaps + reach * ahead.gaps, duals + reach * ahead.duals)
     kept = ratio(after, mu).clamp(0, 1) ** 3
     target = mu * kept - reach * ahead.gaps * ahead.duals
     # Where the rows leave no interior, a residual that fell faster than μ would blow the prices up.
@@ -209,7 +211,7 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
 
     gaps, duals = gaps + length * way.gaps, duals + length * way.duals
     size = (ratio(z * moves, columns).abs() * (terms + f.abs())).mean(-1, keepdim=True)
-    mu = _mean(signs, gaps, duals)
+    mu = mean_product(signs, gaps, duals)
     accuracy = ratio(mu, size) + ratio(left, _norm(terms) + _norm(duals.sum(0)))
     # With this damping, the step that was taken would have been about a full one.
     needed = (left / (length * _norm(way.z))).nan_to_num(0.0, 0.0)
@@ -228,7 +230,7 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     )
 
 
-def _mean(signs: Tensor, gaps: Tensor, duals: Tensor) -> Tensor:
+def mean_product(signs: Tensor, gaps: Tensor, duals: Tensor) -> Tensor:
     return (gaps * duals).sum((0, -1))[:, None] / (signs != 0).sum().clamp(min=1)
 
 
@@ -237,7 +239,8 @@ def _direction(
 ) -> tuple[_Direction, Tensor]:
     """Towards products of `target`, and the length at which a gap or a dual reaches zero."""
     gaps, duals = iterate.gaps, iterate.duals
-    dz = newton.solve((signs * target / gaps).sum(0) - f)
+    rhs = (signs * target / gaps).sum(0) - f
+    dz = newton.factors.within(rhs, _ACCURACY) if newton.matrix.checks_itself else newton.solve(rhs)
     way = _Direction(dz, signs * dz, signs.abs() * (target - duals * signs * dz) / gaps - duals)
     shrinking = torch.maximum(-way.gaps / gaps, ratio(-way.duals, duals))
     return way, 1 / shrinking.amax((0, -1))[:, None].clamp(min=1e-30)
@@ -257,9 +260,9 @@ def _search(
     The model's miss is weighed against the residual and, as Deuflhard does, against the step.
     """
     z, gaps, duals, rows, columns, _ = iterate
-    signs = _sides(system)[0]
+    signs = sides(system)[0]
     residual, slope = _norm(f - (signs * duals).sum(0)), rows * newton.matrix.times(columns * way.z)
-    allowed = 0.5 * residual + _mean(signs, gaps, duals).sqrt()
+    allowed = 0.5 * residual + mean_product(signs, gaps, duals).sqrt()
     for _ in range(_CUTS):
         new = (z + length * columns * way.z).clamp(system.lower, system.upper)
         reached = rows * system.value(new)

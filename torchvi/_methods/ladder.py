@@ -11,6 +11,7 @@ from .._linear.gauge import peak, rounding
 from .._linear.system import SMALL, System
 from .._problem.diagnosis import unbounded
 from .._problem.flat import Average
+from .averse import Averse
 from .base import Flaw, Judge, Judgement, Stateful
 from .first_order import FirstOrder
 from .polish import Polished, polish
@@ -139,8 +140,10 @@ class Ladder(Stateful):
         kind, system = ENTRIES[self.index].kind, self.system(self._lifts_spare)
         if kind is Kind.WARM:
             return Warm(system, trusted=self.trusted)
+        if kind is Kind.MODEL and self._problem.is_averse:
+            return Averse(system)
         if kind in (Kind.MODEL, Kind.INTERIOR):
-            return Interior(system, model=kind is Kind.MODEL)
+            return Interior(system, model=kind is Kind.MODEL or self._problem.is_averse)
         return LeastSquares(system) if kind is Kind.SQUARES else FirstOrder(system)
 
     def _start(self, system: System) -> Tensor:
@@ -214,6 +217,8 @@ class Ladder(Stateful):
     def _applies(self, entry: Entry) -> bool:
         systems = self._judge.systems
         system, spare = systems.lifted(self.spare), not self.spare and systems.has_spare
+        if entry.kind in (Kind.FIRST_ORDER, Kind.ESCAPE) and self._problem.is_averse:
+            return False
         if entry.kind is Kind.ESCAPE:
             return bool((~self.escape[:, :1].isnan() & ~self.ended).any())
         if entry.kind is Kind.SQUARES and system.flat.size > _MOST_FOR_SQUARES:
@@ -223,15 +228,16 @@ class Ladder(Stateful):
             if entry.kind is Kind.INTERIOR and system.is_affine:
                 return False
             return system.flat.size <= SMALL or not entry.if_small
-        return entry.kind is not Kind.INTERIOR or spare or system.is_affine
+        return (
+            entry.kind is not Kind.INTERIOR or spare or system.is_affine or self._problem.is_averse
+        )
 
     def _next_rung(self) -> None:
         self._rung, self.spent, self.futile = None, torch.zeros_like(self.spent), 0 * self.futile
         if self.over:
             return
-        if ENTRIES[self.index].kind is Kind.MODEL and not self.error.isfinite().any():
-            self.failure = self._judge.contradiction()
-            self.infeasible = bool(self.failure)
+        if ENTRIES[self.index].kind is Kind.MODEL:
+            self._seek_contradictions()
         self.index += 1
         while self.index < self.last and not self._applies(ENTRIES[self.index]):
             self.index += 1
@@ -239,6 +245,17 @@ class Ladder(Stateful):
             self.ended = self.ended | (self.error < _PINNED)
         if self.index >= self.last or self.infeasible:
             self.ended = torch.ones_like(self.ended)
+
+    def _seek_contradictions(self) -> None:
+        if self._problem.has_own_rows:
+            runs = torch.arange(len(self.ended), device=self.ended.device)[:, None]
+            for run in runs[self.error.isinf() & ~self.ended].tolist():
+                if reason := self._judge.contradiction(run):
+                    self.failure, here = reason, runs == run
+                    self.broken, self.ended = self.broken | here, self.ended | here
+        elif not self.error.isfinite().any():
+            self.failure = self._judge.contradiction()
+            self.infeasible = bool(self.failure)
 
     def lost(self) -> tuple[Tensor, str]:
         """The runs that have ended where there seems to be no solution, and why."""

@@ -35,8 +35,13 @@ class Repeater:
         self.used = False
         if problem.team.split in ("players", "samples"):
             self.refuse(f"split={problem.team.split!r} communicates within each step")
-        if problem.game.batched or problem.by_values or problem.sampler.loader:
-            self.refuse("batched costs, a DataLoader and gradient='values' are not compiled")
+        if (
+            problem.game.batched
+            or problem.by_values
+            or problem.sampler.loader
+            or problem.cases is not None
+        ):
+            self.refuse("batched costs, a DataLoader, cases and gradient='values' are not compiled")
 
     def refuse(self, reason: str, *, tried: bool = False) -> None:
         if (self._mode is True or tried) and self._problem.team.rank == 0:

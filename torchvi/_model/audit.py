@@ -1,6 +1,7 @@
 """Tries the user's functions once, so that a mistake is named before the first step."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._noise.nested import leaves, rebuild
+from .._noise.nested import leaves, mapped, rebuild
 from .._runtime.checks import unknown
 from .game import Game
 from .modules import watching
@@ -16,6 +17,9 @@ from .players import Map, Participant, Population
 from .recorder import Recorder
 
 _ROWS_TRIED = 4
+_MISFIT = re.compile(
+    r"size of tensor|size mismatch|shapes? |tensor size|out of bounds|invalid index"
+)
 _BATCHED = "make the game with batched=True"
 _IN_PLACE = "changes its argument in place; write x = x + 1 for x += 1"
 _REMEDIES = {
@@ -40,18 +44,24 @@ _REMEDIES = {
     "in-place operation": _IN_PLACE,
     "does not require grad": f"calls autograd itself; use torch.func.grad, or {_BATCHED}",
     "requires_grad_()": f"calls autograd itself; use torch.func.grad, or {_BATCHED}",
+    "'Variables'": 'computes with a dict of variables; pick one, as in x[name]["output"]',
     "more than 1 value per channel": (
         f"applies batch norm to one sample; {_BATCHED}, and give it batches of two or more"
     ),
 }
 
 
-class Decisions(dict[str, Tensor]):
+class Decisions(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise _NoSuchName(unknown("player", name, self))
+
+
+class Variables(dict[str, Tensor]):
     def __missing__(self, name: str) -> Tensor:
-        raise _NoSuchPlayer(unknown("player", name, self))
+        raise _NoSuchName(unknown("variable", name, self))
 
 
-class _NoSuchPlayer(KeyError):
+class _NoSuchName(KeyError):
     pass
 
 
@@ -69,7 +79,7 @@ class GameError(ValueError):
 
 def _remedy(error: Exception, like: Tensor) -> str | None:
     text = str(error)
-    if isinstance(error, _NoSuchPlayer):
+    if isinstance(error, _NoSuchName):
         return f"asks for a wrong name: {error.args[0]}"
     if not isinstance(error, RuntimeError | TypeError):
         return None
@@ -85,8 +95,14 @@ def _remedy(error: Exception, like: Tensor) -> str | None:
 
 
 @contextmanager
-def _explained(
-    who: str, function: object, like: Tensor, xi: Any = None, otherwise: str | None = None
+def explained(
+    who: str,
+    function: object,
+    like: Tensor,
+    xi: Any = None,
+    otherwise: str | None = None,
+    *,
+    shapes: Any = None,
 ) -> Iterator[None]:
     try:
         yield
@@ -94,6 +110,11 @@ def _explained(
         raise
     except Exception as error:
         remedy = _remedy(error, like) or (otherwise and otherwise.format(_first_line(error)))
+        if remedy is None and shapes is not None and _MISFIT.search(str(error)):
+            known = mapped(
+                lambda leaf: [*leaf.shape], {"x": shapes, "xi": {} if xi is None else xi}
+            )
+            remedy = f"combines shapes that do not fit ({_first_line(error)}); it is given {known}"
         if remedy is None:
             error.add_note(f"This was raised by {who}.")
             if isinstance(error, KeyError) and isinstance(xi, dict):
@@ -106,7 +127,7 @@ def _first_line(error: Exception) -> str:
     return str(error).strip().partition("\n")[0][:120]
 
 
-def _vectorised(function: Callable[..., Any], values: Any, recorder: Recorder) -> None:
+def vectorised(function: Callable[..., Any], values: Any, recorder: Recorder) -> None:
     """Call `function(values)` as a solve will: under vmap."""
 
     def call(*tensors: Tensor) -> Tensor:
@@ -126,12 +147,12 @@ def audit_constraints(game: Game, x: dict[str, Tensor], recorder: Recorder) -> l
     if function is None:
         return [0, 0]
     for each in filter(None, (game.shared, game.shared_equal)):
-        _check_signature("the shared constraint", each, ("x",), "it cannot depend on the noise")
-    with _explained("the shared constraint", function, next(iter(x.values()))), torch.enable_grad():
+        check_signature("the shared constraint", each, ("x",), "it cannot depend on the noise")
+    with explained("the shared constraint", function, next(iter(x.values()))), torch.enable_grad():
         point = Decisions({name: value.clone().requires_grad_() for name, value in x.items()})
         values = game._constraints(point)
         if not game.batched:
-            _vectorised(game._constraints, x, recorder)
+            vectorised(game._constraints, x, recorder)
     if any(len(part) and not part.requires_grad for part in values):
         raise GameError("the shared constraint does not depend on x by torch operations", function)
     return [len(part) for part in values]
@@ -144,8 +165,9 @@ def audit_player(
     player = game.players[name]
     who = "the map" if isinstance(player, Map) else f"the cost of player {name!r}"
     arguments = ("own", "x", "xi") if isinstance(player, Population) else ("x", "xi")
-    _check_signature(who, player.cost, arguments, "xi is None without noise")
-    with _explained(who, player.cost, x[name], xi), torch.enable_grad():
+    check_signature(who, player.cost, arguments, "xi is None without noise")
+    shown = None if (parts := game._shown(x, 0)) is x else parts
+    with explained(who, player.cost, x[name], xi, shapes=shown), torch.enable_grad():
         own = x[name].clone().requires_grad_()
         rest = Decisions({key: value.clone() for key, value in x.items()})
         for key in rest if game.batched else [name] * isinstance(player, Population):
@@ -157,8 +179,8 @@ def audit_player(
             raise GameError(f"{who} {_IN_PLACE}", player.cost)
         if not game.batched:
             noise = [] if xi is None else [xi]
-            with _explained(who, player.cost, own, xi, f"cannot run under vmap ({{}}); {_BATCHED}"):
-                _vectorised(
+            with explained(who, player.cost, own, xi, f"cannot run under vmap ({{}}); {_BATCHED}"):
+                vectorised(
                     lambda v: player._cost(name, v[0], v[1], v[2] if noise else None),
                     [x[name], x, *noise],
                     recorder,
@@ -173,7 +195,7 @@ def audit_player(
                 player.cost,
             )
         if isinstance(player, Population) and not own.is_meta:
-            _check_rows(who, name, player, cost, own, rest[name])
+            check_rows(who, name, player, cost, own, rest[name], player.cost)
     return cost
 
 
@@ -189,7 +211,7 @@ def _hinting(game: Game, xi: Any) -> Iterator[None]:
             raise
 
 
-def _check_signature(who: str, function: Any, expected: tuple[str, ...], hint: str) -> None:
+def check_signature(who: str, function: Any, expected: tuple[str, ...], hint: str) -> None:
     try:
         inspect.signature(function).bind(*expected)
     except TypeError:
@@ -224,8 +246,14 @@ def _gradient(loss: Tensor, variable: Tensor) -> Tensor | None:
     return torch.autograd.grad(loss, variable, retain_graph=True, allow_unused=True)[0]
 
 
-def _check_rows(
-    who: str, name: str, player: Population, cost: Tensor, own: Tensor, others: Tensor
+def check_rows(
+    who: str,
+    name: str,
+    player: Population,
+    cost: Tensor,
+    own: Tensor,
+    others: Tensor,
+    function: object,
 ) -> None:
     """One backward pass is right only if cost i sees own[i], and not x[name][i]."""
     count, noise = player.count, torch.finfo(own.dtype).eps * 1000
@@ -247,12 +275,12 @@ def _check_rows(
             raise GameError(
                 f"{who} makes member {row}'s cost depend on other rows of `own`, as own.sum(0) "
                 f"does; take the others from x[{name!r}], so that the total is {total}",
-                player.cost,
+                function,
             )
         if by_others[row] > slack and not player.price_taking:
             raise GameError(
                 f"{who} makes member {row}'s cost depend on its own row of x[{name!r}], which is "
                 f"not differentiated; write the total as {total}, or pass price_taking=True if "
                 "members ignore their own effect",
-                player.cost,
+                function,
             )

@@ -1,7 +1,7 @@
 """A game: players, noise and shared constraints."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,9 +12,18 @@ from .._noise import source
 from .._noise.nested import leaves, rebuild
 from .._runtime import checks
 from .._sets import Domain, as_set
-from .players import Map, Participant, Player, Population, Shape
+from .constraints import Constraints, checked_constraints
+from .players import Map, Participant, Player, Population
+from .variables import Shape
 
-Constraint = Callable[[dict[str, Tensor]], Any]
+Shared = Callable[[dict[str, Any]], Any]
+Decisions = dict[str, Tensor]
+# Is told whose function runs next.
+Announce = Callable[[str], None]
+
+
+def _quiet(who: str) -> None:
+    pass
 
 
 class Game:
@@ -23,6 +32,7 @@ class Game:
     noise: a `torch.distributions` object, `Scenarios`, a `Dataset` or `DataLoader`, a function that
         returns `count` samples along the first axis, or a dict of these.
     shared, shared_equal: functions of `x` whose values must be ≤ 0 and = 0. They get prices.
+    constraints: `Constraint`s by name, which bind all the players at one price.
     joint: a set that holds all decisions, flattened and joined in the players' order.
     regularization: η, which adds ηx to the map.
     batched: `xi` is a whole batch, and a cost returns its mean over it. Costs then run under plain
@@ -34,8 +44,9 @@ class Game:
         players: Mapping[str, Player | Population],
         *,
         noise: Any = None,
-        shared: Constraint | None = None,
-        shared_equal: Constraint | None = None,
+        shared: Shared | None = None,
+        shared_equal: Shared | None = None,
+        constraints: Constraints | None = None,
         joint: Domain = None,
         regularization: float = 0.0,
         batched: bool = False,
@@ -58,7 +69,7 @@ class Game:
             source.check(noise)
         if not isinstance(batched, bool):
             raise TypeError(f"batched must be True or False, got {batched!r}; the size is batch=")
-        self.batched = batched
+        self.batched, self.constraints = batched, checked_constraints(constraints)
         self.players: dict[str, Participant] = dict(players)
         self.noise, self.shared, self.shared_equal, self.joint = noise, shared, shared_equal, joint
         self.regularization = checks.number("regularization", regularization, zero=True)
@@ -76,15 +87,17 @@ class Game:
         shape: Shape,
         start: Any = None,
         noise: Any = None,
-        shared: Constraint | None = None,
-        shared_equal: Constraint | None = None,
+        shared: Shared | None = None,
+        shared_equal: Shared | None = None,
         regularization: float = 0.0,
         batched: bool = False,
+        constraints: Constraints | None = None,
     ) -> "Game":
         """The variational inequality with the map `fn(x, xi)`. Its one block is named "x"."""
         block: Any = Map(fn, domain, None, shape, start)
         return cls(
             {"x": block},
+            constraints=constraints,
             noise=noise,
             shared=shared,
             shared_equal=shared_equal,
@@ -92,16 +105,26 @@ class Game:
             batched=batched,
         )
 
-    def map(self, x: Mapping[str, Tensor], xi: Any = None) -> dict[str, Tensor]:
+    def map(self, x: Mapping[str, Any], xi: Any = None) -> dict[str, Any]:
         """Each player's gradient in its own decision, plus ηx, at one point and sample or batch."""
-        point = {name: torch.as_tensor(x[name]).detach() for name in self.players}
-        gradients = {}
+
+        def copied(decision: Any, differentiable: bool) -> Any:
+            parts = (torch.as_tensor(part).detach().clone() for part in leaves(decision))
+            return rebuild(decision, (part.requires_grad_(differentiable) for part in parts))
+
+        given = {
+            n: x[n] if p._has_parts else torch.as_tensor(x[n]) for n, p in self.players.items()
+        }
+        point, gradients = {name: copied(given[name], self.batched) for name in given}, {}
         with torch.enable_grad():
             for name, player in self.players.items():
-                own = point[name].clone().requires_grad_()
-                rest = {k: v.detach().requires_grad_(self.batched) for k, v in point.items()}
-                (gradient,) = torch.autograd.grad(player._cost(name, own, rest, xi).sum(), own)
-                gradients[name] = gradient + self.regularization * point[name]
+                own = copied(given[name], True)
+                cost = player._cost(name, own, point, xi).sum()
+                slopes = torch.autograd.grad(cost, leaves(own), materialize_grads=True)
+                pairs = zip(slopes, leaves(own), strict=True)
+                gradients[name] = rebuild(
+                    own, (s + self.regularization * v.detach() for s, v in pairs)
+                )
         return gradients
 
     def __repr__(self) -> str:
@@ -125,16 +148,56 @@ class Game:
     def _has_costs(self) -> bool:
         return not any(isinstance(player, Map) for player in self.players.values())
 
-    def _constraints(self, x: dict[str, Tensor]) -> list[Tensor]:
-        """The values of the inequalities and of the equalities, each as one vector."""
-        like = next(iter(x.values()))
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it has no variables, named constraints or risk."""
+        players = self.players.values()
+        return not self.constraints and not any(
+            p._has_parts or p.constraints or p.risk for p in players
+        )
+
+    def _costs(
+        self, names: Iterable[str], own: Decisions, x: Decisions, xi: Any, say: Announce = _quiet
+    ) -> list[Tensor]:
+        """What each of these players pays at its `own` decision, while the others are at `x`."""
+        costs = []
+        for name in names:
+            say(f"player {name!r}")
+            costs.append(self.players[name]._cost(name, own[name], x, xi))
+        return costs
+
+    def _constraints(
+        self, own: Decisions, x: Decisions | None = None, xi: Any = None, say: Announce = _quiet
+    ) -> list[Tensor]:
+        """The values of the inequalities and of the equalities, each as one vector.
+
+        A row reads `own` for the players that it binds, and `x` for the others.
+        """
+        like = next(iter(own.values()))
+        say("the shared constraints")
         return [
-            like.new_zeros(0) if function is None else _vector(name, function(type(x)(x)))
+            like.new_zeros(0) if function is None else as_rows(name, function(type(own)(own)))
             for name, function in (("shared", self.shared), ("shared_equal", self.shared_equal))
         ]
 
+    def _violations(self, x: Decisions, xi: Any) -> dict[str, Tensor]:
+        below, equal = self._constraints(x)
+        excess = {"shared": below.clamp(min=0), "shared_equal": equal.abs()}
+        return {name: rows.max() for name, rows in excess.items() if len(rows)}
 
-def _vector(name: str, values: Any) -> Tensor:
+    def _name_row(self, row: int) -> str:
+        return f"shared constraint {row}"
+
+    def _name_entry(self, name: str, entry: int) -> str:
+        """What to add to a player's name, for this entry of its decision."""
+        return ""
+
+    def _shown(self, x: Decisions, run: int) -> dict[str, Any]:
+        """One run's decisions as the user knows them."""
+        return x
+
+
+def as_rows(name: str, values: Any) -> Tensor:
     parts = list(values) if isinstance(values, tuple | list) else [values]
     if not parts or not all(isinstance(p, Tensor) and p.is_floating_point() for p in parts):
         raise ValueError(

@@ -1,6 +1,6 @@
 """Who plays: one decision maker, or many of one form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -10,39 +10,82 @@ from .._runtime import checks
 from .._runtime.constant import exact
 from .._sets import Box, ConvexSet, Domain, as_set
 from .._sets.intersection import Intersection
+from .constraints import Constraints, checked_constraints
 from .modules import weights_of
+from .risk import Risk, checked_risk
+from .variables import Bound, Shape, Variable, fit_start, sides
 
-Shape = int | Sequence[int]
+Parts = Domain | Variable | Mapping[str, Variable]
 
 
 class Participant:
-    """What a Player and a Population have in common: a Player is one member, unstacked."""
+    """What a Player and a Population have in common: a Player is one member, unstacked.
+
+    `_variables` has a decision without named parts under the key None.
+    """
 
     price_taking = False
 
     def __init__(
-        self, cost: Callable[..., Any], domain: Domain, count: int | None, shape: Shape, start: Any
+        self,
+        cost: Callable[..., Any],
+        domain: Any,
+        count: int | None,
+        shape: Shape,
+        start: Any,
+        constraints: Constraints | None = None,
+        risk: Risk | None = None,
     ) -> None:
         if not callable(cost):
             raise TypeError(f"a cost must be a function, got {cost!r}")
-        sides = shape if isinstance(shape, Sequence) else (shape,)
-        self.shape = torch.Size([checks.count("each side of shape", side) for side in sides])
-        self._module = start if isinstance(start, torch.nn.Module) else None
+        self.cost, self.domain, self.start, self.shape = cost, domain, start, sides(shape)
+        self.constraints, self.risk = checked_constraints(constraints), checked_risk(risk)
+        self._members, self._stack = count or 1, () if count is None else (count,)
+        self._module, self._is_frozen = None, False
+        self._has_parts = isinstance(domain, Variable | Mapping)
+        self._variables: dict[str | None, Bound] = {}
+        self._starts: list[Any] = []  # as they were given
+        if self._has_parts:
+            self._take_parts(count)
+        else:
+            self._take_whole(count)
+        self._full_shape = torch.Size([*self._stack, *self.shape])
+
+    def _take_whole(self, count: int | None) -> None:
         frozen = None
-        if self._module is not None:
-            start, frozen = weights_of(self._module)
-            self.shape = self.shape or start.shape
-        self.cost, self.domain, self.start = cost, domain, start
-        self._members = count or 1
-        first = exact(0.0 if start is None else start, "start")
+        if isinstance(self.start, torch.nn.Module):
+            self._module = self.start
+            self.start, frozen = weights_of(self._module)
+            self.shape = self.shape or self.start.shape
+        first = exact(0.0 if self.start is None else self.start, "start")
         if count is None and not self.shape:
             self.shape = first.shape
-        self._full_shape = self.shape if count is None else torch.Size([count, *self.shape])
-        self._start = fit_start(first, self._full_shape, "start")
-        self._set = self._given_set = as_set(domain)._bind(self._members, self.shape)
-        self._is_frozen = frozen is not None and bool(frozen.all())
+        self._start = fit_start(first, (*self._stack, *self.shape), "start")
+        self._set = self._given_set = as_set(self.domain)._bind(self._members, self.shape)
         if frozen is not None and frozen.any():
-            self._set = _pinned(self._set, first, frozen)
+            self._set, self._is_frozen = _pinned(self._set, first, frozen), bool(frozen.all())
+        self._variables, self._starts = {None: Bound(self._set, self.shape, first)}, [self.start]
+
+    def _take_parts(self, count: int | None) -> None:
+        named = isinstance(self.domain, Mapping)
+        variables = dict(self.domain) if named else {None: self.domain}
+        starts = self.start if isinstance(self.start, Mapping) else {}
+        if self.shape or not variables or (named and not isinstance(self.start, Mapping | None)):
+            raise ValueError(
+                "a domain of Variables needs at least one; each has its own shape=, and start= is "
+                "a dict by their names"
+            )
+        for name in starts.keys() - variables.keys():
+            raise ValueError(f"in start, {checks.unknown('variable', name, map(str, variables))}")
+        for name, variable in variables.items():
+            if not isinstance(variable, Variable) or (named and not isinstance(name, str)):
+                raise TypeError(
+                    f"a domain's dict needs a Variable by name, got {name!r}: {variable!r}"
+                )
+            given = starts.get(name) if named else self.start
+            self._starts.append(variable.start if given is None else given)
+            self._variables[name] = Bound.of(name, variable, count, self._starts[-1])
+        self.shape = torch.Size([sum(each.shape.numel() for each in self._variables.values())])
 
     def _cost(self, name: str, own: Tensor, x: dict[str, Tensor], xi: Any) -> Any:
         raise NotImplementedError
@@ -55,17 +98,22 @@ class Player(Participant):
     Without a domain the decision ranges over all reals. The start, 0 by default, is projected
     onto the domain; it also gives the shape when none is passed. A module as the start stands
     for the vector of its weights, of which the frozen ones stay fixed; see `with_weights`.
+
+    The domain may be a dict of `Variable`s, and then the decision is a dict. `constraints` bind
+    this player alone, and may read the others' decisions. `risk` is what it minimises.
     """
 
     def __init__(
         self,
-        cost: Callable[[dict[str, Tensor], Any], Tensor],
-        domain: Domain = None,
+        cost: Callable[[dict[str, Any], Any], Tensor],
+        domain: Parts = None,
         *,
         shape: Shape = (),
         start: Any = None,
+        constraints: Constraints | None = None,
+        risk: Risk | None = None,
     ) -> None:
-        super().__init__(cost, domain, None, shape, start)
+        super().__init__(cost, domain, None, shape, start, constraints, risk)
 
     def _cost(self, name: str, own: Tensor, x: dict[str, Tensor], xi: Any) -> Any:
         return self.cost(type(x)(x, **{name: own}), xi)
@@ -81,17 +129,19 @@ class Population(Participant):
 
     def __init__(
         self,
-        cost: Callable[[Tensor, dict[str, Tensor], Any], Tensor],
-        domain: Domain = None,
+        cost: Callable[[Any, dict[str, Any], Any], Tensor],
+        domain: Parts = None,
         *,
         count: int,
         shape: Shape = (),
         start: Any = None,
         price_taking: bool = False,
+        constraints: Constraints | None = None,
+        risk: Risk | None = None,
     ) -> None:
         self.count = checks.count("count", count)
         self.price_taking = price_taking
-        super().__init__(cost, domain, self.count, shape, start)
+        super().__init__(cost, domain, self.count, shape, start, constraints, risk)
 
     def _cost(self, name: str, own: Tensor, x: dict[str, Tensor], xi: Any) -> Any:
         return self.cost(own, type(x)(x), xi)
@@ -115,14 +165,3 @@ def _pinned(domain: ConvexSet, weights: Tensor, frozen: Tensor) -> ConvexSet:
     lower, upper = domain._bounds() if isinstance(domain, Box) else Box()._bounds()
     pins = Box(torch.where(frozen, weights, lower), torch.where(frozen, weights, upper))
     return pins if isinstance(domain, Box) else Intersection(domain, pins)
-
-
-def fit_start(start: Tensor, shape: torch.Size, label: str) -> Tensor:
-    if not start.isfinite().all():
-        raise ValueError(f"{label} must be finite, got {start}")
-    try:
-        return start.expand(shape)
-    except RuntimeError:
-        raise ValueError(
-            f"{label} has shape {tuple(start.shape)}, which does not fit {tuple(shape)}"
-        ) from None

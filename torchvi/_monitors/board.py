@@ -11,6 +11,7 @@ from .._evidence.certificate import Certificate
 from .._evidence.judge import Judge
 from .._methods.base import Method
 from .._model.players import Population
+from .._noise.nested import leaves
 from .._problem.layout import Block
 from .._problem.problem import Problem
 from .._runtime.clock import Clock, until
@@ -84,7 +85,10 @@ class Board(Observer):
         if self._events is None:
             return
         evidence = {"residual": result.residual, "error": result.error}
-        evidence |= {f"stderr/{name}": float(value.max()) for name, value in result.stderr.items()}
+        evidence |= {
+            f"stderr/{name}": max(float(v.max()) for v in leaves(value))
+            for name, value in result.stderr.items()
+        }
         evidence["status"] = STATUSES.index(result.status)
         known = _errors(problem, found) if found and math.isfinite(result.error) else {}
         self._events.scalars(result.steps, {f"final/{k}": v for k, v in evidence.items()} | known)
@@ -108,11 +112,8 @@ def _series(method: Method, x: Tensor) -> dict[str, Tensor]:
         series |= {f"cost/{name}": cost.reshape(len(x), -1) for name, cost in costs.items()}
     for index in range(min(layout.prices, 16)):
         series[f"price/{index}"] = x[:, layout.decisions + index, None]
-    if layout.prices:
-        below, equal = problem.field.constraints(x).tensor_split([layout.inequalities], -1)
-        for name, excess in (("shared", below.clamp(min=0)), ("shared_equal", equal.abs())):
-            if excess.shape[-1]:
-                series[f"violation/{name}"] = excess.amax(-1, keepdim=True)
+    for name, excess in problem.field.violations(x).items():
+        series[f"violation/{name}"] = excess[:, None]
     return series
 
 

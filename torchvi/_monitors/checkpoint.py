@@ -40,6 +40,19 @@ def _on(device: torch.device | str, value: Any) -> Any:
     return value
 
 
+def _load(path: Path) -> Any:
+    with torch.serialization.safe_globals(_NUMPY_SCALARS):
+        return torch.load(path, map_location="cpu", weights_only=True)
+
+
+def options_in(path: Path) -> dict[str, Any] | None:
+    """Those of a checkpoint that opens. `read` says what is wrong with any other."""
+    try:
+        return dict(_load(path)["options"])
+    except Exception:
+        return None
+
+
 def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
     """The checkpoint, if there is one. It must belong to the solve with this identity."""
     if not path.exists():
@@ -50,8 +63,7 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 raise ValueError("a checksum is wrong")
-        with torch.serialization.safe_globals(_NUMPY_SCALARS):
-            saved = torch.load(path, map_location="cpu", weights_only=True)
+        saved = _load(path)
         newer = saved["version"] > FORMAT
         if not newer and _KEYS - saved.keys():
             raise ValueError("parts are missing")

@@ -32,12 +32,15 @@ def of_game(problem: Problem) -> dict[str, Any]:
             }
         else:
             costs = game.map(point, problem.example)
+    case = problem.field.caller.case(problem.example_sample())
     probes = {
         "noise": torch.cat([flat[:0], *(v.flatten().to(flat) for v in problem.sampler.specimen())]),
         "costs": torch.cat([part.flatten() for part in costs.values()]),
         "domains": (problem.space.joint or own_domains(layout))._project(far).asinh(),
-        "shared constraints": torch.cat(game._constraints(point)),
+        "shared constraints": torch.cat(game._constraints(point, point, case)),
     }
+    if problem.cases is not None:
+        probes["scenarios or cases"] = torch.cat([_digest(v) for v in problem.field.caller.data])
     return {
         "players": {block.name: list(block.shape) for block in layout.players},
         "values": {name: _digest(values) for name, values in probes.items()},
@@ -47,6 +50,8 @@ def of_game(problem: Problem) -> dict[str, Any]:
 def difference(saved: dict[str, Any], identity: dict[str, Any]) -> str:
     """How a checkpoint differs from the present solve; empty if it does not."""
     old, new = saved["game"], identity["game"]
+    if (then := saved["options"].get("scenarios")) != identity["options"].get("scenarios"):
+        return f"was made with {then or 'sampled'} scenarios, which samples= cannot change"
     if list(old["players"].items()) != list(new["players"].items()):
         return f"is from another game, whose players are {old['players']}"
     for name, value in identity["options"].items():
@@ -54,7 +59,7 @@ def difference(saved: dict[str, Any], identity: dict[str, Any]) -> str:
             return f"was made with {name}={saved['options'].get(name)}, not {name}={value}"
     slack = 1e-9 if identity["options"]["dtype"] == "float64" else 1e-4
     for name, now in new["values"].items():
-        then = old["values"][name]
+        then = old["values"].get(name, now[:0])
         if then.shape != now.shape or (then - now).abs().max() > slack * now.abs().max():
             return f"is from another game: it differs in its {name}"
     return ""

@@ -1,6 +1,6 @@
 """Samples that are tuples and dicts of tensors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,3 +31,22 @@ def placed(value: Any, like: Tensor) -> Tensor:
     if not isinstance(value, Tensor):
         value = torch.as_tensor(np.asarray(value), device="cpu")
     return (value.to(like.dtype) if value.is_floating_point() else value).to(like.device)
+
+
+def merged(sample: Any, case: Any) -> Any:
+    """What a cost gets as `xi`. If there are both, they are dicts."""
+    return case if sample is None else sample if case is None else {**sample, **case}
+
+
+def mapped(function: Callable[[Any], Any], sample: Any) -> Any:
+    return None if sample is None else rebuild(sample, map(function, leaves(sample)))
+
+
+def checked_merge(sample: Any, case: Any) -> Any:
+    """`sample`, if it can be merged with `case`."""
+    if sample is not None and case is not None:
+        if not (isinstance(sample, Mapping) and isinstance(case, Mapping)):
+            raise TypeError("with both noise and cases, each must be a dict, so that xi has both")
+        for name in sample.keys() & case.keys():
+            raise ValueError(f"the noise and the cases both have {name!r}; rename one")
+    return sample

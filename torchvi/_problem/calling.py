@@ -1,5 +1,6 @@
 """How the costs meet many points and samples: under vmap, or a whole batch at a time."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._model.game import Game
 from .._model.modules import Buffers, Owned, buffers_of, owning
-from .._noise.nested import rebuild
+from .._noise.nested import leaves, merged, rebuild
 from .._runtime.randomness import lent
 from .draws import Draws
 
@@ -30,18 +31,40 @@ def over(function: Function, size: int, batched: tuple[bool, ...]) -> Function:
 
 
 class Caller:
-    """For costs of one sample, which is nested as `example` is."""
+    """For costs of one sample, which is nested as `example` is.
+
+    `cases` has what each run's costs get as `xi`, beside any noise, along a first axis. A function
+    gets the tensors of its run's case before those of its sample.
+    """
 
     # How many samples a cost must be given at a time, if that matters.
     batch: int | None = None
 
-    def __init__(self, game: Game, example: Any) -> None:
-        self.game, self._example = game, example
+    def __init__(self, game: Game, example: Any, cases: Any) -> None:
+        self.game, self._example, self._cases = game, example, cases
+        self.data: Draws = () if cases is None else tuple(leaves(cases))
         # By run, player and member.
         self.buffers: list[dict[str, list[Buffers]]] = []
 
     def over(self, function: Function, size: int, batched: tuple[bool, ...]) -> Function:
         return over(function, size, batched)
+
+    def of_runs(self, runs: slice) -> "Caller":
+        some = copy.copy(self)
+        some.data = tuple(leaf[runs] for leaf in self.data)
+        return some
+
+    def data_for(self, count: int) -> Draws:
+        """Groups of samples, and probes, may come as further copies of the runs."""
+        copies = count // len(self.data[0]) if self.data else 1
+        return self.data if copies == 1 else tuple(torch.cat([v] * copies) for v in self.data)
+
+    def case(self, sample: Draws) -> Any:
+        return rebuild(self._cases, iter(sample)) if self.data else None
+
+    def xi(self, sample: Draws) -> Any:
+        noise = sample[len(self.data) :]
+        return merged(rebuild(self._example, iter(noise)) if noise else None, self.case(sample))
 
     def perturbations(self, drawn: Tensor) -> Tensor:
         """Those of the drawn ones that are used."""
@@ -54,15 +77,17 @@ class Caller:
 
         Each of `given` is (runs, ...), or (samples, runs, ...) if `moved`.
         """
-        each = over(function, given[0].shape[int(moved)], (True,) * (len(given) + len(noise)))
+        runs = given[0].shape[int(moved)]
+        tensors = (*given, *self.data_for(runs), *noise)
+        each = over(function, runs, (True,) * len(tensors))
         if not noise and not moved:
-            return each(*given)[None]
-        flags = (moved,) * len(given) + (True,) * len(noise)
-        return over(each, len(given[0] if moved else noise[0]), flags)(*given, *noise)
+            return each(*tensors)[None]
+        flags = (moved,) * len(given) + (False,) * len(self.data) + (True,) * len(noise)
+        return over(each, len(given[0] if moved else noise[0]), flags)(*tensors)
 
     def calling(self, own: Decisions, x: Decisions, noise: Draws) -> AbstractContextManager[Any]:
         """The context of one call of the costs. It gives their `xi`."""
-        return nullcontext(rebuild(self._example, iter(noise)) if noise else None)
+        return nullcontext(self.xi(noise))
 
     def learning(self) -> AbstractContextManager[Any]:
         """Within this, calls update the players' buffers. Other calls work on copies."""
@@ -76,8 +101,10 @@ class Caller:
 class BatchCaller(Caller):
     """For costs of a batch. They run under plain autograd, for one point and run after another."""
 
-    def __init__(self, game: Game, example: Any, batch: int, runs: int, like: Tensor) -> None:
-        super().__init__(game, example)
+    def __init__(
+        self, game: Game, example: Any, cases: Any, batch: int, runs: int, like: Tensor
+    ) -> None:
+        super().__init__(game, example, cases)
         self.batch, self._device = batch, like.device
         self.buffers = [
             {
@@ -117,7 +144,8 @@ class BatchCaller(Caller):
             for run, row in enumerate(zip(*runs, strict=True)):
                 # Groups of samples come as further copies of the runs.
                 self._run = run % len(self.buffers)
-                value = function(*row, *(leaf[:, run] for leaf in noise))
+                case = (leaf[run % len(leaf)] for leaf in self.data)
+                value = function(*row, *case, *(leaf[:, run] for leaf in noise))
                 values.append(value if keeps_graph else value.detach())
         return values[0][None, None] if len(values) == 1 else torch.stack(values)[None]
 
@@ -130,7 +158,7 @@ class BatchCaller(Caller):
                 context.enter_context(lent(int(seeds[0]), self._device, foreign=self.foreign))
             if self.buffers[0]:
                 context.enter_context(self._owning(self._run, own, x, copies=not self._learning))
-            yield rebuild(self._example, iter(noise)) if noise else None
+            yield self.xi(noise)
 
     @contextmanager
     def learning(self) -> Iterator[None]:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .draws import Draws
-from .layout import PRICES
 from .problem import Problem
 
 BLOWN_UP = 1e6
@@ -32,8 +31,11 @@ def diagnose(
         if block.name in costs and not costs[block.name][run].isfinite().all():
             member = int(costs[block.name][run].isfinite().int().argmin())
             position = block.start + member * block.size
-    if layout.prices and not problem.field.constraints(point[None]).isfinite().all():
-        position = next(block.start for block in layout.blocks if block.name == PRICES)
+    if (
+        layout.prices
+        and not (rows := problem.field.constraints(space.gather(x))[run].isfinite()).all()
+    ):
+        position = layout.decisions + int(rows.int().argmin())
     who = layout.describe(position)
     if problem.field.radius is not None:
         unperturbed = (*draws[:-1], torch.zeros_like(draws[-1]))

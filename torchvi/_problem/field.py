@@ -53,7 +53,7 @@ class Field:
 
     def one_sample(self, x: Tensor, sample: Draws, *, guard: bool = True) -> Tensor:
         """The map for one draw per run, (runs, ...), with the least overhead."""
-        if self.game.batched:
+        if self.game.batched or self.caller.data:
             return self(x, tuple(leaf[None] for leaf in sample))
         self.work.evaluations += 1
         value = self._map(self.space.gather(x), None, sample, stacked=False, guard=guard)
@@ -181,9 +181,9 @@ class Field:
         return totals[0][None].to(own.dtype) if totals else own[:0]
 
     def _point_costs(self, own: Tensor, others: Tensor, noise: Draws) -> list[Tensor]:
-        mine, x, players = self._layout.split(own), self._layout.split(others), self.game.players
+        mine, x = self._layout.split(own), self._layout.split(others)
         with self.caller.calling(mine, x, noise) as xi:
-            return [players[b.name]._cost(b.name, mine[b.name], x, xi) for b in self._blocks]
+            return self.game._costs([block.name for block in self._blocks], mine, x, xi)
 
     def _evaluate(
         self, function: Function, own: Tensor, others: Tensor, draws: Draws, stacked: bool
@@ -213,17 +213,30 @@ class Field:
             return at(own, others)
         return self.caller.over(at, len(own), (True, True))(own, others)
 
-    def constraints(self, whole: Tensor) -> Tensor:
-        """The shared constraints' values at whole points."""
+    def constraints(self, whole: Tensor, others: Tensor | None = None) -> Tensor:
+        """The constraints' values at whole points."""
 
-        def values(point: Tensor) -> Tensor:
-            return torch.cat(self.game._constraints(self._layout.split(point))).to(point.dtype)
+        def values(own: Tensor, rest: Tensor, *case: Tensor) -> Tensor:
+            points = self._layout.split(own), self._layout.split(rest)
+            return torch.cat(self.game._constraints(*points, self.caller.case(case))).to(own.dtype)
 
-        rows = whole.reshape(-1, whole.shape[-1])
-        return self.caller.over(values, len(rows), (True,))(rows).reshape(*whole.shape[:-1], -1)
+        rest = whole if others is None else others
+        points = [v.reshape(-1, whole.shape[-1]) for v in (whole, rest)]
+        return self.caller.on_draws(values, points, ())[0].reshape(*whole.shape[:-1], -1)
+
+    def violations(self, whole: Tensor) -> dict[str, Tensor]:
+        """Each run's largest, by the constraint's name."""
+        names: list[str] = []
+
+        def values(point: Tensor, *case: Tensor) -> Tensor:
+            found = self.game._violations(self._layout.split(point), self.caller.case(case))
+            names[:] = found
+            return torch.stack([value.to(point.dtype) for value in found.values()])
+
+        columns = self.caller.on_draws(values, [whole], ())[0].T if self._layout.prices else ()
+        return dict(zip(names, columns, strict=True))
 
     def _lagrangian(self, own: Tensor, others: Tensor) -> Tensor:
         """A loss whose gradient is ∇g·prices for the players and −g for the prices."""
-        cut, values = self._layout.decisions, self.constraints(own)
-        fixed = self.constraints(others) if others.requires_grad else values.detach()
-        return (others[..., cut:] * values - own[..., cut:] * fixed).sum()
+        cut, values = self._layout.decisions, self.constraints(own, own.detach())
+        return (others[..., cut:] * values - own[..., cut:] * values.detach()).sum()

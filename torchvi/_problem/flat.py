@@ -174,6 +174,18 @@ class FlatProblem:
 
         return self._batched(of_run, [x], self.problem.example_draws())[0].nan_to_num(0.0, 0.0, 0.0)
 
+    def tilts(self, z: Tensor) -> Tensor:
+        """Risk-adjusted probabilities over true ones: (runs, scenarios, averse players and members)."""
+
+        def of_run(x: Tensor, lifts: Tensor, *sample: Tensor) -> Tensor:
+            supply = Supply(lifts)
+            catcher = Catcher(lambda n: Lifted(supply) if n in self.plan.lifted else None)
+            run_game(self.problem, catcher, x, x, sample)
+            return torch.cat([tilt.reshape(len(tilt), -1) for tilt in catcher.tilts.values()], 1)
+
+        given = z[:, : self.unknowns.decisions], z[:, self.unknowns.first_lift :]
+        return self._batched(of_run, [part.to(self.problem.like) for part in given], ())[0]
+
     def _leaves(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """What players and multipliers move, and the decisions as rivals see them."""
         return z.detach().requires_grad_(), z[
@@ -189,8 +201,19 @@ class FlatProblem:
             leaves = self._leaves(z)
             return Autograd(self._map(*leaves, graph=True), *leaves, mean)
 
+    def _without_inset(self, value: Tensor, z: Tensor, inside: Tensor) -> Tensor:
+        """A constraint among decisions that are all on their bounds must not show the inset."""
+        cut = self.unknowns.decisions
+        rows = value[:, cut:]
+        faint = (rows != 0) & (rows.abs() < _INSET[self.problem.like.dtype] ** 0.6)
+        if not faint.any() or torch.equal(z[:, :cut], inside[:, :cut]):
+            return value
+        exact = self._map(*self._leaves(self._located(z, off_bounds=False)[0]), graph=False)
+        return torch.cat([value[:, :cut], rows.masked_fill(faint & (exact[:, cut:] == 0), 0)], -1)
+
     def _finished(self, value: Tensor, z: Tensor, inside: Tensor) -> Tensor:
-        value, offset = self.problem.team.mean(value, "samples"), self.average.offset
+        value = self.problem.team.mean(self._without_inset(value, z, inside), "samples")
+        offset = self.average.offset
         if offset is not None:
             value = value + torch.nn.functional.pad(offset, (0, self.size - offset.shape[-1]))
         if self.unknowns.opaque:
@@ -202,7 +225,7 @@ class FlatProblem:
         """The Lagrangian's gradient for the decisions, and its own row for each other unknown."""
         problem, unknowns, (draws, _, widths) = self.problem, self.unknowns, self.average
         cut, prices = unknowns.decisions, problem.layout.prices
-        problem.field.work.evaluations += max(length(draws), 1)
+        problem.field.work.evaluations += max(length(draws), problem.scenarios)
         x = z[:, :cut]
         given = [x, others, z[:, unknowns.first_lift :], x[:, :0] if widths is None else widths]
         outputs = self._batched(self._of_sample, [v.to(problem.like) for v in given], draws)

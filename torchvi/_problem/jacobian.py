@@ -9,7 +9,7 @@ from torch import Tensor
 from .derivative import Derivative, Operator
 
 
-def _in_batches(
+def in_batches(
     product: Operator, like: Tensor, labels: Tensor, count: int, at_once: int
 ) -> Iterator[Tensor]:
     """The products with the indicator of each label from 0 to count − 1."""
@@ -21,7 +21,7 @@ def _in_batches(
 def rows(derivative: Derivative, which: Tensor, at_once: int) -> Iterator[Tensor]:
     """The rows `which`, a batch at a time: (rows, runs, size)."""
     like = derivative.value
-    return _in_batches(derivative.pull, like, _labels(which, like), len(which), at_once)
+    return in_batches(derivative.pull, like, _labels(which, like), len(which), at_once)
 
 
 def _labels(which: Tensor, like: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ def own_blocks(derivative: Derivative, blocks: list[Tensor], at_once: int) -> li
         labels[block] = torch.arange(block.shape[1], device=like.device)
     entries = [like.new_empty(len(like), *block.shape, block.shape[1]) for block in blocks]
     count = max((block.shape[1] for block in blocks), default=0)
-    batches = _in_batches(lambda v: derivative.pull(v, own=True), like, labels, count, at_once)
+    batches = in_batches(lambda v: derivative.pull(v, own=True), like, labels, count, at_once)
     for row, product in enumerate(p for batch in (batches if count else ()) for p in batch):
         for block, values in zip(blocks, entries, strict=True):
             if row < block.shape[1]:
@@ -92,7 +92,7 @@ class Pattern:
             (derivative.push, crowded, crowded[self.column], self.row),
         ):
             done, count = 0, int(labels.max()) + 1
-            for batch in _in_batches(product, like, labels, count, at_once) if count else ():
+            for batch in in_batches(product, like, labels, count, at_once) if count else ():
                 here = ((of_entry >= done) & (of_entry < done + len(batch))).nonzero()[:, 0]
                 values[:, here] = batch[of_entry[here] - done, :, place[here]].T
                 done += len(batch)

@@ -9,7 +9,9 @@ quartic within a given width, and suits kinks that move with each sample.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -45,6 +47,9 @@ class Treatment:
     doubtful: bool = False
     abrupt: bool = False  # whether it is a sign or an indicator
     comparisons: Mapping[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    certain: bool = False  # whether it must be lifted, as the cut of a risk measure must
+    # For each of `unknowns`, whether its first axis runs over scenarios.
+    by_scenario: list[bool] = field(default_factory=list)
 
     def _switch(self, gap: Tensor) -> None:
         self.gaps.append(gap)
@@ -90,6 +95,10 @@ class Treatment:
         return torch.where(condition, a, b)
 
 
+_scenario: ContextVar[tuple[Tensor, int] | None] = ContextVar("scenario", default=None)
+_catcher: ContextVar["Catcher | None"] = ContextVar("catcher", default=None)
+
+
 class Supply:
     """Hands out the entries of a vector in turn."""
 
@@ -97,34 +106,39 @@ class Supply:
         self._vector, self._used = vector, 0
 
     def take(self, like: Tensor) -> Tensor:
-        self._used += like.numel()
-        return self._vector[self._used - like.numel() : self._used].reshape(like.shape)
+        """Within `across`, each scenario gets entries of its own."""
+        index, count = _scenario.get() or (None, 1)
+        first, self._used = self._used, self._used + count * like.numel()
+        entries = self._vector[first : self._used]
+        if index is not None:
+            entries = entries.reshape(count, -1).index_select(0, index)
+        return entries.reshape(like.shape)
 
 
 class Lifted(Treatment):
     def __init__(self, supply: Supply) -> None:
         super().__init__()
-        self._take = supply.take
+        self.take = supply.take
 
     def larger(self, a: Tensor, b: Tensor) -> Tensor:
         gap = a - b
-        weight = self._take(gap)
+        weight = self.take(gap)
         self.rows.append(-gap)
         # A bound such as clamp's may be infinite, and then has no weight.
         return weight * _finite(a) + (1 - weight) * _finite(b)
 
     def top(self, pieces: Tensor, count: int) -> Tensor:
-        weights, level = self._take(pieces), self._take(pieces[..., :1])
+        weights, level = self.take(pieces), self.take(pieces[..., :1])
         self.rows += [level - pieces, count - weights.sum(-1)]
         return (weights * pieces).sum(-1)
 
     def length(self, vector: Tensor) -> Tensor:
-        direction, size = self._take(vector), self._take(vector[..., :1])
+        direction, size = self.take(vector), self.take(vector[..., :1])
         self.rows += [size * direction - vector, (1 - direction.square().sum(-1)) / 2]
         return (direction * vector).sum(-1)
 
     def _mix(self, gap: Tensor, condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        weight = self._take(gap)
+        weight = self.take(gap)
         self.rows.append(-gap)
         return weight * _finite(a) + (1 - weight) * _finite(b)
 
@@ -167,6 +181,18 @@ class Rounded(Treatment):
         return torch.where(near & (a + b).isfinite(), mixed, torch.where(condition, a, b))
 
 
+class Branch(Treatment):
+    """Takes the first piece of a kink of two, or the second, whichever is larger."""
+
+    def __init__(self, first: bool) -> None:
+        super().__init__()
+        self._first = first
+
+    def larger(self, a: Tensor, b: Tensor) -> Tensor:
+        self.gaps.append(a - b)
+        return torch.broadcast_tensors(a, b)[0 if self._first else 1]
+
+
 def _finite(value: Tensor) -> Tensor:
     return torch.where(value.isfinite(), value, 0.0)
 
@@ -182,6 +208,28 @@ class Catcher(TorchFunctionMode):
         self._sorted: dict[int, tuple[Tensor, Tensor, bool]] = {}
         self.owner, self.rewrites = "", REWRITES
         self.sites: dict[int, tuple[str, Treatment]] = {}
+        # By player: its risk-adjusted probabilities over the true ones, where those are lifted.
+        self.tilts: dict[str, Tensor] = {}
+        self._paused = False
+
+    def announce(self, owner: str) -> None:
+        self.owner = owner
+
+    @contextmanager
+    def catching(self) -> Iterator[None]:
+        token = _catcher.set(self)
+        try:
+            with self:
+                yield
+        finally:
+            _catcher.reset(token)
+
+    def site(self, label: str) -> Treatment | None:
+        """A site that its caller fills in."""
+        self._calls += 1
+        if (treatment := self._treat(self._calls)) is not None:
+            self.sites[self._calls] = label, treatment
+        return treatment
 
     def __torch_function__(
         self,
@@ -191,6 +239,8 @@ class Catcher(TorchFunctionMode):
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if self._paused:
+            return func(*args, **kwargs)
         if name in COMPARISONS and len(args) == 2 and _is_real(args[0]):
             condition = func(*args, **kwargs)
             self._comparisons[id(condition)] = condition, COMPARISONS[name] * (args[0] - args[1])
@@ -239,6 +289,46 @@ class Catcher(TorchFunctionMode):
         place, gap = known[0], self._comparisons[id(args[known[0]])][1]
         step = self._rewritten(name, lambda kinks: kinks.step(gap), (), {})
         return args if step is None else (*args[:place], step, *args[place + 1 :])
+
+
+def present_catcher() -> Catcher | None:
+    return _catcher.get()
+
+
+@contextmanager
+def uncaught() -> Iterator[None]:
+    """For our own arithmetic between the user's functions."""
+    catcher = _catcher.get() or Catcher(lambda number: None)
+    before, catcher._paused = catcher._paused, True
+    try:
+        yield
+    finally:
+        catcher._paused = before
+
+
+def across(function: Callable[..., list[Tensor]], tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Map `function` over the scenarios. The kinks that it meets gain their axis too."""
+    if (catcher := _catcher.get()) is None:
+        return torch.vmap(function)(*tensors)
+    known, count = len(catcher.sites), len(tensors[0])
+
+    def sites() -> list[Treatment]:
+        return [site for _, site in catcher.sites.values()][known:]
+
+    def of_one(index: Tensor, *row: Tensor) -> tuple[list[Tensor], list[Any]]:
+        token = _scenario.set((index, count))
+        try:
+            values = function(*row)
+        finally:
+            _scenario.reset(token)
+        return values, [(s.gaps, s.rows, [u[:2] for u in s.unknowns]) for s in sites()]
+
+    indices = torch.arange(count, device=tensors[0].device)[:, None]
+    values, notes = torch.vmap(of_one)(indices, *tensors)
+    for site, (site.gaps, site.rows, pairs) in zip(sites(), notes, strict=True):
+        site.unknowns = [Unknown(*new, *u[2:]) for u, new in zip(site.unknowns, pairs, strict=True)]
+        site.by_scenario = [True] * len(pairs)
+    return values
 
 
 def _is_real(value: Any) -> bool:

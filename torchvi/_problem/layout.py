@@ -31,6 +31,7 @@ class Layout:
         self, game: Game, inequalities: int = 0, equalities: int = 0, *, pinned: bool = True
     ) -> None:
         """Unless `pinned`, the domains are as given, and do not hold the frozen weights."""
+        self._game = game
         self.players: list[Block] = []
         self.decisions = 0
         for name, player in game.players.items():
@@ -65,5 +66,6 @@ class Layout:
         block = next(block for block in self.blocks if position < block.span.stop)
         member = (position - block.start) // block.size
         if block.name == PRICES:
-            return f"shared constraint {member}"
-        return f"player {block.name!r}" + (f" (member {member})" if block.members > 1 else "")
+            return self._game._name_row(member)
+        who = f"player {block.name!r}" + (f" (member {member})" if block.members > 1 else "")
+        return who + self._game._name_entry(block.name, (position - block.start) % block.size)

@@ -13,11 +13,10 @@ from .._model.audit import audit_constraints, audit_player
 from .._model.game import Game
 from .._model.layers import has_layers
 from .._model.modules import has_hidden_layers, watching
-from .._model.players import fit_start
 from .._model.recorder import Recorder
-from .._noise.nested import leaves, rebuild
+from .._model.variables import fit_start
+from .._noise.nested import checked_merge, leaves, mapped, merged
 from .._noise.smoothing import MSR, Smoothing
-from .._runtime.checks import unknown
 from .._runtime.constant import exact
 from .._runtime.devices import available
 from .._runtime.randomness import fingerprint
@@ -26,6 +25,7 @@ from .calling import BatchCaller, Caller
 from .draws import Draws, Sampler
 from .field import Field
 from .layout import PRICES, Layout
+from .lowered import Lowered
 from .space import Space, own_domains
 from .values import ValuesField
 
@@ -46,7 +46,12 @@ def placement(
     start: Mapping[str, Any] | None = None,
 ) -> Tensor:
     """An empty tensor with the dtype and device of the solve."""
-    given = [*(player.start for player in game.players.values()), *(start or {}).values()]
+    given = [*(each for player in game.players.values() for each in player._starts)]
+    given += [
+        v
+        for part in (start or {}).values()
+        for v in (part.values() if isinstance(part, Mapping) else [part])
+    ]
     given = [torch.tensor(value) if isinstance(value, np.ndarray) else value for value in given]
     starts = [value for value in given if isinstance(value, Tensor) and value.is_floating_point()]
     if dtype is None:
@@ -81,7 +86,9 @@ class Problem:
         team: Team | None = None,
         batch: int | None = None,
         by_values: bool = False,
+        cases: Any = None,
     ) -> None:
+        """`cases` has each run's own data along a first axis."""
         self.game, self.like, self.team = game, like, team or Team()
         self.all_runs, self.my_runs = runs, self.team.share(runs, "runs")
         self.runs = self.my_runs.stop - self.my_runs.start
@@ -93,22 +100,28 @@ class Problem:
         # The samples that check the game, and the `xi` that its costs get from them.
         examples = self.sampler.examples(self.batch if game.batched else 1)
         self.examples = [] if examples is None else leaves(examples)
-        self.example, caller = examples, Caller(game, examples)
+        self.cases = cases = mapped(lambda leaf: leaf[self.my_runs], cases)
+        sample, caller = examples, Caller(game, examples, cases)
         if game.batched:
-            caller = BatchCaller(
-                game, examples, self.batch if self.examples else 1, self.runs, like
-            )
-        elif self.examples:
-            self.example = rebuild(examples, (leaf[0] for leaf in self.examples))
+            size = self.batch if self.examples else 1
+            caller = BatchCaller(game, examples, cases, size, self.runs, like)
+        else:
+            sample = mapped(lambda leaf: leaf[0], examples)
+        self.example = merged(checked_merge(sample, cases), mapped(lambda leaf: leaf[0], cases))
         self.recorder = Recorder()
         decisions = self.flatten(start or {}, "start")
         self.trial = trial = self.trial_point(decisions[0])
-        self.layout = Layout(game, *audit_constraints(game, trial, self.recorder))
+        # A lowered game has had its functions checked as the user wrote them.
+        self.stages = game.stages if isinstance(game, Lowered) else None
+        if isinstance(game, Lowered):
+            self.layout, self.recorder = Layout(game, *game.row_counts), game.recorder
+        else:
+            self.layout = Layout(game, *audit_constraints(game, trial, self.recorder))
         self.space = Space(self.layout, game._joint, runs, self.team, like)
         self._audit(caller)
         self.noisy = self.sampler.noisy
         # The sizes of batches decide how often the ranks meet, so all must have the same.
-        each = self.recorder.elements // (caller.batch or 1)
+        each = self.recorder.elements * self.scenarios // (caller.batch or 1)
         self.elements = int(self.team.agree([each])[0]) + 4 * self.layout.size
         # All the samples share a network's weights, unless those are perturbed.
         shared = 4 * self.layout.size * (self._has_weights and smoothing is None)
@@ -121,6 +134,21 @@ class Problem:
         self.sample_size = sum(leaf[0].numel() for leaf in self.examples)
         self.sample_size += (self.layout.size if smoothing else 0) + self.sampler.random_costs
 
+    @property
+    def scenarios(self) -> int:
+        """How many one evaluation of an exact game passes through."""
+        return self.stages.count if self.stages else 1
+
+    @property
+    def has_own_rows(self) -> bool:
+        """Whether the constraints can differ between the runs."""
+        return self.all_runs > 1 and self.cases is not None and isinstance(self.game, Lowered)
+
+    @property
+    def is_averse(self) -> bool:
+        """Then `field` weighs the scenarios otherwise than the flat problem, and gives only costs."""
+        return isinstance(self.game, Lowered) and bool(self.game.risks)
+
     def _audit(self, caller: Caller) -> None:
         """Check this rank's players, and learn which modules and generators their costs use."""
         game, device = self.game, self.like.device
@@ -132,6 +160,7 @@ class Problem:
             and (has_hidden_layers(p._module) or (self.examples and p.shape.numel() > FEW_WEIGHTS))
         }
         names = [block.name for block, _ in self.space.owned if block.name != PRICES]
+        names = [] if self.stages else names
         with self.sampler.seeded("audit", foreign=game.batched), watching() as called:
             before = fingerprint(device) if game.batched else ()
             for name in game.players if game.batched else names:
@@ -165,9 +194,15 @@ class Problem:
                 whole[:, block.span] = self._unchosen[block.name].flatten()
         self.start = torch.where(singular, self.space.project(self.space.local(whole)), self.start)
 
-    def first_run(self) -> "Problem":
-        single = copy.copy(self)
-        single.runs, single.start = 1, self.start[:1]
+    def first_run(self, run: int = 0) -> "Problem":
+        """That run alone."""
+        single, one = copy.copy(self), slice(run, run + 1)
+        single.runs, single.start = 1, self.start[one]
+        single.cases, single.field = (
+            mapped(lambda leaf: leaf[one], self.cases),
+            copy.copy(self.field),
+        )
+        single.field.caller = self.field.caller.of_runs(one)
         vars(single).pop("alone", None)
         return single
 
@@ -199,6 +234,11 @@ class Problem:
             parts.append(self.like.new_zeros(count, self.layout.size))
         return tuple(leaf[:, None].expand(count, self.runs, *leaf.shape[1:]) for leaf in parts)
 
+    def example_sample(self) -> Draws:
+        """What the first run's costs get from those, and from its case."""
+        case = (leaf[0] for leaf in self.field.caller.data)
+        return (*case, *(leaf[0, 0] for leaf in self.example_draws()))
+
     def probe(self, count: int, *key: object) -> Tensor:
         """`count` random directions, (count, 1, n), shared by the runs."""
         return self.space.local(self.sampler.uniform((count, 1, self.layout.size), *key))
@@ -212,8 +252,6 @@ class Problem:
 
     def flatten(self, start: Mapping[str, Any], label: str) -> Tensor:
         """The decisions of each run as a vector. A player that is left out is at its start."""
-        for name in start.keys() - self.game.players.keys() - {PRICES}:
-            raise ValueError(f"in {label}, {unknown('player', name, self.game.players)}")
         parts = [
             self._for_runs(start.get(name, p._start), p._full_shape, f"{label}[{name!r}]")
             for name, p in self.game.players.items()

@@ -1,6 +1,6 @@
 """Finds which kinks of a game matter, and what to do with each."""
 
-from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -39,25 +39,20 @@ def run_game(
         moved, noise = (moved[0] + radius * sample[-1], moved[1] + radius * sample[-1]), sample[:-1]
     mine, x = map(layout.split, moved)
 
-    def caught(owner: str, rewrites: Any, function: Callable[..., Any], *arguments: object) -> Any:
-        if catcher is None:
-            return function(*arguments)
-        catcher.owner, catcher.rewrites = owner, rewrites
-        with catcher:
-            return function(*arguments)
-
-    rewrites = REWRITES if game._has_costs else JUMPS
-    with problem.field.caller.calling(mine, x, noise) as xi:
-        total: Any = sum(
-            caught(f"player {name!r}", rewrites, player._cost, name, mine[name], x, xi).sum()
-            for name, player in game.players.items()
-        )
+    data, say = problem.field.caller.case(sample), catcher.announce if catcher else lambda who: None
+    with catcher.catching() if catcher else nullcontext():
+        if catcher:
+            catcher.rewrites = REWRITES if game._has_costs else JUMPS
+        with problem.field.caller.calling(mine, x, noise) as xi:
+            total: Any = sum(cost.sum() for cost in game._costs(game.players, mine, x, xi, say))
+        if catcher:
+            catcher.rewrites = REWRITES
+        if radius is not None:
+            mine, x = (layout.split(layout.padded(point)) for point in (own, others))
+        shared = game._constraints(mine, x, data, say)
     if game.regularization:
         total = total + game.regularization / 2 * moved[0][: layout.decisions].square().sum()
-    shared = caught(
-        "the shared constraints", REWRITES, game._constraints, layout.split(layout.padded(own))
-    )
-    return total.to(own.dtype), torch.cat(list(shared)).to(own.dtype)
+    return total.to(own.dtype), torch.cat(shared).to(own.dtype)
 
 
 def survey(problem: Problem) -> Plan:
@@ -67,7 +62,7 @@ def survey(problem: Problem) -> Plan:
         return Plan()
     cut = problem.layout.decisions
     point = torch.cat([part.flatten() for part in problem.trial.values()])
-    sample = tuple(leaf[0, 0] for leaf in problem.example_draws())
+    sample, data = problem.example_sample(), len(problem.field.caller.data)
     sites: dict[int, Treatment] = {}
 
     def gaps(own: Tensor, others: Tensor, *noise: Tensor) -> dict[int, Tensor]:
@@ -90,19 +85,21 @@ def survey(problem: Problem) -> Plan:
     except (RuntimeError, ValueError, IndexError):
         # A kink inside a torch.func transform of the user's cannot leave it.
         return Plan()
-    rounded = own & depending_on(2, 2 + len(sample)) if own and sample else set()
+    rounded = own & depending_on(2 + data, 2 + len(sample)) if own and sample[data:] else set()
     fixed = own - rounded
     if problem.game._has_costs:
         # Autograd sees no jump in a cost, and the method must solve the same game as it does.
         rounded = {n for n in rounded if not sites[n].abrupt}
-    if sum(u.natural.numel() for n in fixed for u in sites[n].unknowns) > _MOST_LIFTED:
+    # Scenarios keep their unknowns apart, so any number of those can be afforded.
+    tangled = (sites[n].unknowns for n in fixed if not sites[n].by_scenario)
+    if sum(u.natural.numel() for unknowns in tangled for u in unknowns) > _MOST_LIFTED:
         fixed = set()
     crossed = set()
     if fixed:
         points = _scattered(problem, point)[:, :cut]
         seen = torch.vmap(gaps, (0, 0, *(None for _ in sample)))(points, points, *sample)
         crossed = {n for n in fixed if ((seen[n] > 0).any(0) & (seen[n] < 0).any(0)).any()}
-    lifted = {n for n in crossed if not sites[n].doubtful}
+    lifted = {n for n in sites if sites[n].certain or (n in crossed and not sites[n].doubtful)}
     return Plan(frozenset(lifted), frozenset(rounded), frozenset(fixed - lifted))
 
 

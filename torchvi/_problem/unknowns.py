@@ -6,6 +6,7 @@ lifting the kinks adds. Unknown i goes with row i of the map.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -53,9 +54,15 @@ class Unknowns:
         self.first_lift = self.size
         self._sites: list[tuple[int, str]] = []
         weights = [torch.zeros(self.size, dtype=torch.bool, device="cpu")]
+        # Where the lifts lie that have a first axis over the scenarios.
+        self.scenario_lifts: list[slice] = []
+        # The weights and the levels of the risk measures.
+        risks = [weights[0]]
         for label, site in self._lifted_sites():
-            for unknown in site.unknowns:
+            for unknown, apart in zip_longest(site.unknowns, site.by_scenario):
                 count = unknown.natural.numel()
+                self.scenario_lifts += [slice(self.size, self.size + count)] * bool(apart)
+                risks.append(weights[0].new_full((count,), site.certain))
                 ends = bounds[0].new_tensor([[unknown.lower], [unknown.upper]])
                 bounds.append(ends.expand(2, count))
                 weights.append(weights[0].new_full((count,), unknown.is_weight))
@@ -63,6 +70,7 @@ class Unknowns:
             self._sites.append((self.size, label))
         self.lower, self.upper = torch.cat(bounds, 1).to(self.like.dtype).to(self.like.device)
         self.is_weight = torch.cat(weights).to(self.like.device)
+        self.of_risk = torch.cat(risks).to(self.like.device)
         self.is_decision = torch.arange(self.size, device=self.like.device) < self.decisions
 
     def _decision_bounds(self) -> Tensor:
@@ -78,8 +86,7 @@ class Unknowns:
             return []
         catcher = Catcher(lambda number: Treatment() if number in self.plan.lifted else None)
         x = torch.cat([part.flatten() for part in self._problem.trial.values()])
-        sample = tuple(leaf[0, 0] for leaf in self._problem.example_draws())
-        run_game(self._problem, catcher, x, x, sample)
+        run_game(self._problem, catcher, x, x, self._problem.example_sample())
         return list(catcher.sites.values())
 
     @cached_property

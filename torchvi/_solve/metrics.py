@@ -42,7 +42,7 @@ class Metrics:
                     problem.sampler.seeded("metric", foreign=True),
                     problem.field.caller.observing(run, decisions),
                 ):
-                    totals[index] += self._value(name, decisions)
+                    totals[index] += self._value(name, problem.game._shown(decisions, run))
         means = problem.team.sum(totals, "runs") / problem.all_runs
         return dict(zip(self._functions, means.tolist(), strict=True))
 

@@ -1,6 +1,6 @@
 """A `Result` as a short table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice, product
 from typing import Any
 
@@ -25,7 +25,10 @@ def columns(rows: Sequence[Sequence[str]]) -> str:
 
 def table(result: Any) -> str:
     noisy = result.samples > 0
-    blocks = [(n, x, result.stderr[n], result.costs.get(n)) for n, x in result.x.items()]
+    blocks, leading = (
+        list(_blocks(result)),
+        [(n, k) for k in ("runs", "cases") if (n := getattr(result, k))],
+    )
     if result.prices is not None and result.prices_stderr is not None:
         prices = [("prices", result.prices, result.prices_stderr, None)]
     else:
@@ -34,11 +37,11 @@ def table(result: Any) -> str:
     rows = [["", "x", "stderr", "cost"]]
     for name, x, stderr, cost in shown:
         parts = [None if t is None else t.detach().cpu().double() for t in (x, stderr, cost)]
-        if result.runs is not None:
+        for _ in leading:
             parts = [None if t is None else t.mean(0) for t in parts]
         rows += _rows(name, *parts, most=max(2, _ROWS // len(shown)))  # type: ignore[arg-type]
     if len(blocks) > _ROWS:
-        rows.append([f"({len(blocks) - _ROWS} more players)", "", "", ""])
+        rows.append([f"({len(blocks) - _ROWS} more)", "", "", ""])
     kept = [0, 1] + [2] * noisy + [3] * bool(result.costs)
     counts = f"{result.steps:,} steps" + f", {result.samples:,} samples" * noisy
     lines = [
@@ -46,11 +49,32 @@ def table(result: Any) -> str:
         f"method {result.method}, {counts}, {result.evaluations:,} map evaluations",
         f"residual {result.residual:.2e}, relative error {result.error:.1e}",
         *_constants(result),
-        *([f"means over {result.runs} runs:"] if result.runs is not None else []),
+        *["means over " + " and ".join(f"{n} {name}" for n, name in leading) + ":"] * bool(leading),
         columns([[row[index] for index in kept] for row in rows]),
+        *_violation(result),
         *(f"warning: {warning}" for warning in result.warnings),
     ]
     return "\n".join(lines)
+
+
+def _blocks(result: Any) -> Iterator[tuple[str, Tensor, Tensor, Tensor | None]]:
+    for name, x in result.x.items():
+        if isinstance(x, Tensor):
+            yield name, x, result.stderr[name], result.costs.get(name)
+            continue
+        cost = result.costs.get(name)
+        for key in x:
+            # A population's costs go beside a variable only if its first axis is the members.
+            fits = cost is not None and x[key].shape[: cost.ndim] == cost.shape
+            yield f"{name}/{key}", x[key], result.stderr[name][key], cost if fits else None
+            cost = None if fits else cost
+
+
+def _violation(result: Any) -> list[str]:
+    if not result.violation:
+        return []
+    name = max(result.violation, key=lambda name: float(result.violation[name].max()))
+    return [f"largest violation {float(result.violation[name].max()):.1e}, of {name!r}"]
 
 
 def _constants(result: Any) -> list[str]:

@@ -12,15 +12,15 @@ from . import printing, storage
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Result:
-    """An answer with its evidence. With `runs=R`, every tensor gains a leading axis of R.
+    """An answer with its evidence. Axes come in the order runs, cases, scenarios, members, shape.
 
     `status` is "converged", "budget", "stalled" or "diverged", and `message` explains it. With
     several runs, `status`, `residual` and `error` are those of the worst. `modules` has a trained
     copy of each module that was a player's start, in lists over any runs and members.
     """
 
-    x: dict[str, Tensor]
-    stderr: dict[str, Tensor]
+    x: dict[str, Any]
+    stderr: dict[str, Any]
     costs: dict[str, Tensor]
     prices: Tensor | None
     prices_stderr: Tensor | None
@@ -36,23 +36,30 @@ class Result:
     constants: dict[str, Any]
     history: dict[str, list[float]]
     runs: int | None
-    run_status: list[str]
+    run_status: list[Any]
     degrees_of_freedom: int
     compiled: bool
     logdir: str | None = None
+    duals: dict[str, Tensor] = field(default_factory=dict)
+    violation: dict[str, Tensor] = field(default_factory=dict)
+    scenarios: Any = None
+    cases: int | None = None
     modules: dict[str, Any] = field(default_factory=dict)
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
+    def interval(self, level: float = 0.95) -> dict[str, Any]:
         """The lower and upper ends of a confidence interval for each coordinate, by player."""
         from scipy.special import stdtrit
 
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level!r}")
         width = float(stdtrit(max(self.degrees_of_freedom, 1), (1 + level) / 2))
-        return {
-            name: (x.detach() - width * self.stderr[name], x.detach() + width * self.stderr[name])
-            for name, x in self.x.items()
-        }
+
+        def ends(x: Any, stderr: Any) -> Any:
+            if isinstance(x, Mapping):
+                return {name: ends(x[name], stderr[name]) for name in x}
+            return x.detach() - width * stderr, x.detach() + width * stderr
+
+        return dict(ends(self.x, self.stderr))
 
     def to_json(self) -> str:
         """The result as strict JSON, with its format version."""

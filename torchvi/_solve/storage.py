@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -12,9 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT = 1
+from .._noise.nested import leaves
+
+FORMAT = 2
+# Version 2 has these fields, and decisions that are dicts. A result with neither is written as 1.
+_ADDED = ("duals", "violation", "scenarios", "cases")
 RESULT = "result.json"
-_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_DTYPES = {
+    name: getattr(torch, name)
+    for name in ("float32", "float64", "bool", "uint8", "int8", "int16", "int32", "int64")
+}
 
 
 def write_atomically(path: str | PathLike[str], content: bytes) -> None:
@@ -55,9 +62,26 @@ def _numbers(value: Any) -> Any:
     return float(value) if isinstance(value, str) else value
 
 
+def _dtype(tensor: Tensor) -> str:
+    return str(tensor.dtype).removeprefix("torch.")
+
+
 def encode(values: dict[str, Any]) -> str:
-    dtype = str(next(iter(values["x"].values())).dtype).removeprefix("torch.")
-    return json.dumps({"version": FORMAT, "dtype": dtype, **_plain(values)}, allow_nan=False)
+    nested = any(isinstance(part, Mapping) for part in values["x"].values())
+    head: dict[str, Any] = {"version": FORMAT, "dtype": _dtype(leaves(values["x"])[0])}
+    if not nested and all(values[name] is None or values[name] == {} for name in _ADDED):
+        head["version"], values = 1, {k: v for k, v in values.items() if k not in _ADDED}
+    elif values["scenarios"] is not None:
+        head["scenario_dtypes"] = _like(values["scenarios"], _dtype)
+    return json.dumps({**head, **_plain(values)}, allow_nan=False)
+
+
+def _like(value: Any, function: Callable[[Tensor], str]) -> Any:
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, Mapping):
+        return {name: _like(part, function) for name, part in value.items()}
+    return [_like(part, function) for part in value]
 
 
 def read(path: str | PathLike[str], names: Sequence[str]) -> dict[str, Any]:
@@ -75,15 +99,33 @@ def read(path: str | PathLike[str], names: Sequence[str]) -> dict[str, Any]:
     )
 
 
-def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    def tensor(value: Any) -> Tensor:
-        return torch.tensor(_numbers(value), dtype=_DTYPES[stored["dtype"]], device="cpu")
+def _tensors(value: Any, dtype: Any) -> Any:
+    """`dtype` is one name, or is nested as the tensors are."""
+    if isinstance(value, Mapping):
+        return {
+            k: _tensors(v, dtype if isinstance(dtype, str) else dtype[k]) for k, v in value.items()
+        }
+    if isinstance(dtype, list):
+        return tuple(map(_tensors, value, dtype))
+    return (
+        None if value is None else torch.tensor(_numbers(value), dtype=_DTYPES[dtype], device="cpu")
+    )
 
-    values = {name: stored[name] for name in names}
-    for name in ("x", "stderr", "costs"):
-        values[name] = {player: tensor(value) for player, value in stored[name].items()}
-    for name in ("prices", "prices_stderr"):
-        values[name] = None if stored[name] is None else tensor(stored[name])
+
+def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    values = {name: stored[name] for name in names if stored["version"] > 1 or name not in _ADDED}
+    for name in values.keys() & {
+        "x",
+        "stderr",
+        "costs",
+        "prices",
+        "prices_stderr",
+        "duals",
+        "violation",
+    }:
+        values[name] = _tensors(stored[name], stored["dtype"])
+    if values.get("scenarios") is not None:
+        values["scenarios"] = _tensors(stored["scenarios"], stored["scenario_dtypes"])
     values["residual"], values["error"] = float(stored["residual"]), float(stored["error"])
     values["history"] = {name: _numbers(series) for name, series in stored["history"].items()}
     return values

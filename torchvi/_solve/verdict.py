@@ -1,5 +1,7 @@
 """From the judge's certificate to a result: the status, and the words that explain it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -9,15 +11,19 @@ from .._evidence.certificate import Certificate
 from .._evidence.curvature import Findings, inspect
 from .._evidence.judge import Judge
 from .._evidence.jumps import jumps
+from .._evidence.sections import Sections
 from .._methods.base import Claim, Flaw, Method, samples_used
+from .._model.game import Game
 from .._problem import metric
 from .._problem.diagnosis import BLOWN_UP, diagnose
 from .._problem.draws import length, take
+from .._problem.lowered import HELPER, Lowered
 from .._problem.problem import Problem
 from .._runtime.clock import Clock, until
 from .._runtime.signals import Overdue
-from . import wording
+from . import presenting, wording
 from .history import History, residual_norms
+from .presenting import Axes, all_runs
 from .result import Result
 
 STATUSES = ("converged", "budget", "stalled", "diverged")
@@ -36,11 +42,14 @@ class Conclusion(NamedTuple):
     rest: str = ""  # how near to rest the players are, in words
     contradiction: str = ""
     complete: bool = False  # whether every check has been made
+    tilts: Tensor | None = None  # of the risk-averse players, in all the runs
+    sections: Sections | None = None  # if the scenarios were drawn
 
 
 def conclude(method: Method, judge: Judge, clock: Clock, *, interrupted: bool) -> Conclusion:
     """Each stage adds to the last, and those that the time does not allow are left out."""
     problem, none = method.problem, method.failed.long() * 0
+    common = not (interrupted or problem.has_own_rows)
     if problem.team.all(method.failed):
         claim, unknown = Claim(method.x, ~method.failed), torch.full_like(method.x, torch.nan)
         costs = (
@@ -48,7 +57,7 @@ def conclude(method: Method, judge: Judge, clock: Clock, *, interrupted: bool) -
         )
         costs = {name: cost * (torch.nan if problem.noisy else 1) for name, cost in costs.items()}
         end = Conclusion(claim, None, unknown, costs, none, [])
-        return end._replace(contradiction="" if interrupted else judge.contradiction())
+        return end._replace(contradiction=judge.contradiction() if common else "")
     claim = method.claim()
     claim.asked = ~method.failed
     measured: Conclusion | None = None
@@ -58,7 +67,7 @@ def conclude(method: Method, judge: Judge, clock: Clock, *, interrupted: bool) -
             end = _judged(problem, judge, end)
             end = _inspected(method, end)
             unsolved = end.certificate is None or not end.certificate.passed.all()
-            if problem.team.any(unsolved or end.flaw.any()) and not interrupted:
+            if problem.team.any(unsolved or end.flaw.any()) and common:
                 end = end._replace(contradiction=judge.contradiction())
     except Overdue:
         if measured is None:
@@ -73,8 +82,21 @@ def _measured(method: Method, claim: Claim) -> Conclusion:
         rest, value = wording.rest_and_map(method, claim)
     else:
         value = field(claim.x, claim.fresh)
-    costs = field.costs(claim.x, claim.fresh) if method.problem.game._has_costs else {}
+    with _without_ridge(field.game):
+        costs = field.costs(claim.x, claim.fresh) if field.game._has_costs else {}
     return Conclusion(claim, None, value, costs, method.failed.long() * 0, [], rest)
+
+
+@contextmanager
+def _without_ridge(game: Game) -> Iterator[None]:
+    if not isinstance(game, Lowered):
+        yield
+        return
+    ridge, game.ridge = game.ridge, 0.0
+    try:
+        yield
+    finally:
+        game.ridge = ridge
 
 
 def _judged(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
@@ -84,11 +106,14 @@ def _judged(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
     with problem.field.work.uncounted():
         found = judge(claim, final=True)
     flat = found.system.flat
-    if flat.plan.lifted and not problem.noisy and found.passed.any():
+    if flat.plan.lifted and not problem.noisy and (found.passed.any() or problem.is_averse):
         # At a kink, the slope that counts is the one that the witness has.
         z = torch.cat([problem.space.gather(claim.x), found.z[:, problem.layout.size :]], -1)
-        value = torch.where(found.passed, problem.space.local(flat.game_map(z)), value)
-    return end._replace(certificate=found, value=value, flaw=found.flaw)
+        value = torch.where(
+            found.passed | problem.is_averse, problem.space.local(flat.game_map(z)), value
+        )
+    tilts = all_runs(problem, flat.tilts(found.z)) if problem.is_averse else None
+    return end._replace(certificate=found, value=value, flaw=found.flaw, tilts=tilts)
 
 
 def _inspected(method: Method, end: Conclusion) -> Conclusion:
@@ -96,7 +121,8 @@ def _inspected(method: Method, end: Conclusion) -> Conclusion:
     passed = torch.zeros_like(claim.stuck) if found is None else found.passed
     abrupt = jumps(problem.first_run(), claim.x[:1], tuple(leaf[:, :1] for leaf in claim.fresh))
     warnings = abrupt.warnings
-    if found is not None and not problem.team.all(~problem.space.peak(end.value).isfinite()):
+    defined = problem.team.any(problem.space.peak(end.value).isfinite())
+    if found is not None and defined and not problem.is_averse:
         findings = _inspect(problem, claim, passed | (flaw > Flaw.NONE))
         flaw = torch.where(passed & findings.unstable, Flaw.GAIN, flaw)
         warnings = warnings + findings.warnings
@@ -106,24 +132,37 @@ def _inspected(method: Method, end: Conclusion) -> Conclusion:
 
 
 def report(
-    method: Method, end: Conclusion, history: History, /, *, interrupted: bool, **labels: Any
+    method: Method,
+    end: Conclusion,
+    history: History,
+    axes: Axes,
+    /,
+    *,
+    interrupted: bool,
+    **labels: Any,
 ) -> Result:
     problem, team, space = method.problem, method.problem.team, method.problem.space
     claim, found, value, costs, flaw = end[:5]
     errors = torch.full_like(flaw, torch.inf, dtype=value.dtype)
     passed, stalled = torch.zeros_like(claim.stuck), flaw > Flaw.NONE
     stderr = space.gather(0 * value + (space.diameters if problem.noisy else 0))
+    groups = 0
     if found is not None:
-        stderr = found.stderr
+        stderr, groups = found.stderr, found.groups
     if found is not None and end.complete:
         errors, passed, stalled = found.error, found.passed & ~stalled, stalled | claim.stuck
     failed, failure = _failures(method, end, passed, history)
+    tolerance, few = method.tolerance, False
+    if end.sections is not None:
+        stderr, shares, groups, tolerance = end.sections
+        stalled, few = stalled & ~passed, team.any(passed & ~(shares <= tolerance))
+        errors, passed = torch.maximum(errors, shares), passed & (shares <= tolerance)
     grades = torch.where(failed, 3, torch.where(passed, 0, torch.where(stalled, 2, 1)))
-    codes = _all_runs(problem, grades)[:, 0].tolist()
+    codes = all_runs(problem, grades)[:, 0].tolist()
     if end.contradiction:
         codes, failure, failed = [3] * len(codes), end.contradiction, torch.ones_like(failed)
     errors = torch.where(failed | (flaw > Flaw.NONE), torch.inf, errors)
-    error, tolerance = float(_all_runs(problem, errors).max()), method.tolerance
+    error = float(all_runs(problem, errors).max())
     if error > tolerance and not max(codes):
         tolerance = method.budget.last_tolerance(problem)
     late = not (end.complete and (method.finished or method.steps_left() <= 0))
@@ -131,8 +170,10 @@ def report(
         f"The estimated relative error is under the tolerance {tolerance:g}.",
         wording.INTERRUPTED
         if interrupted
+        else wording.too_few_scenarios(problem.scenarios, error, tolerance)
+        if few
         else wording.why_unfinished(method, history, late=late, rest=end.rest),
-        wording.why_stalled(method, claim, int(_all_runs(problem, flaw).max()), error),
+        wording.why_stalled(method, claim, int(all_runs(problem, flaw).max()), error),
         next(filter(None, team.collect(failure)), ""),
     )
     worst, message = max(codes), messages[max(codes)]
@@ -140,22 +181,21 @@ def report(
     if worst == 2 and team.size == 1 and found and not problem.noisy and lost.any():
         message += f" Farthest from balance is {found.worst_row(int(lost.int().argmax()))}."
     if codes.count(worst) < len(codes):
-        message += f" This concerns {codes.count(worst)} of {len(codes)} runs; see run_status."
+        message += f" This concerns {codes.count(worst)} of {len(codes)} {'cases' if axes.cases and not axes.runs else 'runs'}; see run_status."
 
-    def shaped(values: Tensor) -> Tensor:
-        values = _all_runs(problem, values)
-        return (values[0] if labels["runs"] is None else values).clone()
-
-    x, stderr = shaped(space.gather(claim.x)), shaped(stderr)
-    cut, priced = problem.layout.decisions, problem.layout.prices > 0
+    x = space.gather(claim.x)
+    spread = presenting.point(problem, all_runs(problem, stderr), None, axes)
     fresh = 0 if claim.counted else length(claim.fresh) * team.ways("samples")
+    fresh += problem.scenarios if problem.stages and problem.stages.sampled else 0
     return Result(
-        x=problem.layout.split(x),
-        stderr=problem.layout.split(stderr),
-        costs={name: shaped(cost) for name, cost in costs.items()},
-        prices=x[..., cut:] if priced else None,
-        prices_stderr=stderr[..., cut:] if priced else None,
-        residual=float(_all_runs(problem, residual_norms(problem, claim.x, value)).max()),
+        **presenting.point(problem, all_runs(problem, x), end.tilts, axes),
+        **presenting.setting(problem, x, axes),
+        stderr=spread["x"],
+        costs=axes.of({n: all_runs(problem, cost) for n, cost in costs.items() if n != HELPER}),
+        prices_stderr=spread["prices"],
+        runs=axes.runs,
+        cases=axes.cases,
+        residual=float(all_runs(problem, residual_norms(problem, claim.x, value)).max()),
         error=error,
         status=STATUSES[worst],
         message=message,
@@ -165,16 +205,10 @@ def report(
         evaluations=int(team.agree([problem.field.work.evaluations])[0]) * team.ways("samples"),
         constants=dict(method.constants),
         history={name: list(series) for name, series in history.series.items()},
-        run_status=[STATUSES[code] for code in codes],
-        degrees_of_freedom=0 if found is None else max(found.groups - 1, 0),
+        run_status=axes.nested([STATUSES[code] for code in codes]),
+        degrees_of_freedom=max(groups - 1, 0),
         **labels,
     )
-
-
-def _all_runs(problem: Problem, values: Tensor) -> Tensor:
-    if problem.team.split != "runs":
-        return values
-    return torch.cat(problem.team.collect(values.cpu())).to(values.device)
 
 
 def _failures(

@@ -92,3 +92,10 @@ def rest_and_map(method: Method, claim: Claim) -> tuple[str, Tensor]:
         return f"On {count:,} fresh samples no player's gradient stands out from noise. ", value
     size = f"{ratio:.2g} times its" if ratio < 100 else "far above any"
     return f"Player {name!r} is farthest from rest, with a gradient {size} sampling noise. ", value
+
+
+def too_few_scenarios(count: int, error: float, tolerance: float) -> str:
+    return (
+        f"The game is solved for {count:,} drawn scenarios, which leave the first stage a relative "
+        f"standard error of {error:.1e}, over the tolerance {tolerance:g}. Raise samples= or tol=."
+    )

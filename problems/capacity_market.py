@@ -1,0 +1,154 @@
+"""A market for power: firms build capacity before they know the day, and produce once they do.
+
+    python -m problems.capacity_market --days 200
+    python -m problems.capacity_market --market averse --grid FOLDER
+
+The folder holds DAY_AHEAD_regional_Load.csv and DAY_AHEAD_wind.csv of the RTS-GMLC test system
+(NREL). The costs are invented.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import torchvi as vi
+
+HOURS, SLOPE = 24, 0.05
+# The wind farms' size, in the unit of their file.
+WIND_FARMS = 2507.9
+
+
+class Plant(NamedTuple):
+    invest: float
+    fuel: float
+    ramp: float | None = None
+    needs_wind: bool = False
+
+
+PLANTS = {
+    "nuclear": Plant(600, 10, ramp=0.02),
+    "coal": Plant(300, 35, ramp=0.1),
+    "gas": Plant(120, 80),
+    "wind": Plant(250, 0, needs_wind=True),
+}
+
+
+def made_days(count: int) -> vi.Scenarios:
+    day = torch.arange(1, count + 1, dtype=torch.float64)[:, None]
+    hour = torch.arange(HOURS, dtype=torch.float64)
+    profile = 1 + 0.25 * torch.sin(2 * torch.pi * (hour - 8) / HOURS)
+    demand = 300 * profile * (0.7 + 0.6 * (0.618034 * day).frac())
+    return vi.Scenarios(
+        {"demand": demand, "wind": 0.1 + 0.8 * (0.414214 * day + 0.05 * hour).frac()}
+    )
+
+
+def grid_days(folder: str | Path) -> vi.Scenarios:
+    def total(file: str) -> Tensor:
+        columns: Any = vi.Scenarios.from_csv(Path(folder, file)).data
+        places = [
+            columns[name] for name in columns if name not in ("Year", "Month", "Day", "Period")
+        ]
+        return torch.stack(places).sum(0).reshape(-1, HOURS)
+
+    load, wind = total("DAY_AHEAD_regional_Load.csv"), total("DAY_AHEAD_wind.csv")
+    return vi.Scenarios({"demand": 40 + SLOPE * load, "wind": wind / WIND_FARMS})
+
+
+def supply(x: dict[str, Any]) -> Tensor:
+    return sum(x[name]["output"] for name in PLANTS)
+
+
+def firm(name: str, *, sells: bool, risk: Any = None) -> vi.Player:
+    """A firm that `sells` sees its own effect on the price. The others get the balance's dual."""
+    plant = PLANTS[name]
+
+    def cost(x: Any, xi: Any) -> Tensor:
+        price = xi["demand"] - SLOPE * supply(x) if sells else 0
+        return plant.invest * x[name]["capacity"] + ((plant.fuel - price) * x[name]["output"]).sum()
+
+    def capacity(x: Any, xi: Any) -> Tensor:
+        return x[name]["output"] - (xi["wind"] if plant.needs_wind else 1) * x[name]["capacity"]
+
+    def ramp(x: Any, xi: Any) -> Tensor:
+        return x[name]["output"].diff().abs() - plant.ramp * x[name]["capacity"]
+
+    own = {
+        "capacity": vi.Variable(vi.Box(0)),
+        "output": vi.Variable(vi.Box(0), shape=HOURS, observes="all"),
+    }
+    limits = {"capacity": capacity} | ({"ramp": ramp} if plant.ramp else {})
+    return vi.Player(cost, own, constraints=limits, risk=risk)
+
+
+def game(
+    market: str = "cournot",
+    days: int = 50,
+    grid: str | None = None,
+    level: float = 0.9,
+    weight: float = 0.5,
+) -> vi.Game:
+    """`market` is "cournot", "competitive" or "averse", whose firms minimise CVaR(level, weight)."""
+    if market not in ("cournot", "competitive", "averse"):
+        raise ValueError(f"market must be cournot, competitive or averse, got {market!r}")
+    noise = made_days(days) if grid is None else grid_days(grid)
+    risk = vi.CVaR(level, weight) if market == "averse" else None
+    firms = {name: firm(name, sells=market != "competitive", risk=risk) for name in PLANTS}
+    if market != "competitive":
+        return vi.Game(firms, noise=noise)
+    consumer = vi.Player(
+        lambda x, xi: ((SLOPE / 2 * x["consumer"] - xi["demand"]) * x["consumer"]).sum(),
+        vi.Variable(vi.Box(0), shape=HOURS, observes="all"),
+    )
+    balance = vi.Constraint(lambda x, xi: x["consumer"] - supply(x), equal=True)
+    return vi.Game({**firms, "consumer": consumer}, noise=noise, constraints={"balance": balance})
+
+
+def prices(result: vi.Result) -> Tensor:
+    """By day and hour."""
+    if "balance" in result.duals:
+        return result.duals["balance"]
+    return result.scenarios["demand"] - SLOPE * supply(result.x)
+
+
+def draw(result: vi.Result, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure, price = Figure(figsize=(12, 3.5), layout="constrained"), prices(result)
+    built, dispatch, duration = figure.subplots(1, 3)
+    colours, day = [f"C{i}" for i in range(len(PLANTS))], int(price.mean(1).argmax())
+    built.bar(list(PLANTS), [float(result.x[name]["capacity"]) for name in PLANTS], color=colours)
+    built.set(title="Capacity", ylabel="MW")
+    outputs = [result.x[name]["output"][day] for name in PLANTS]
+    dispatch.stackplot(range(HOURS), *outputs, colors=colours)
+    dispatch.set(title=f"Dispatch on the dearest day ({day})", xlabel="hour", ylabel="MW")
+    duration.plot(torch.linspace(0, 100, price.numel()), price.flatten().sort(descending=True)[0])
+    duration.set(title="Price duration", xlabel="% of hours", ylabel="price per MWh")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=(__doc__ or "").partition("\n")[0])
+    parser.add_argument("--market", choices=["cournot", "competitive", "averse"], default="cournot")
+    parser.add_argument("--days", type=int, default=50, help="how many days to make")
+    parser.add_argument("--grid", help="a folder of hourly load and wind, in place of made days")
+    parser.add_argument("--level", type=float, default=0.9, help="of the averse firms' CVaR")
+    parser.add_argument("--weight", type=float, default=0.5, help="of the averse firms' CVaR")
+    parser.add_argument("--figure", type=Path, default=Path("runs/capacity_market.png"))
+    options = vars(parser.parse_args(arguments))
+    path = options.pop("figure")
+    result = vi.solve(game(**options), dtype=torch.float64)
+    print(f"{result.status}: {result.message}")
+    for name in PLANTS:
+        print(f"{name:8} builds {result.x[name]['capacity']:9.2f} MW")
+    print(f"the mean price is {prices(result).mean():.5f}")
+    draw(result, path)
+    print(f"drawn in {path}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""What a player makes of a cost that differs between the scenarios."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._runtime.checks import number
+
+
+class Risk:
+    """(1 − weight)·mean + weight·Σ cap_s·θ_s·cost_s, at the worst θ ≥ 0 with Σ cap_s·θ_s = 1."""
+
+    weight = 0.0
+    # The upper bound on θ.
+    _most = 1.0
+
+    def _caps(self, chances: Tensor) -> Tensor:
+        return chances
+
+    def _tail(self, values: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
+        """The worst θ for `values` (scenarios, ...), and the value at the cut."""
+        ordered, order = values.detach().sort(0, descending=True)
+        caps = self._caps(chances)[order]
+        left = 1 - (caps.cumsum(0) - caps)
+        shares = (left / caps).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1)
+        cut = torch.where(shares > 0, ordered, torch.inf).amin(0)
+        return shares.gather(0, order.argsort(0)), cut
+
+    def _tilt(self, shares: Tensor, chances: Tensor) -> Tensor:
+        """The risk-adjusted probabilities over the true ones."""
+        steepness = by_scenario(self._caps(chances) / chances, shares)
+        return 1 - self.weight + self.weight * steepness * shares
+
+    def _of(self, values: Tensor, chances: Tensor) -> Tensor:
+        """The measure over the first axis."""
+        weighted = by_scenario(chances, values) * values
+        if self.weight:
+            weighted = weighted * self._tilt(self._tail(values, chances)[0], chances)
+        return weighted.sum(0)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Mean(Risk):
+    """The expected value."""
+
+
+class CVaR(Risk):
+    """(1 − weight)·mean + weight·the mean of the worst 1 − `level` share of the probability.
+
+    >>> CVaR(0.9, weight=0.5)
+    CVaR(0.9, weight=0.5)
+    """
+
+    def __init__(self, level: float, weight: float = 1.0) -> None:
+        self.level, self.weight = _share("level", level), _share("weight", weight)
+        if not 0 < self.level < 1:
+            raise ValueError(
+                f"CVaR's level must lie strictly between 0 and 1, such as 0.9 for the worst tenth; "
+                f"got {level!r}. Mean() and Worst() are its ends"
+            )
+        if not 0 <= self.weight <= 1:
+            raise ValueError(f"CVaR's weight must lie between 0 and 1, got {weight!r}")
+
+    def _caps(self, chances: Tensor) -> Tensor:
+        return chances / (1 - self.level)
+
+    def __repr__(self) -> str:
+        return f"CVaR({self.level}, weight={self.weight})"
+
+
+class Worst(Risk):
+    """The largest value over the scenarios that can happen."""
+
+    weight, _most = 1.0, math.inf
+
+    def _caps(self, chances: Tensor) -> Tensor:
+        return (chances > 2 * LEAST_CHANCE * chances.max()).to(chances.dtype)
+
+
+# A scenario with no probability counts as this share of the likeliest, so that its recourse and its
+# constraints still have a meaning.
+LEAST_CHANCE = 1e-14
+
+
+def by_scenario(factors: Tensor, values: Tensor) -> Tensor:
+    """`factors`, shaped to multiply `values` along their first axes."""
+    return factors.reshape(factors.shape + (1,) * (values.ndim - factors.ndim))
+
+
+def _share(name: str, value: Any) -> float:
+    try:
+        return number(f"CVaR's {name}", value, zero=True)
+    except ValueError:
+        return math.nan
+
+
+def checked_risk(risk: Any) -> Risk | None:
+    if risk is not None and not isinstance(risk, Risk):
+        raise TypeError(f"risk must be Mean(), CVaR(level) or Worst(), got {risk!r}")
+    return risk

@@ -1,0 +1,225 @@
+"""Chooses the form in which a game is solved: as it is, lowered, or as a sum over scenarios."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._model.game import Game
+from .._model.recorder import Recorder
+from .._model.risk import LEAST_CHANCE
+from .._noise.nested import leaves, mapped, placed, rebuild
+from .._noise.scenarios import Scenarios
+from .._noise.smoothing import Smoothing
+from .._runtime.team import Team
+from .kinked_functions import REWRITES
+from .lowered import Lowered
+from .points import lowered_point
+from .problem import Problem
+from .rules import Examiner, Rule, rules_of
+from .stages import Stages, nodes_of
+
+# The scenarios that are drawn for recourse or risk, unless samples= says otherwise.
+DRAWN = 1000
+# A game that could be sampled instead is summed up to so many intermediate numbers. Kinks cost
+# more, as each becomes an unknown.
+_SUMMED, _SUMMED_IF_KINKED = 2**25, 2**22
+# A game that cannot takes so many combinations of independent `Scenarios`.
+_COMBINATIONS = 100_000
+# Drawn scenarios must share each observation at least so often on average.
+_SHARING = 5
+_EXAMINED = 4
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a solve's arguments ask of its problem."""
+
+    runs: int = 1  # in all, with the cases
+    seed: int = 0
+    smoothing: Smoothing | None = None
+    start: Mapping[str, Any] = field(default_factory=dict)
+    team: Team = field(default_factory=Team)
+    batch: int | None = None
+    by_values: bool = False
+    cases: Any = None  # nested tensors, whose first axis is the cases
+    method: str = "auto"
+    samples: int | None = None
+    may_sum: bool = True  # a resumed run that began by sampling goes on so
+    table: Any = None  # scenarios that were drawn before, (runs, samples, ...)
+
+    @property
+    def case_count(self) -> int:
+        return 1 if self.cases is None else len(leaves(self.cases)[0])
+
+    def each_runs_case(self, like: Tensor) -> Any:
+        copies = self.runs // self.case_count
+        return mapped(lambda leaf: torch.cat([placed(leaf, like)] * copies), self.cases)
+
+    def problem(self, game: Game, like: Tensor) -> Problem:
+        cases = mapped(Tensor.detach, self.each_runs_case(like))
+        return Problem(
+            game,
+            like,
+            runs=self.runs,
+            seed=self.seed,
+            smoothing=self.smoothing,
+            start=lowered_point(game, self.start, "start", self.runs, self.case_count),
+            team=self.team,
+            batch=self.batch,
+            by_values=self.by_values,
+            cases=game.data(cases, self.runs) if isinstance(game, Lowered) else cases,
+        )
+
+
+def formulate(request: Request, game: Game, like: Tensor) -> Problem:
+    count = _combinations(game.noise) if request.samples is None else None
+    wishes_sum = count is not None and request.may_sum and not _obstacle(request, game)
+    if game._is_plain:
+        checked = request.problem(game, like)
+        if not (wishes_sum and _is_cheap(checked, count)):
+            return checked
+        if any(player._module is not None for player in game.players.values()):
+            return checked
+    else:
+        alone = replace(request, runs=1, smoothing=None, start={}, team=Team())
+        alone = replace(alone, cases=mapped(lambda leaf: leaf[:1], request.cases))
+        checked = alone.problem(Lowered(game, [], None, None, Recorder()), like)
+    case = mapped(lambda leaf: leaf[0], checked.cases)
+    samples = checked.sampler.examples(checked.batch if game.batched else _EXAMINED)
+    rules = _examined(game, checked, samples, case)
+    need, stages = _need(game, rules), None
+    if need and (obstacle := _obstacle(request, game)):
+        raise ValueError(
+            f"{need}, so the game is solved over all its scenarios at once. {obstacle}"
+        )
+    if need or (wishes_sum and _is_cheap(checked, count)):
+        listed = count is not None and (isinstance(game.noise, Scenarios) or count <= _COMBINATIONS)
+        stages = _listed(game.noise, like) if listed else _drawn(request, checked)
+        wanted = bool(checked.sampler.source and checked.sampler.source.wants_gradient)
+        stages = stages._replace(nodes=_nodes(game, stages, case), wants_gradient=wanted)
+        _check_prices(game, rules)
+    example = samples if game.batched else mapped(lambda leaf: leaf[0], samples)
+    return request.problem(Lowered(game, rules, stages, example, checked.recorder), like)
+
+
+def _examined(game: Game, checked: Problem, samples: Any, case: Any) -> list[Rule]:
+    starts = [checked.start[0, : checked.layout.decisions]]
+    moves = checked.probe(_EXAMINED - 1, "rules")[:, 0, : checked.layout.decisions]
+    starts += list(starts[0] + (1 + starts[0].abs()) * (moves + 0.9))
+    points = [checked.game._shown(checked.trial_point(start), 0) for start in starts]
+    examiner = Examiner(game, points, samples, case, checked.recorder)
+    return [examiner.examined(rule) for rule in rules_of(game)]
+
+
+def _need(game: Game, rules: list[Rule]) -> str:
+    """Why sampling one draw at a time would not do, or ""."""
+    for name, player in game.players.items():
+        if any(bound.observes is not None for bound in player._variables.values()):
+            if game.noise is None:
+                raise ValueError(
+                    f"player {name!r} has a variable that observes the noise, but the game has "
+                    "none; pass noise=, such as Scenarios(data)"
+                )
+            return f"player {name!r} has a variable that observes the noise"
+        if game.noise is not None and player.risk and player.risk.weight:
+            return f"player {name!r} minimises {player.risk}"
+    return next((f"{rule.label} depends on the noise" for rule in rules if rule.moves), "")
+
+
+def _obstacle(request: Request, game: Game) -> str:
+    if request.method != "auto":
+        return f'The method {request.method} cannot do that; use method="auto"'
+    given = {
+        "smoothing=": request.smoothing is not None,
+        'gradient="values"': request.by_values,
+        "batched=True": game.batched,
+        "joint= (write it as constraints=)": game.joint is not None,
+    }
+    return next((f"That cannot be done with {name}" for name in given if given[name]), "")
+
+
+def _check_prices(game: Game, rules: list[Rule]) -> None:
+    averse = [name for name, p in game.players.items() if p.risk and p.risk.weight]
+    for rule in rules if averse else ():
+        if rule.owner is None and rule.moves and rule.risk is None:
+            raise ValueError(
+                f"{rule.label} of the game has a price in each scenario, which would enter the risk "
+                f"measure of player {averse[0]!r}, and that mix is not supported. Let a player "
+                "choose the price, as a recourse variable that minimises −price·(the constraint), "
+                "and write the payments into the costs"
+            )
+
+
+def _tables(noise: Any) -> list[Any]:
+    return (
+        [t for part in noise.values() for t in _tables(part)]
+        if isinstance(noise, Mapping)
+        else [noise]
+    )
+
+
+def _combinations(noise: Any) -> int | None:
+    tables = _tables(noise)
+    return math.prod(map(len, tables)) if all(isinstance(t, Scenarios) for t in tables) else None
+
+
+def _is_cheap(checked: Problem, count: int | None) -> bool:
+    most = _SUMMED_IF_KINKED if checked.recorder.names & {*REWRITES} else _SUMMED
+    each = checked.recorder.elements + checked.sample_size + 1
+    return count is not None and not checked.networks and count * each <= most
+
+
+def _listed(noise: Any, like: Tensor) -> Stages:
+    """Every combination of the tables' rows, with the first table's changing slowest."""
+    tables = _tables(noise)
+    rows = torch.meshgrid([torch.arange(len(t), device="cpu") for t in tables], indexing="ij")
+    data = [
+        mapped(lambda leaf, at=at: placed(leaf[at.flatten()], like)[None], table.data)  # type: ignore[misc]
+        for table, at in zip(tables, rows, strict=True)
+    ]
+    even = [torch.ones(len(t), dtype=torch.float64, device="cpu") / len(t) for t in tables]
+    weights = (e if t.weights is None else t.weights for t, e in zip(tables, even, strict=True))
+    chances = reduce(torch.kron, weights)
+    chances = chances.clamp(min=LEAST_CHANCE * float(chances.max()))
+    return Stages(rebuild(noise, iter(data)), placed(chances, like), False, {})
+
+
+def _drawn(request: Request, checked: Problem) -> Stages:
+    count, runs = request.samples or DRAWN, request.runs // request.case_count
+    if count < 2:
+        raise ValueError(f"samples={count} gives no standard error; draw at least 2 scenarios")
+    assert checked.sampler.source is not None
+    with checked.sampler.seeded("scenarios"):
+        drawn = checked.sampler.source.draw(runs * count)
+    table = mapped(lambda leaf: leaf.unflatten(0, (runs, count)), drawn)
+    if request.table is not None:
+        table = mapped(lambda leaf: placed(leaf, checked.like), request.table)
+    if not all(leaf.isfinite().all() for leaf in leaves(table)):
+        raise ValueError("the noise gave a sample that is not finite")
+    return Stages(table, checked.like.new_full((count,), 1 / count), True, {})
+
+
+def _nodes(game: Game, stages: Stages, case: Any) -> dict[int, tuple[Tensor, int]]:
+    nodes: dict[int, tuple[Tensor, int]] = {}
+    for name, player in game.players.items():
+        for key, (*_, observes) in player._variables.items():
+            if not callable(observes) or id(observes) in nodes:
+                continue
+            try:
+                _, count = nodes[id(observes)] = nodes_of(observes, stages.table, case)
+            except Exception as error:
+                error.add_note(f"This was raised by observes= of {key!r} of player {name!r}.")
+                raise
+            if stages.sampled and count > max(1, stages.count // _SHARING):
+                raise ValueError(
+                    f"the variable {key!r} of player {name!r} observes {count} different values in "
+                    f"{stages.count} drawn scenarios, so it would all but know the rest of the "
+                    "noise. Round the observation to a few values, raise samples=, or give the "
+                    "tree as Scenarios"
+                )
+    return nodes

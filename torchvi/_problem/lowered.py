@@ -1,0 +1,373 @@
+"""A game with variables, constraints, risk or scenarios, as one that has only vectors and rows.
+
+With `stages` it is exact: its costs are sums over the scenarios, which it gets as its case. The row
+of a scenario is weighted by its probability, so its price is the dual that the user knows.
+
+A risk-averse player's first stage sees the scenarios through its risk-adjusted probabilities, and
+its recourse through the true ones. So recourse is optimal even where the measure gives no weight.
+"""
+
+import copy
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import wraps
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._model.audit import Decisions, Variables
+from .._model.game import Announce, Game, _quiet
+from .._model.players import Participant, Player, Population
+from .._model.recorder import Recorder
+from .._model.risk import CVaR, Mean, Risk, Worst, by_scenario
+from .._model.variables import Variable
+from .._noise.nested import leaves, merged, rebuild
+from .._sets import Box
+from .kinks import Lifted, Treatment, Unknown, across, present_catcher, uncaught
+from .packing import domain_of, packed, parts_of, unpacked
+from .rules import Point, Rule
+from .stages import Stages
+
+# It holds the level and the excesses of each constraint on CVaR, and pays nothing.
+HELPER = "(risk limits)"
+
+
+class Rows(NamedTuple):
+    """A rule's place among the prices. It has a first axis of scenarios if it holds `in_each`."""
+
+    rule: Rule
+    first: int
+    shape: tuple[int, ...]
+    in_each: bool
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + math.prod(self.shape))
+
+
+class Lowered(Game):
+    """`example` is a sample for the rules that do not depend on one."""
+
+    def __init__(
+        self, game: Game, rules: list[Rule], stages: Stages | None, example: Any, recorder: Recorder
+    ) -> None:
+        vars(self).update(vars(game))
+        self.original, self.rules, self.stages, self.recorder = game, rules, stages, recorder
+        self.constraints, self.example, self.is_costless = {}, example, False
+        # The regularization of recourse is weighted as its cost is, so it joins that.
+        self.ridge, self.runs = game.regularization if stages else 0.0, 1
+        if stages:
+            self.noise, self.regularization = None, 0.0
+        self.sources: dict[str, Participant] = dict(game.players)
+        written = [each for rule in rules for each in self._rewritten(rule)]
+        self.parts = {name: parts_of(player, stages) for name, player in self.sources.items()}
+        self.players = {name: self._player(name) for name in self.sources}
+        self.risks = {
+            name: player.risk
+            for name, player in game.players.items()
+            if stages and player.risk and player.risk.weight
+        }
+        self.rows: list[Rows] = []
+        self.row_counts = [0, 0]
+        for rule in sorted(written, key=lambda rule: rule.equal):
+            in_each = stages is not None and rule.moves and rule.risk is None
+            shape = (stages.count if stages else 0,) * in_each + (2,) * rule.forks + rule.shape
+            self.rows.append(Rows(rule, sum(self.row_counts), shape, in_each))
+            self.row_counts[rule.equal] += math.prod(shape)
+
+    def _rewritten(self, rule: Rule) -> list[Rule]:
+        """With no measure but the mean. CVaR is the least t + E max(g − t, 0)/(1 − level)."""
+        risk = rule.risk
+        if risk is None or not (self.stages and rule.moves) or isinstance(risk, Worst):
+            return [replace(rule, risk=None)]
+        if not isinstance(risk, CVaR) or not risk.weight:
+            return [rule]
+        level, excess = f"{rule.name}/level", f"{rule.name}/excess"
+        known = self.sources[HELPER].domain if HELPER in self.sources else {}
+        new = {
+            level: Variable(shape=rule.shape),
+            excess: Variable(Box(0), shape=rule.shape, observes="all"),
+        }
+        self.sources[HELPER] = Player(lambda x, xi: 0 * x[HELPER][level].sum(), known | new)
+
+        def limit(value: Tensor, helper: Point) -> Tensor:
+            tail = helper[level] + helper[excess] / (1 - risk.level)
+            return (1 - risk.weight) * value + risk.weight * tail
+
+        def beyond(value: Tensor, helper: Point) -> Tensor:
+            return value - helper[level] - helper[excess]
+
+        hidden = replace(rule, risk=None, on_recourse=False, around=beyond, is_hidden=True)
+        return [replace(rule, risk=Mean(), around=limit), hidden]
+
+    def _player(self, name: str) -> Participant:
+        source, parts = self.sources[name], self.parts[name]
+
+        @wraps(source.cost)
+        def cost(*arguments: Any) -> Any:
+            *own, x, xi = arguments
+            return self._costs([name], {name: own[0] if own else x[name]}, x, xi)[0]
+
+        if not source._has_parts:
+            player = copy.copy(source)
+            player._cost = lambda name, own, x, xi: cost(own, x, xi)  # type: ignore[method-assign]
+            return player
+        starts = {part.key: part.bound.start for part in parts}
+        start = packed(source, parts, self.stages, starts, f"the start of {name!r}")[0]
+        options: Any = {"shape": parts[-1].span.stop, "start": start}
+        if isinstance(source, Population):
+            options |= {"count": source.count, "price_taking": source.price_taking}
+        player = (Population if source._stack else Player)(cost, domain_of(parts), **options)
+        player.start = start if any(given is not None for given in source._starts) else None
+        return player
+
+    def unpacked(self, name: str, vector: Tensor, nodes: dict[int, Tensor]) -> dict[Any, Tensor]:
+        return unpacked(self.sources[name], self.parts[name], vector, nodes)
+
+    def _shown(self, x: dict[str, Tensor], run: int) -> Point:
+        known = self.stages.nodes.items() if self.stages else ()
+        nodes = {key: index[run * len(index) // self.runs] for key, (index, _) in known}
+        names = self.original.players
+        return _point({name: self.unpacked(name, x[name], nodes) for name in names})
+
+    def data(self, cases: Any, runs: int) -> Any:
+        """What the runs get as their cases. Those of one sample of scenarios are neighbours."""
+        self.runs = runs
+        if self.stages is None:
+            return cases
+
+        def spread(leaf: Tensor) -> Tensor:
+            return (
+                leaf.repeat_interleave(runs // len(leaf), 0)
+                if 1 < len(leaf) < runs
+                else leaf.expand(runs, *leaf.shape[1:])
+            )
+
+        table = rebuild(self.stages.table, map(spread, leaves(self.stages.table)))
+        nodes = {key: spread(index) for key, (index, _) in self.stages.nodes.items()}
+        return {"table": table, "nodes": nodes, **({} if cases is None else {"case": cases})}
+
+    # The user's functions, in every scenario.
+
+    def _in_each(
+        self, function: Any, points: list[dict[str, Tensor]], xi: Any, tilts: list[Any]
+    ) -> list[Tensor]:
+        """`function(points, xi)` for each scenario, or just once if there are no stages.
+
+        A tilt scales the gradient in each variable of some players, and leaves its value.
+        """
+        nodes = xi["nodes"] if self.stages else {}
+        values = [{name: self.unpacked(name, v, nodes) for name, v in p.items()} for p in points]
+        if self.stages is None:
+            return function([_point(point) for point in values], xi)
+        places = []
+        for point, tilt in zip(values, tilts, strict=True):
+            for name, variables in point.items():
+                for part in self.parts[name]:
+                    factor = tilt.get(name, (None, None))[part.is_recourse]
+                    if factor is not None:
+                        base = values[0][name][part.key]
+                        move = variables[part.key] - base
+                        move = move[None] if part.bound.observes is None else move
+                        variables[part.key] = base + by_scenario(factor, move) * move
+                    if factor is not None or part.bound.observes is not None:
+                        places.append((variables, part.key))
+
+        def of_one(*tensors: Tensor) -> list[Tensor]:
+            given = iter(tensors)
+            for variables, key in places:
+                variables[key] = next(given)
+            sample = merged(rebuild(xi["table"], given), xi.get("case"))
+            return function([_point(point) for point in values], sample)
+
+        return across(
+            of_one, [*(variables[key] for variables, key in places), *leaves(xi["table"])]
+        )
+
+    def _costs(
+        self,
+        names: Iterable[str],
+        own: dict[str, Tensor],
+        x: dict[str, Tensor],
+        xi: Any,
+        say: Announce = _quiet,
+    ) -> list[Tensor]:
+        names = list(names)
+        if self.is_costless:
+            return [0 * own[name].reshape(*self.sources[name]._stack, -1).sum(-1) for name in names]
+        cuts = {name: self._cut(name, own[name]) for name in names if name in self.risks}
+        catcher = present_catcher()
+        tilts = {name: (tilt, None) for name, tilt in (catcher.tilts if catcher else {}).items()}
+
+        def costs(points: list[Point], sample: Any) -> list[Tensor]:
+            (others, mine), paid = points, []
+            visible = Decisions({name: others[name] for name in self.original.players})
+            for name in names:
+                say(f"player {name!r}")
+                seen = others if name == HELPER else visible
+                paid.append(self.sources[name]._cost(name, mine[name], seen, sample))
+                if self.ridge and name != HELPER:
+                    rows = (v.reshape(*self.sources[name]._stack, -1) for v in leaves(mine[name]))
+                    paid[-1] = paid[-1] + self.ridge / 2 * sum(v.square().sum(-1) for v in rows)
+            return paid
+
+        paid = self._in_each(costs, [x, {name: own[name] for name in names}], xi, [{}, tilts])
+        if self.stages is None:
+            return paid
+        with uncaught():
+            return [
+                self._measured(name, each.reshape(-1, *self.sources[name]._stack), cuts.get(name))
+                for name, each in zip(names, paid, strict=True)
+            ]
+
+    def _cut(self, name: str, like: Tensor) -> tuple[Treatment, Tensor, Tensor] | None:
+        """The site of a player's measure, with its shares θ and its level if it is lifted."""
+        catcher, risk, stack = present_catcher(), self.risks[name], self.sources[name]._stack
+        site = catcher.site(f"{risk} of player {name!r}") if catcher else None
+        if catcher is None or site is None or self.stages is None:
+            return None
+        shares, level = like.new_empty(self.stages.count, *stack), like.new_empty(stack)
+        if isinstance(site, Lifted):
+            shares, level = site.take(shares), site.take(level)
+            with uncaught():
+                catcher.tilts[name] = risk._tilt(shares, self.stages.chances) + _LEAST_TILT * (
+                    risk.weight == 1
+                )
+        return site, shares, level
+
+    def _measured(
+        self, name: str, costs: Tensor, cut: tuple[Treatment, Tensor, Tensor] | None
+    ) -> Tensor:
+        assert self.stages is not None
+        chances, risk = self.stages.chances, self.risks.get(name, Risk())
+        if cut is None:
+            return risk._of(costs, chances)
+        (site, shares, level), caps = cut, by_scenario(risk._caps(chances), costs)
+        if isinstance(site, Lifted):
+            site.rows += [caps * (level - costs), 1 - (caps * shares).sum(0)]
+            return Risk()._of(costs, chances)
+        shares, level = risk._tail(costs, chances)
+        even = torch.ones_like(shares) / caps.sum()
+        site.gaps, site.certain, site.by_scenario = [costs - level], True, [True, False]
+        site.unknowns = [
+            Unknown(shares, even, 0.0, risk._most, True),
+            Unknown(level, level, -math.inf, math.inf, False),
+        ]
+        return risk._of(costs, chances)
+
+    def _values(
+        self,
+        rules: list[Rule],
+        own: dict[str, Tensor],
+        x: dict[str, Tensor],
+        xi: Any,
+        say: Announce,
+    ) -> Iterator[Tensor]:
+        """Each rule's, with a first axis of scenarios if it moves."""
+        catcher = present_catcher()
+        known = catcher.tilts.items() if catcher else ()
+        # What recourse can meet has its dual in the risk-adjusted probability, and the rest not.
+        tilts = [{}, {n: (t, None) for n, t in known}, {n: (None, 1 / t) for n, t in known}]
+        count = 3 if known else 2
+
+        def value(rule: Rule, mine: Point, others: Point, sample: Any) -> Tensor:
+            say(rule.label)
+            helper = mine.get(HELPER)
+            mine, others = (
+                Decisions({n: p[n] for n in self.original.players}) for p in (mine, others)
+            )
+            others = mine if self.is_costless else others
+            found = (
+                rule.pieces(mine, others, sample)[0]
+                if rule.forks
+                else rule.value(mine, others, sample)
+            )
+            return found if rule.around is None else rule.around(found, helper)
+
+        def moving(points: list[Point], sample: Any) -> list[Tensor]:
+            chosen = (1 if r.on_recourse and r.risk is None else -1 for r in rules if r.moves)
+            pairs = zip((r for r in rules if r.moves), chosen, strict=True)
+            return [value(rule, points[index], points[0], sample) for rule, index in pairs]
+
+        moved: list[Tensor] = []
+        if any(rule.moves for rule in rules):
+            moved = self._in_each(moving, [x, own, own][:count], xi, tilts[:count])
+        each = iter(moved)
+        if not all(rule.moves for rule in rules):
+            case = xi.get("case") if self.stages else xi
+            mine, others = (self._first_stage(point) for point in (own, x))
+        for rule in rules:
+            yield (
+                next(each) if rule.moves else value(rule, mine, others, merged(self.example, case))
+            )
+
+    def _first_stage(self, x: dict[str, Tensor]) -> Point:
+        """Any other variable is as in the first scenario or node."""
+        zero = next(iter(x.values())).new_zeros(1, dtype=torch.long)
+        nodes = dict.fromkeys(self.stages.nodes if self.stages else (), zero)
+        point = {name: self.unpacked(name, vector, nodes) for name, vector in x.items()}
+        for name, variables in point.items():
+            for part in self.parts[name]:
+                if part.bound.observes is not None:
+                    variables[part.key] = variables[part.key][0]
+        return _point(point)
+
+    def _constraints(
+        self,
+        own: dict[str, Tensor],
+        x: dict[str, Tensor] | None = None,
+        xi: Any = None,
+        say: Announce = _quiet,
+    ) -> list[Tensor]:
+        none = next(iter(own.values())).new_zeros(0)
+        blocks = [none]
+        values = self._values([rows.rule for rows in self.rows], own, x or own, xi, say)
+        for rows, value in zip(self.rows, values, strict=True):
+            if self.stages and rows.rule.moves:
+                value = by_scenario(self.stages.chances, value) * value
+                value = value if rows.in_each else value.sum(0)
+            blocks.append(value.reshape(-1).to(none.dtype))
+        return list(torch.cat(blocks).split_with_sizes(self.row_counts))
+
+    def _violations(self, x: dict[str, Tensor], xi: Any) -> dict[str, Tensor]:
+        """Of the constraints as the user wrote them."""
+        rules, found = [replace(rule, forks=False) for rule in self.rules], {}
+        for rule, value in zip(rules, self._values(rules, x, x, xi, _quiet), strict=True):
+            if self.stages and rule.moves and rule.risk is not None:
+                value = rule.risk._of(value, self.stages.chances)
+            found[rule.name] = (value.abs() if rule.equal else value.clamp(min=0)).max()
+        return found
+
+    # In the user's words.
+
+    def locate(self, row: int) -> tuple[Rule, int | None, tuple[int, ...]]:
+        """A row's rule, its scenario if it has one, and its index in the rule's value."""
+        rows = next(rows for rows in self.rows if row < rows.span.stop)
+        index = [int(i) for i in np.unravel_index(row - rows.first, rows.shape)]
+        scenario = index[0] if rows.in_each else None
+        return rows.rule, scenario, tuple(index[rows.in_each + rows.rule.forks :])
+
+    def _name_row(self, row: int) -> str:
+        rule, scenario, index = self.locate(row)
+        return rule.label + f" at {list(index)}" * bool(index) + _in(scenario)
+
+    def _name_entry(self, name: str, entry: int) -> str:
+        part = next(part for part in self.parts[name] if entry < part.span.stop)
+        scenario = (entry - part.first) // part.bound.shape.numel() if part.is_recourse else None
+        return f", variable {part.key!r}" * (part.key is not None) + _in(scenario)
+
+
+# Where a measure gives a scenario no weight, it still has this share of its probability. Then a
+# node of such scenarios has an optimum, and their constraints can bind the first stage.
+_LEAST_TILT = 1e-11
+
+
+def _in(scenario: int | None) -> str:
+    return "" if scenario is None else f" in scenario {scenario}"
+
+
+def _point(values: dict[str, dict[Any, Tensor]]) -> Point:
+    return Decisions({n: v[None] if None in v else Variables(v) for n, v in values.items()})
