@@ -53,7 +53,7 @@ class System:
         self._pattern: Pattern | None = None
         self._last: tuple[Tensor, Tensor, Matrix] | None = None
         self._constant: Matrix | None = None
-        self._slots: blocks.Slots | None = None
+        self._slots = blocks.slots_of(flat.problem, flat.unknowns)
         self._structure: Structure | None = None
         self.signs = self.random(1, "signs")[0].sign()
         self.form = self._inspect()
@@ -81,6 +81,14 @@ class System:
         other.products = min(products, self.products)
         return other
 
+    @cached_property
+    def likelihood(self) -> Tensor:
+        """Each unknown's scenario's probability, as a multiple of the mean one; else 1."""
+        found, slots, stages = torch.ones_like(self.lower), self._slots, self.flat.problem.stages
+        if slots and stages:
+            found[slots.index[: slots.own]] = stages.chances.to(found) * stages.count
+        return found
+
     def risk_neutral(self) -> "System":
         """With the risk measures' unknowns held where they weigh the scenarios evenly."""
         other, held = copy.copy(self), self.flat.unknowns.of_risk
@@ -90,8 +98,6 @@ class System:
         other.lower, other.upper = (
             torch.where(held, even, end) for end in (self.lower, self.upper)
         )
-        other._generic_points = tuple(torch.where(held, even, z) for z in self._generic_points)
-        other.is_affine = other._seems_affine(~held)
         return other
 
     def value(self, z: Tensor) -> Tensor:
@@ -126,7 +132,7 @@ class System:
             return "dense" if flat.size <= MOST_BY_DIFFERENCES else "products"
         if flat.size <= SMALL and square <= 4 * _DENSE_ENTRIES:
             return "dense"
-        self._slots = slots = blocks.slots_of(problem, flat.unknowns)
+        slots = self._slots
         if slots and problem.space.most_runs * len(slots.border) ** 2 <= _BORDER_ENTRIES:
             return "bordered"
         scan = flat.size * 2**22 / flat.products_at_once
@@ -235,13 +241,13 @@ class System:
         missed = derivative.pull(probe)[0] - matrix.times(probe[0], transposed=True)
         return not (missed.abs() > rounding).any()
 
-    def _seems_affine(self, among: Tensor | float = 1.0) -> bool:
+    def _seems_affine(self) -> bool:
         """Whether the Jacobian is the same at two points. That is a guess, and never evidence."""
         flat = self.flat
         if flat.unknowns.opaque or flat.plan.rounded or flat.by_differences:
             return False
-        probe = (among * (self.random(1, "affine") + 2)).expand(1, flat.problem.runs, -1)
-        first, second = (among * flat.derivative(z).pull(probe) for z in self._generic_points)
+        probe = (self.random(1, "affine") + 2).expand(1, flat.problem.runs, -1)
+        first, second = (flat.derivative(z).pull(probe) for z in self._generic_points)
         return torch.equal(first, second)
 
 

@@ -1,7 +1,7 @@
-"""Interior steps for risk-averse players, whose weights on the scenarios are unknowns too.
+"""The first interior iterate for risk-averse players, whose weights on the scenarios are unknowns.
 
-Far from the solution every step would reorder the scenarios, and so be short. Hence the weights are
-held at the true probabilities at first, and then released under a barrier that keeps them soft.
+A weight's row is a scenario's whole cost, which would spoil the units of the rest. So those come
+from the risk-neutral game, and the weights then get a barrier of their own.
 """
 
 import torch
@@ -10,58 +10,36 @@ from torch import Tensor
 from .._linear.system import System
 from . import interior
 from .interior import Iterate
-from .rungs import Interior, Patience, Trial
 
-_RELEASED_AT = 1e-2
-# On the path, a scenario's cost is off by μ for each of its bounds. A weight's barrier must be so
-# many times that, or it would follow an order that is not yet known.
-_SOFTNESS = 3
-
-
-class Averse(Interior):
-    """All the runs are released together."""
-
-    SAVED = (*Interior.SAVED, "released", "waiting")
-
-    def __init__(self, system: System) -> None:
-        super().__init__(system, model=True)
-        self.released, self.waiting = False, system.lower
-
-    def begin(self, z: Tensor) -> None:
-        self.waiting = torch.zeros_like(z[:, :1], dtype=torch.bool)
-        super().begin(z)
-
-    def _build(self) -> None:
-        self._model = self._modelled(self.system if self.released else self.system.risk_neutral())
-
-    def step(self, working: Tensor, most: int) -> Trial:
-        if not self.released and (self.waiting | ~working).all():
-            self.iterate = _released(self.system, Iterate(**self.iterate))._asdict()
-            self.released, self.patience = True, Patience()
-            self._build()
-        if self.released:
-            return super().step(working, most)
-        moving = working & ~self.waiting
-        progress, over = self._advanced(moving)
-        self.waiting = self.waiting | (progress.accuracy < _RELEASED_AT)
-        # Without its aversion, a player may have no best decision.
-        over = over & ~self.waiting
-        return Trial(progress.iterate.z, torch.zeros_like(over), over, progress.length)
+# On the path, a scenario's cost is off by μ for each of its bounds. A weight's barrier is this
+# multiple of that. With much less, the weights follow an order that is not yet known; with much
+# more, they move only when the rest has settled.
+_SOFTNESS = 0.3
 
 
-def _released(system: System, iterate: Iterate) -> Iterate:
-    z, gaps, duals, rows, columns, damping = iterate
-    flat, signs = system.flat, interior.sides(system)[0]
-    share = flat.unknowns.of_risk & flat.unknowns.is_weight
-    level, others = flat.unknowns.of_risk & ~share, signs * ~share
-    mu = interior.mean_product(others, gaps, duals)
-    z = torch.where(level, flat.embed(flat.point(z)), z)
-    softness = _SOFTNESS * (1 + (others != 0).sum() / flat.problem.scenarios)
-    rows, columns = torch.where(share, 1 / softness.to(z), rows), torch.where(share, 1.0, columns)
+def begin(system: System, z: Tensor) -> Iterate:
+    neutral, unknowns = system.risk_neutral(), system.flat.unknowns
+    iterate = interior.begin(neutral, z.clamp(neutral.lower, neutral.upper))
+    everyone = torch.ones_like(iterate.damping, dtype=torch.bool)
+    z, gaps, duals, rows, columns, damping = interior.step(neutral, iterate, everyone).iterate
+    signs, share = interior.sides(system)[0], unknowns.of_risk & unknowns.is_weight
+    level, others = unknowns.of_risk & ~share, signs * ~share
+    z = torch.where(level, system.flat.embed(system.flat.point(z)), z)
     value, matrix = system.linearize(z)
-    columns = torch.where(level, 1 / matrix.magnitudes(rows * share, transposed=True), columns)
-    rows = torch.where(level, 1 / matrix.magnitudes(columns * share), rows)
-    mu = torch.where(mu > 0, mu, (rows * value * share).abs().sum(-1, keepdim=True) / share.sum())
-    room = torch.where(signs != 0, torch.stack([z - system.lower, system.upper - z]), 1.0)
-    gaps, duals = torch.where(share, room, gaps), torch.where(share, signs.abs() * mu / room, duals)
+
+    # What a product of 1 is worth in the costs' units.
+    worth = (columns / rows / system.likelihood).log().where(unknowns.is_decision, torch.nan)
+    bounds = 1 + (others != 0).sum() / system.flat.problem.scenarios
+    softness = _SOFTNESS * bounds * worth.nanmean(-1, keepdim=True).exp()
+    # The level enters a weight's row by a factor, which may be the scenario's probability.
+    caps = matrix.magnitudes(level * torch.ones_like(z))
+    even = caps.where(share, 0.0).sum(-1, keepdim=True) / share.sum()
+    rows, columns = (even / caps / softness).where(share, rows), columns.masked_fill(share, 1.0)
+    columns = (1 / matrix.magnitudes(rows * share, transposed=True)).where(level, columns)
+    rows = (1 / matrix.magnitudes(columns * share)).where(level, rows)
+
+    mu = interior.mean_product(others, gaps, duals)
+    mu = mu.where(mu > 0, (rows * value * share).abs().sum(-1, keepdim=True) / share.sum())
+    room = torch.stack([z - system.lower, system.upper - z]).where(signs != 0, 1.0)
+    gaps, duals = room.where(share, gaps), (signs.abs() * mu / room).where(share, duals)
     return Iterate(z, gaps, duals, rows, columns, damping)

@@ -17,7 +17,10 @@ from .polish import Held
 _TO_BOUNDARY = 0.995
 # Keeps the matrix regular where rows repeat or solutions are many. Refinement removes its effect.
 _SHIFT = 1e-12
+# Of a solve, where that is checked.
 _ACCURACY = 1e-4
+# A direction that the bounds cut to less than this share gets up to so many more corrections.
+_WELL_CENTRED, _CORRECTIONS = 0.7, 2
 _CUTS = 40
 _FURTHER = 10
 _INEXACT = 1e-5
@@ -105,7 +108,7 @@ def begin(system: System, z: Tensor) -> Iterate:
     """From a point off the bounds, go as far inside as the solution seems to be away."""
     signs, moves = sides(system)
     value, matrix = system.linearize(z)
-    rows, columns = _units(matrix, value, z, moves)
+    rows, columns = _units(matrix, value, z, moves, system.likelihood)
     f, bounded = (rows * value).nan_to_num(0.0, 0.0, 0.0), (signs != 0).any(0)
     # A row that a near bound can hold, such as a very loose constraint's, says nothing of sizes.
     room = torch.where(f > 0, z - system.lower, system.upper - z) / columns
@@ -126,9 +129,12 @@ def begin(system: System, z: Tensor) -> Iterate:
     return _centred(system, z, value, rows, columns, felt)
 
 
-def _units(matrix: Matrix, value: Tensor, z: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
+def _units(
+    matrix: Matrix, value: Tensor, z: Tensor, moves: Tensor, likelihood: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A scenario's barrier is weighted as its rows are, so that all near their solution together."""
     ones = moves * torch.ones_like(z)
-    rows, columns = equilibrate(matrix, ones, ones)
+    rows, columns = equilibrate(matrix, ones / likelihood, ones)
     # Only its bounds stop an unknown whose row is empty, so its own pull is its unit.
     empty = (matrix.magnitudes(columns) == 0) & (value != 0)
     return torch.where(empty, ones / value.abs(), rows), columns
@@ -189,8 +195,9 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     value, matrix = system.linearize(z)
     f, terms = rows * value, rows * matrix.magnitudes(z.abs())
     diagonal = (duals / gaps).sum(0) + ~moves + damping * system.flat.unknowns.is_decision
-    # A level's pivot can be far under the shift, and is never zero.
-    newton = Scaled(matrix, rows, columns, diagonal, _SHIFT * (~system.flat.unknowns.of_risk).to(z))
+    # The pivot of an unknown whose neighbours the barrier holds is small, and so its shift must be.
+    pivots = rows * matrix.magnitudes(columns / (1 + diagonal))
+    newton = Scaled(matrix, rows, columns, diagonal, _SHIFT * torch.where(pivots > 0, pivots, 1.0))
     mu = mean_product(signs, gaps, duals)
 
     ahead, reach = _direction(newton, iterate, signs, f, torch.zeros_like(gaps))
@@ -199,7 +206,8 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     kept = ratio(after, mu).clamp(0, 1) ** 3
     target = mu * kept - reach * ahead.gaps * ahead.duals
     # Where the rows leave no interior, a residual that fell faster than μ would blow the prices up.
-    way, reach = _direction(newton, iterate, signs, f - kept * (f - (signs * duals).sum(0)), target)
+    aimed = f - kept * (f - (signs * duals).sum(0))
+    way, reach = _corrected(newton, iterate, signs, aimed, target, mu, kept)
     inexact = torch.zeros_like(working)
     if system.could_factor:
         inexact = _norm((newton.times(ahead.z) + f) / (1 + diagonal)) > _INEXACT * _norm(
@@ -244,6 +252,38 @@ def _direction(
     way = _Direction(dz, signs * dz, signs.abs() * (target - duals * signs * dz) / gaps - duals)
     shrinking = torch.maximum(-way.gaps / gaps, ratio(-way.duals, duals))
     return way, 1 / shrinking.amax((0, -1))[:, None].clamp(min=1e-30)
+
+
+def _corrected(
+    newton: Scaled,
+    iterate: Iterate,
+    signs: Tensor,
+    f: Tensor,
+    target: Tensor,
+    mu: Tensor,
+    kept: Tensor,
+) -> tuple[_Direction, Tensor]:
+    """Gondzio's correctors: aim further, and pull back the products that would be outliers there."""
+    way, reach = _direction(newton, iterate, signs, f, target)
+    short = reach < _WELL_CENTRED
+    for _ in range(0 if newton.matrix.iterative else _CORRECTIONS):
+        if not short.any():
+            break
+        bold = (1.5 * reach + 0.2).clamp(max=1)
+        products = (iterate.gaps + bold * way.gaps) * (iterate.duals + bold * way.duals)
+        usual = mu * (1 - bold * (1 - kept))
+        target = (
+            target
+            + (products.clamp(usual / 10, 10 * usual) - products).clamp(min=-10 * usual) / bold
+        )
+        other, further = _direction(newton, iterate, signs, f, target)
+        better = short & (further > 1.02 * reach)
+        way = _Direction(
+            *(torch.where(better, new, old) for new, old in zip(other, way, strict=True))
+        )
+        reach = torch.where(better, further, reach)
+        short = better & (reach < _WELL_CENTRED)
+    return way, reach
 
 
 def _search(

@@ -11,7 +11,6 @@ from .._linear.gauge import peak, rounding
 from .._linear.system import SMALL, System
 from .._problem.diagnosis import unbounded
 from .._problem.flat import Average
-from .averse import Averse
 from .base import Flaw, Judge, Judgement, Stateful
 from .first_order import FirstOrder
 from .polish import Polished, polish
@@ -140,10 +139,11 @@ class Ladder(Stateful):
         kind, system = ENTRIES[self.index].kind, self.system(self._lifts_spare)
         if kind is Kind.WARM:
             return Warm(system, trusted=self.trusted)
-        if kind is Kind.MODEL and self._problem.is_averse:
-            return Averse(system)
+        if kind is Kind.INTERIOR and self._problem.is_averse:
+            # Going further inside upsets the risk measures' weights, so try without.
+            return Interior(system, retreats=0)
         if kind in (Kind.MODEL, Kind.INTERIOR):
-            return Interior(system, model=kind is Kind.MODEL or self._problem.is_averse)
+            return Interior(system, model=kind is Kind.MODEL)
         return LeastSquares(system) if kind is Kind.SQUARES else FirstOrder(system)
 
     def _start(self, system: System) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._linear.gauge import peak, rounding
 from .._linear.system import Linear, System
-from . import fischer, interior
+from . import averse, fischer, interior
 from .base import Stateful
 from .polish import Held, Polished, polish
 
@@ -89,9 +89,12 @@ class Interior(Rung):
 
     SAVED = ("first", "iterate", "due", "tries", "cramped", "retreats", "patience")
 
-    def __init__(self, system: System, *, model: bool = False) -> None:
+    def __init__(
+        self, system: System, *, model: bool = False, retreats: int = _MOST_RETREATS
+    ) -> None:
         super().__init__(system)
-        self._may_model, self._model = model, system
+        self._most_retreats = retreats
+        self._modelled, self._model = model and system.is_affine, system
         self.first = self.due = self.tries = self.cramped = self.retreats = system.lower
         self.iterate: dict[str, Tensor] = {}
         self.patience = Patience()
@@ -99,7 +102,8 @@ class Interior(Rung):
     def begin(self, z: Tensor) -> None:
         self.first = interior.first_point(self.system, z)
         self._build()
-        self.iterate = interior.begin(self._model, self._within(self.first))._asdict()
+        begin = averse.begin if self.system.flat.unknowns.of_risk.any() else interior.begin
+        self.iterate = begin(self._model, self.first)._asdict()
         self.tries = self.cramped = self.retreats = torch.zeros_like(z[:, :1])
         self.due = self.tries + torch.inf
 
@@ -109,38 +113,29 @@ class Interior(Rung):
             self._build()
 
     def _build(self) -> None:
-        self._model = self._modelled(self.system)
+        self._model = Linear(self.system, self.first) if self._modelled else self.system
 
-    def _modelled(self, system: System) -> System:
-        first = self.first.clamp(system.lower, system.upper)
-        return Linear(system, first) if self._may_model and system.is_affine else system
-
-    def _within(self, z: Tensor) -> Tensor:
-        return z.clamp(self._model.lower, self._model.upper)
-
-    def _advanced(self, working: Tensor) -> tuple[interior.Progress, Tensor]:
-        """A step, and the runs in which no more are worth taking."""
+    def step(self, working: Tensor, most: int) -> Trial:
         progress = interior.step(self._model, interior.Iterate(**self.iterate), working)
         self.cramped = (self.cramped + 1) * (progress.room < _SHORT)
         retreat = (
-            working & (self.cramped >= 2) & (self.retreats < _MOST_RETREATS) & (self.tries == 0)
+            working
+            & (self.cramped >= 2)
+            & (self.retreats < self._most_retreats)
+            & (self.tries == 0)
         )
         iterate = progress.iterate
         if retreat.any():
             iterate = interior.further_inside(self._model, iterate, retreat)
             self.cramped, self.retreats = self.cramped * ~retreat, self.retreats + retreat
         self.iterate = iterate._asdict()
-        over = self.patience.spent(progress.mu, progress.residual) | (progress.length == 0)
-        self.patience.best = torch.where(retreat, torch.inf, self.patience.best)
-        return progress, over
-
-    def step(self, working: Tensor, most: int) -> Trial:
-        progress, over = self._advanced(working)
         # The accuracy stops at rounding, while μ goes on to sort out the smallest unknowns.
         measure = torch.where(progress.mu > 0, progress.mu, progress.accuracy)
         close = progress.accuracy < (_RIPE if self.system.eps < 1e-10 else _RIPE_IN_FLOAT32)
         ripe = working & close & (measure <= self.due)
         self.due, self.tries = torch.where(ripe, measure / _RIPER, self.due), self.tries + ripe
+        over = self.patience.spent(progress.mu, progress.residual) | (progress.length == 0)
+        self.patience.best = torch.where(retreat, torch.inf, self.patience.best)
         over = over | (self.tries >= _MOST_TRIES) | (measure == 0)
         ripe, over = (ripe | over) & ~progress.inexact, over | progress.inexact
         return Trial(progress.iterate.z, ripe, over, progress.length, progress.held)
