@@ -39,7 +39,9 @@ def begin(system: System, z: Tensor) -> Iterate:
     rows = (1 / matrix.magnitudes(columns * share)).where(level, rows)
 
     mu = interior.mean_product(others, gaps, duals)
-    mu = mu.where(mu > 0, (rows * value * share).abs().sum(-1, keepdim=True) / share.sum())
+    pull = (rows * value * z * share).abs().sum(-1, keepdim=True) / share.sum()
+    least = mu.maximum(pull)
+    duals, mu = duals * (least / mu).nan_to_num(1.0, 1.0), least
     room = torch.stack([z - system.lower, system.upper - z]).where(signs != 0, 1.0)
     gaps, duals = room.where(share, gaps), (signs.abs() * mu / room).where(share, duals)
     return Iterate(z, gaps, duals, rows, columns, damping)

@@ -139,9 +139,9 @@ class Ladder(Stateful):
         kind, system = ENTRIES[self.index].kind, self.system(self._lifts_spare)
         if kind is Kind.WARM:
             return Warm(system, trusted=self.trusted)
-        if kind is Kind.INTERIOR and self._problem.is_averse:
-            # Going further inside upsets the risk measures' weights, so try without.
-            return Interior(system, retreats=0)
+        if kind is Kind.MODEL and self._problem.is_averse:
+            # Going further inside upsets the risk measures' weights, so the first try does not.
+            return Interior(system, model=True, retreats=0)
         if kind in (Kind.MODEL, Kind.INTERIOR):
             return Interior(system, model=kind is Kind.MODEL)
         return LeastSquares(system) if kind is Kind.SQUARES else FirstOrder(system)
