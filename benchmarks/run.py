@@ -13,6 +13,7 @@ import torch
 from accuracy import accuracy
 from matplotlib.figure import Figure
 from measure import Contender, race, table
+from stages import coverage
 from training import auctions, classes, networks
 
 import torchvi as vi
@@ -161,7 +162,7 @@ if __name__ == "__main__":
         f.__name__: f
         for f in (
             *(loop, exact, library, scaling, overhead, ranks, commands, data, accuracy),
-            *(networks, auctions, classes),
+            *(networks, auctions, classes, coverage),
         )
     }
     if unknown := set(sys.argv[1:]) - sections.keys():

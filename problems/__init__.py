@@ -5,6 +5,7 @@ from importlib import import_module as _import_module
 __all__ = [
     "auction",
     "bandwidth",
+    "capacity_market",
     "cournot",
     "digits",
     "duopoly",

@@ -1,7 +1,7 @@
 """A market for power: firms build capacity before they know the day, and produce once they do.
 
-    python -m problems.capacity_market --days 200
-    python -m problems.capacity_market --market averse --grid FOLDER
+    python -m torchvi.problems.capacity_market --days 200
+    python -m torchvi.problems.capacity_market --market averse --grid FOLDER
 
 The folder holds DAY_AHEAD_regional_Load.csv and DAY_AHEAD_wind.csv of the RTS-GMLC test system
 (NREL). The costs are invented.
@@ -59,7 +59,7 @@ def grid_days(folder: str | Path) -> vi.Scenarios:
 
 
 def supply(x: dict[str, Any]) -> Tensor:
-    return sum(x[name]["output"] for name in PLANTS)
+    return torch.stack([x[name]["output"] for name in PLANTS]).sum(0)
 
 
 def firm(name: str, *, sells: bool, risk: Any = None) -> vi.Player:
@@ -91,7 +91,7 @@ def game(
     level: float = 0.9,
     weight: float = 0.5,
 ) -> vi.Game:
-    """`market` is "cournot", "competitive" or "averse", whose firms minimise CVaR(level, weight)."""
+    """`market` is "cournot", "competitive" or "averse", where firms take CVaR(level, weight)."""
     if market not in ("cournot", "competitive", "averse"):
         raise ValueError(f"market must be cournot, competitive or averse, got {market!r}")
     noise = made_days(days) if grid is None else grid_days(grid)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 
 import torchvi as vi
-from problems import capacity_market as market
+from torchvi.problems import capacity_market as market
 
 GRID = os.environ.get("GRID_DIR")
 real = pytest.mark.skipif(GRID is None, reason="GRID_DIR is not set")

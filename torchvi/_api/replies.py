@@ -113,7 +113,7 @@ class Replies:
         joint = self._game._joint
         if joint is not None:
             raise ValueError(
-                "regret cannot take joint= beside variables or constraints; write it as constraints="
+                "regret cannot take joint= beside variables or constraints; write it as one"
             )
         return Game({name: reply}, noise=self._noise, batched=self._game.batched)
 

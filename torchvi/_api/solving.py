@@ -88,8 +88,8 @@ def solve(
 
     method: "auto", "extragradient", "dasa", "asa", "hsa", or a function from parameter groups to
         a torch optimizer, such as `partial(torch.optim.Adam, lr=0.01)`.
-    steps, samples: limits on the steps, and on the draws of the noise, for each run. With recourse or
-        risk, `samples` is the number of scenarios to draw: 1,000 unless the noise is `Scenarios`.
+    steps, samples: limits on the steps, and on the draws of the noise, for each run. With
+        recourse or risk, `samples` is the number of scenarios to draw, and 1,000 by default.
     batch: the samples for each step; for "auto", the number to begin with.
     tol: the relative error to stop at.
     seconds: a limit on the time of the whole call.

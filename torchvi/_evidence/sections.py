@@ -20,7 +20,7 @@ SECTIONS = 10
 class Sections(NamedTuple):
     stderr: Tensor  # a point, with zeros for recourse
     error: Tensor  # (runs, 1): the largest, over its member's size
-    count: int
+    groups: int
     tolerance: float
 
 

@@ -4,7 +4,7 @@ Pivots are on the diagonal, and chosen by Markowitz's count. Those of a round do
 other, so a round is a few vector operations. What is left when the block has filled up is dense.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -60,9 +60,9 @@ class Schedule:
     def _place(self, row: int, column: int) -> int:
         return self._places.setdefault((row, column), len(self._places))
 
-    def _links(self, pivots: list["_Pivot"], side: int) -> Links:
+    def _links(self, pivots: list[Any], side: int) -> Links:
         first = len(self._places)
-        ends = [(n, pivot[0], slot) for n, pivot in enumerate(pivots) for slot in pivot[side]]  # type: ignore[attr-defined]
+        ends = [(n, pivot[0], slot) for n, pivot in enumerate(pivots) for slot in pivot[side]]
         for _, pivot, slot in ends:
             self._place(*((slot, pivot) if side == 1 else (pivot, slot)))
         others = self._tensor([self._rank[slot] for _, _, slot in ends])
@@ -87,7 +87,7 @@ _Pivot = tuple[int, list[int], list[int]]
 def _eliminate(
     pairs: list[tuple[int, int]], own: int, count: int
 ) -> tuple[list[list[_Pivot]], list[int], list[int]]:
-    """The rounds, the slots left for a dense factorisation, and the border slots that they touch."""
+    """The rounds, the slots left for a dense LU, and the border slots that those touch."""
     rows: list[set[int]] = [set() for _ in range(count)]
     columns: list[set[int]] = [set() for _ in range(count)]
     for i, j in pairs:

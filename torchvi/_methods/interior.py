@@ -132,7 +132,7 @@ def begin(system: System, z: Tensor) -> Iterate:
 def _units(
     matrix: Matrix, value: Tensor, z: Tensor, moves: Tensor, likelihood: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A scenario's barrier is weighted as its rows are, so that all near their solution together."""
+    """A scenario's barrier is weighted as its rows are, so that all converge together."""
     ones = moves * torch.ones_like(z)
     rows, columns = equilibrate(matrix, ones / likelihood, ones)
     # Only its bounds stop an unknown whose row is empty, so its own pull is its unit.
@@ -263,7 +263,7 @@ def _corrected(
     mu: Tensor,
     kept: Tensor,
 ) -> tuple[_Direction, Tensor]:
-    """Gondzio's correctors: aim further, and pull back the products that would be outliers there."""
+    """Gondzio's correctors: aim further, and pull back the products that stray there."""
     way, reach = _direction(newton, iterate, signs, f, target)
     short = reach < _WELL_CENTRED
     for _ in range(0 if newton.matrix.iterative else _CORRECTIONS):

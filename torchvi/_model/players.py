@@ -41,7 +41,8 @@ class Participant:
         self.cost, self.domain, self.start, self.shape = cost, domain, start, sides(shape)
         self.constraints, self.risk = checked_constraints(constraints), checked_risk(risk)
         self._members, self._stack = count or 1, () if count is None else (count,)
-        self._module, self._is_frozen = None, False
+        self._module: torch.nn.Module | None = None
+        self._is_frozen = False
         self._has_parts = isinstance(domain, Variable | Mapping)
         self._variables: dict[str | None, Bound] = {}
         self._starts: list[Any] = []  # as they were given

@@ -21,7 +21,7 @@ from .unknowns import Unknowns
 
 
 class Slots:
-    """`index` (slots, scenarios) gives each one's unknown. The first `own` are the scenarios' own."""
+    """`index` (slots, scenarios) has their unknowns. The first `own` are the scenarios' own."""
 
     def __init__(self, own: Tensor, of_nodes: Tensor, size: int) -> None:
         self.own, self.scenarios, self.size = *own.shape, size

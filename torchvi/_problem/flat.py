@@ -175,7 +175,7 @@ class FlatProblem:
         return self._batched(of_run, [x], self.problem.example_draws())[0].nan_to_num(0.0, 0.0, 0.0)
 
     def tilts(self, z: Tensor) -> Tensor:
-        """Risk-adjusted probabilities over true ones: (runs, scenarios, averse players and members)."""
+        """Risk-adjusted probabilities over true ones: (runs, scenarios, averse members)."""
 
         def of_run(x: Tensor, lifts: Tensor, *sample: Tensor) -> Tensor:
             supply = Supply(lifts)

@@ -101,7 +101,7 @@ def formulate(request: Request, game: Game, like: Tensor) -> Problem:
         listed = count is not None and (isinstance(game.noise, Scenarios) or count <= _COMBINATIONS)
         stages = _listed(game.noise, like) if listed else _drawn(request, checked)
         wanted = bool(checked.sampler.source and checked.sampler.source.wants_gradient)
-        stages = stages._replace(nodes=_nodes(game, stages, case), wants_gradient=wanted)
+        stages = replace(stages, nodes=_nodes(game, stages, case), wants_gradient=wanted)
         _check_prices(game, rules)
     example = samples if game.batched else mapped(lambda leaf: leaf[0], samples)
     return request.problem(Lowered(game, rules, stages, example, checked.recorder), like)
@@ -148,8 +148,8 @@ def _check_prices(game: Game, rules: list[Rule]) -> None:
     for rule in rules if averse else ():
         if rule.owner is None and rule.moves and rule.risk is None:
             raise ValueError(
-                f"{rule.label} of the game has a price in each scenario, which would enter the risk "
-                f"measure of player {averse[0]!r}, and that mix is not supported. Let a player "
+                f"{rule.label} of the game has a price in each scenario, which would enter the "
+                f"risk measure of player {averse[0]!r}, which is not supported. Let a player "
                 "choose the price, as a recourse variable that minimises −price·(the constraint), "
                 "and write the payments into the costs"
             )

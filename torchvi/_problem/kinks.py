@@ -325,8 +325,10 @@ def across(function: Callable[..., list[Tensor]], tensors: Sequence[Tensor]) -> 
 
     indices = torch.arange(count, device=tensors[0].device)[:, None]
     values, notes = torch.vmap(of_one)(indices, *tensors)
-    for site, (site.gaps, site.rows, pairs) in zip(sites(), notes, strict=True):
-        site.unknowns = [Unknown(*new, *u[2:]) for u, new in zip(site.unknowns, pairs, strict=True)]
+    for site, (gaps, rows, pairs) in zip(sites(), notes, strict=True):
+        site.gaps, site.rows = gaps, rows
+        both = zip(site.unknowns, pairs, strict=True)
+        site.unknowns = [old._replace(natural=new[0], central=new[1]) for old, new in both]
         site.by_scenario = [True] * len(pairs)
     return values
 

@@ -20,7 +20,7 @@ from .packing import packed, unpacked
 def lowered_point(
     game: Game, given: Mapping[str, Any], label: str, runs: int, cases: int = 1
 ) -> dict[str, Any]:
-    """A vector for each player that is given. Its variables that are left out are at their start."""
+    """A vector for each player that is given. A variable that is left out is at its start."""
     players = game.original.players if isinstance(game, Lowered) else game.players
     for name in given.keys() - players.keys() - {PRICES}:
         raise ValueError(f"in {label}, {unknown('player', name, players)}")
@@ -33,7 +33,7 @@ def lowered_point(
         rest = value.shape[value.ndim - axes :]
         return fit_start(value, (runs // cases, cases, *rest), where).flatten(0, 1)
 
-    point = {}
+    point: dict[str, Any] = {}
     for name, value in given.items():
         where = f"{label}[{name!r}]"
         if name == PRICES:
@@ -66,7 +66,7 @@ def decisions(game: Game, layout: Layout, x: Tensor) -> dict[str, Any]:
         return vectors
     known = game.stages.nodes.items() if game.stages else ()
     nodes = {key: index.repeat_interleave(len(x) // len(index), 0) for key, (index, _) in known}
-    found = {}
+    found: dict[str, Any] = {}
     for name, player in game.original.players.items():
         if not player._has_parts:
             found[name] = vectors[name]

@@ -146,7 +146,7 @@ class Problem:
 
     @property
     def is_averse(self) -> bool:
-        """Then `field` weighs the scenarios otherwise than the flat problem, and gives only costs."""
+        """Then `field` weighs the scenarios otherwise than the flat problem; only its costs hold."""
         return isinstance(self.game, Lowered) and bool(self.game.risks)
 
     def _audit(self, caller: Caller) -> None:

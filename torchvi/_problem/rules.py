@@ -96,7 +96,9 @@ class Examiner:
         with explained(rule.label, rule.function, leaves(x)[0], xi, shapes=x):
             rule = replace(rule, shape=self._checked_shape(rule, x, xi))
             if not self.game.batched:
-                vectorised(lambda point: rule.value(*2 * [_like(x, point)], xi), x, self.recorder)
+                vectorised(
+                    lambda point: rule.value(_like(x, point), _like(x, point), xi), x, self.recorder
+                )
             observed = [
                 (name, key, bound.observes)
                 for name, player in self.game.players.items()

@@ -1,7 +1,8 @@
 """The scenarios of a game that is solved as one sum over them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from torch import Tensor
 from .._noise.nested import leaves, mapped, merged
 
 
-class Stages(NamedTuple):
+@dataclass(frozen=True)
+class Stages:
     """Each run has scenarios of its own, or all have the same."""
 
     table: Any  # nested as a sample is, with tensors (runs or 1, scenarios, ...)

@@ -1,5 +1,7 @@
 """Solves that serve another: with no record, and no verdict of their own."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -41,7 +43,7 @@ def _cut(problem: Problem, count: int) -> Problem:
     assert isinstance(game, Lowered)
     assert game.stages is not None
     nodes = {key: (data["nodes"][key], size) for key, (_, size) in game.stages.nodes.items()}
-    stages = game.stages._replace(table=data["table"], nodes=nodes).sections(count)
+    stages = replace(game.stages, table=data["table"], nodes=nodes).sections(count)
     lowered = Lowered(game.original, game.rules, stages, game.example, game.recorder)
     cases = mapped(lambda leaf: leaf.repeat_interleave(count, 0), data.get("case"))
     cut = Problem(lowered, problem.like, runs=runs, cases=lowered.data(cases, runs))

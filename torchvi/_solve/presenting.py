@@ -1,4 +1,4 @@
-"""A result's tensors in the user's terms: variables by name, duals, and the axes of runs and cases."""
+"""A result's tensors in the user's terms: variables, duals, and the axes of runs and cases."""
 
 from typing import Any, NamedTuple
 

@@ -181,7 +181,8 @@ def report(
     if worst == 2 and team.size == 1 and found and not problem.noisy and lost.any():
         message += f" Farthest from balance is {found.worst_row(int(lost.int().argmax()))}."
     if codes.count(worst) < len(codes):
-        message += f" This concerns {codes.count(worst)} of {len(codes)} {'cases' if axes.cases and not axes.runs else 'runs'}; see run_status."
+        kind = "cases" if axes.cases and not axes.runs else "runs"
+        message += f" This concerns {codes.count(worst)} of {len(codes)} {kind}; see run_status."
 
     x = space.gather(claim.x)
     spread = presenting.point(problem, all_runs(problem, stderr), None, axes)
