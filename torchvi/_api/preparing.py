@@ -15,6 +15,7 @@ from .._evidence.judge import Judge
 from .._methods.base import Budget
 from .._model.game import Game
 from .._model.modules import knowing
+from .._problem import fitting
 from .._problem.nature import agree, trial_runs
 from .._problem.problem import Problem
 from .._runtime import modes
@@ -84,6 +85,9 @@ def prepare(
             with single.field.work.uncounted():
                 if agree(problem, problem.field(x, draws), single.field(x, draws)):
                     problem, judge = single, Judge(single, budget, frugal=False)
+    if for_auto and not judge.nature.trained and not problem.stages:
+        remedy = 'Use method="extragradient", whose steps need a tenth of that, or fewer members'
+        fitting.check(problem.layout.size, problem.runs, fitting.INTERIOR, like, remedy)
     if not judge.nature.unjudged:
         cleanup.enter_context(modes.full_precision)
     return problem, judge

@@ -42,6 +42,7 @@ class Certificate:
     free: Tensor
     groups: int = 0  # of samples, behind `stderr`
     shares: Tensor | None = None  # each decision's relative error, of which `error` is the largest
+    units: tuple[Tensor, Tensor] | None = None  # the sizes of the point, and of its rows' terms
 
     def worst_row(self, run: int) -> str:
         """In the user's words, the row whose residual is the largest share of its terms."""
@@ -124,6 +125,7 @@ def _examine(
         escape=escape,
         z=y,
         shares=shares,
+        units=(local.scale.sizes[:, : x.shape[-1]], local.scale.excuse[:, : x.shape[-1]]),
         free=loose(system, y),
     )
 
@@ -157,7 +159,11 @@ def _flaws(local: Local, idle: Tensor) -> tuple[Tensor, Tensor]:
     if not problem.game._has_costs or flat.by_differences:
         return flaw, escape
     x, (bent, down) = flat.point(y, off_bounds=True), saddles(local)
-    ways = [w[:, :size] for w in (flat.moves(y, idle), *across_concave_kinks(local)) if w.any()]
+    ways = [
+        w[:, :size]
+        for w in (flat.moves(y, idle), *across_concave_kinks(local))
+        if w[:, : flat.unknowns.decisions].any()
+    ]
     terms = Terms(local.scale.excuse[:, :size], local.scale.sizes[:, :size])
     gain, better = gains(problem, x, terms, ways, [()])
     flaw, escape = torch.where(gain, Flaw.GAIN, flaw), torch.where(gain, better, escape)

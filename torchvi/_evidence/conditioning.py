@@ -23,6 +23,8 @@ _LARGE = 1e4
 _MULTIPLE = 4
 # A bound holds firmly if its push exceeds the row's rounding by this factor.
 _FIRM = 100
+# A random vector has at least this share in any null space.
+_RESOLVED = 1e-7
 
 
 class Doubt(NamedTuple):
@@ -73,11 +75,23 @@ def _through(local: Local, free: Tensor, noise: Noise, *, follow: bool) -> Doubt
     moves = system.flat.moves(z, columns * moves).abs()
     distance = (_MULTIPLE * moves[0] + _SAFETY * moves[1:].amax(0)).nan_to_num(torch.inf, torch.inf)
     distance = torch.minimum(distance, system.upper - system.lower)
-    if follow and (idle.any() or matrix.iterative or system.eps > 1e-10):
+    valley = _may_have_valley(local, equations, idle, random[0] * free)
+    if follow and (valley or system.eps > 1e-10):
         distance = distance + descent(local, equations, noise)
-    if idle.any() or (matrix.iterative and (peak(z) > _LARGE).any()):
+    if valley and (not matrix.iterative or (peak(z) > _LARGE).any()):
         distance = distance.masked_fill(falls_nearer_zero(local, equations), torch.inf)
     return Doubt(distance + system.eps * z.abs(), columns * idle)
+
+
+def _may_have_valley(local: Local, equations: Scaled, idle: Tensor, random: Tensor) -> bool:
+    """Whether the matrix is singular, unless that is so among the multipliers alone."""
+    if equations.matrix.iterative:
+        left = random - equations.times(equations.solve(random))
+        return not (peak(left) <= _RESOLVED).all()
+    if not idle.any() or not local.system.flat.problem.is_large:
+        return bool(idle.any())
+    both = idle.abs() + _idle(equations, random, transposed=True).abs()
+    return bool((peak(both * local.system.flat.unknowns.is_decision) > _RESOLVED).any())
 
 
 def _idle(equations: Scaled, vector: Tensor, *, transposed: bool = False) -> Tensor:

@@ -22,7 +22,7 @@ def inspect(problem: Problem, x: Tensor, draws: Draws, metric: Metric, rounds: i
     """Descent from a nearby point turns towards the least curvature, so follow it a few steps."""
     value = problem.field(x, draws)
     start = problem.probe(2, "curvature") * (_WIDTH * metric.length * ~problem.space.is_price)
-    start = torch.cat([start, -start])[: problem.at_once(4)]
+    start = torch.cat([start, -start])[: 1 if problem.is_large else problem.at_once(4)]
     warnings, unstable = [], torch.zeros_like(x[:, :1], dtype=torch.bool)
     if any(not player.price_taking for player in problem.game.players.values()):
         unpriced = x * ~problem.space.is_price

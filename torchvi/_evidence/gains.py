@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from .._problem.draws import Draws
+from .._problem.lowered import without_risk
 from .._problem.problem import Problem
 from .._problem.space import own_domains
 from .._sets import Box
+from .movers import Movers
 
 _FAR = 1e3
 # The share of a cost's terms that is put down to rounding.
@@ -36,45 +38,72 @@ def gains(
 
     `ways` are directions that deserve a try, and `groups` are independent sets of draws.
     """
-    layout, members = problem.layout, problem.space.members
-    size = members.peak(x)
+    size = problem.space.members.peak(x)
     size = torch.where(size > 0, size, 1.0)
-    ends, shares = _ends(problem, x, size, ways), _shares(problem)
-    plain = layout.padded(x[:, : layout.decisions])
+    ends, plain = (
+        _ends(problem, x, size, ways),
+        problem.layout.padded(x[:, : problem.layout.decisions]),
+    )
     slopes = [problem.field(plain, draws) for draws in groups]
-    costs = [_costs(problem, x[None], x, draws) for draws in groups]
-    scale = _by_member(problem, terms.rows.to(x) * terms.sizes.to(x))
+    found, escape = torch.zeros_like(x[:, :1], dtype=torch.bool), x
+    for who in filter(None, (Movers.members(problem), Movers.scenarios(problem))):
+        own = ends if who.moving is None else torch.where(who.moving, ends, x)
+        if who.moving is not None and problem.is_averse:
+            with without_risk(problem.game):
+                slopes = [problem.field(plain, draws) for draws in groups]
+        gain, better = _search(who, x, size, own, terms, list(zip(groups, slopes, strict=True)))
+        found, escape = found | gain, torch.where(gain, better, escape)
+    return found, escape
 
-    def savings(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each member's saving, the rounding in that, and the tangent's miss."""
-        paid = torch.stack([_costs(problem, points, x, draws) for draws in groups])
-        linear = torch.stack(
-            [_by_member(problem, (slope * (points - x)).nan_to_num(0.0)) for slope in slopes]
-        )
-        change, reach = (
-            paid - torch.stack(costs),
-            _by_member(problem, (points - x).abs() / size, "amax"),
-        )
-        saved = linear.clamp(max=0) - change
+
+def _search(
+    who: Movers,
+    x: Tensor,
+    size: Tensor,
+    ends: Tensor,
+    terms: Terms,
+    tangents: list[tuple[Draws, Tensor]],
+) -> tuple[Tensor, Tensor]:
+    problem, shares = who.problem, _shares(who.problem)
+    groups, slopes = zip(*tangents, strict=True)
+    costs = [who.costs(x[None], x, draws) for draws in groups]
+    scale = who.reduced(terms.rows.to(x) * terms.sizes.to(x))
+
+    def along(end: Tensor) -> tuple[Tensor, Tensor]:
+        """For a whole move, the tangent's change of each cost, and the move's relative length."""
+        move = end - x
+        linear = [who.reduced((slope * move).nan_to_num_(0.0)) for slope in slopes]
+        return torch.stack(linear), who.reduced(move.abs_().div_(size), "amax")
+
+    linears, reaches = (torch.stack(each, -3) for each in zip(*map(along, ends), strict=True))
+
+    def savings(which: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The points, each mover's saving, the rounding in that, and the tangent's miss."""
+        share = share[:, None, None]
+        points = (ends[which] - x).mul_(share).add_(x)
+        paid = torch.stack([who.costs(points, x, draws) for draws in groups])
+        change, linear = paid - torch.stack(costs), share * linears[:, which]
+        saved, reach = linear.clamp(max=0) - change, share * reaches[which]
         rounding = _SLACK[x.dtype] * (
             paid.abs().mean(0) + costs[0].abs() + scale * (1 + reach) ** 2
         )
         if len(groups) > 1:
             rounding = rounding + _SIGNIFICANT * saved.std(0) / len(groups) ** 0.5
-        return saved.mean(0), rounding, (change - linear).mean(0).abs()
+        return points, saved.mean(0), rounding, (change - linear).mean(0).abs()
 
     # Over the shortest moves, what the tangent misses is the cost's own rounding.
-    near = x + 100 * problem.eps * (ends[:4] - x)
-    jitter = torch.cat([savings(part)[2] for part in near.split(problem.at_once(4))])
+    near = torch.arange(4, device=x.device).split(problem.at_once(4))
+    jitter = torch.cat(
+        [savings(some, x.new_full(some.shape, 100 * problem.eps))[3] for some in near]
+    )
     jitter = 4 * jitter.nan_to_num(0.0, 0.0).median(0).values
     best, escape = torch.zeros_like(x[:, :1]), x
     pairs = torch.cartesian_prod(*(torch.arange(len(v), device=x.device) for v in (ends, shares)))
-    for some in pairs.split(4 * problem.at_once(len(pairs))):
-        points = x + shares[some[:, 1], None, None] * (ends[some[:, 0]] - x)
-        saved, rounding, _ = savings(points)
+    for some in pairs.split(problem.at_once(len(pairs), 4)):
+        points, saved, rounding, _ = savings(some[:, 0], shares[some[:, 1]])
         saved, member = torch.where(saved > rounding + jitter, saved, 0.0).max(-1, keepdim=True)
         if saved.any():
-            alone = torch.where(members.labels == member, points, x)
+            alone = torch.where(who.labels == member, points, x)
             saved, which = (saved * _allowed(problem, x, alone, terms)).max(0)
             chosen = alone.gather(0, which[None].expand(1, *x.shape))[0]
             best, escape = torch.maximum(best, saved), torch.where(saved > best, chosen, escape)
@@ -99,24 +128,8 @@ def _shares(problem: Problem) -> Tensor:
     shrinking = [8.0**-k for k in range(1, 10 if problem.eps < 1e-10 else 5)]
     # A row is met only to rounding, and a cost may have its pole there.
     exact = all(isinstance(block.domain, Box) for block in problem.layout.players)
-    return problem.placed(
-        [1.0 if exact else 1 - problem.eps**0.5, 0.99, 0.9, 0.7, 0.5, 0.3, *shrinking]
-    )
-
-
-def _by_member(problem: Problem, values: Tensor, how: str = "sum") -> Tensor:
-    blocks = problem.layout.players
-    parts = (values[..., b.span].unflatten(-1, (b.members, b.size)) for b in blocks)
-    return torch.cat([getattr(part, how)(-1) for part in parts], -1)
-
-
-def _costs(problem: Problem, points: Tensor, x: Tensor, draws: Draws) -> Tensor:
-    """What each member pays at `points`, if the others stay at `x`: (points, runs, members)."""
-    costs = problem.field.costs(points, draws, others=x).values()
-    paid = torch.cat([cost.reshape(*points.shape[:2], -1) for cost in costs], -1)
-    if problem.field.radius is not None:
-        points = points + problem.field.radius * draws[-1].mean(0)
-    return paid + problem.game.regularization / 2 * _by_member(problem, points.square())
+    shares = [1.0 if exact else 1 - problem.eps**0.5, 0.99, 0.9, 0.7, 0.5, 0.3, *shrinking]
+    return problem.placed(shares[:: 4 if problem.is_large else 1])
 
 
 def _allowed(problem: Problem, x: Tensor, points: Tensor, terms: Terms) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._problem.blocks import Entries, Slots
+from .._runtime.team import Team
 from .elimination import Elimination
 from .matrix import Factors, Matrix
 from .schedule import Schedule
@@ -23,8 +24,8 @@ _BORDER_SCALE = 2.0**-20
 class Structure:
     """What all the matrices with the same entries share. Slots are in the order of elimination."""
 
-    def __init__(self, slots: Slots, row: Tensor, column: Tensor) -> None:
-        self.pattern = torch.stack([row, column])
+    def __init__(self, slots: Slots, row: Tensor, column: Tensor, team: Team) -> None:
+        self.team, self.pattern = team, torch.stack([row, column])
         self.schedule = Schedule(row, column, slots.own, slots.count)
         self.slots = slots.reordered(self.schedule.order)
         self.row, self.column = self.schedule.order.argsort()[self.pattern]
@@ -108,10 +109,15 @@ class Bordered(Matrix):
 
     def eliminated(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Elimination:
         structure, slots = self.structure, self.structure.slots
-        values = slots.spread(rows).index_select(0, structure.row).mul_(self._values)
-        values *= slots.spread(columns).index_select(0, structure.column)
+        mine = structure.team.share(slots.scenarios, "samples")
+        values = (
+            slots.spread(rows)[..., mine]
+            .index_select(0, structure.row)
+            .mul_(self._values[..., mine])
+        )
+        values *= slots.spread(columns)[..., mine].index_select(0, structure.column)
         corner = self._corner * rows[:, slots.border, None] * columns[:, None, slots.border]
-        return Elimination(structure.schedule, slots, values, corner, diagonal)
+        return Elimination(structure.schedule, slots, values, corner, diagonal, structure.team)
 
     def factor(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Factors:
         return _Checked(self, rows, columns, diagonal)
@@ -126,11 +132,11 @@ class _Checked(Factors):
         self._pivoted: dict[int, _Pivoted] = {}
 
     def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
-        if rhs.ndim > 2:
-            return torch.stack([self.solve(each, transposed=transposed) for each in rhs])
         return self.within(rhs, 0.0, transposed)
 
     def within(self, rhs: Tensor, accuracy: float, transposed: bool = False) -> Tensor:
+        if rhs.ndim > 2:
+            return torch.stack([self.within(each, accuracy, transposed) for each in rhs])
         found, poor = torch.zeros_like(rhs), [*self._pivoted]
         if len(poor) < len(rhs):
             found, failed = self._refined(rhs, accuracy, transposed)

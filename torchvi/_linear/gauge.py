@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .matrix import Matrix, equilibrate
+from .matrix import Matrix
 from .system import System
 
 # An unknown near zero counts as this share of its peers, since their rounding reaches it.
@@ -27,7 +27,7 @@ class Gauge(NamedTuple):
 
 def peak(values: Tensor) -> Tensor:
     """Each run's largest magnitude, (runs, 1), with NaN counted as infinite."""
-    return values.abs().nan_to_num(torch.inf, torch.inf).amax(-1, keepdim=True)
+    return values.abs().amax(-1, keepdim=True).nan_to_num(torch.inf, torch.inf)
 
 
 def ratio(a: Tensor, b: Tensor) -> Tensor:
@@ -37,18 +37,20 @@ def ratio(a: Tensor, b: Tensor) -> Tensor:
 
 def gauge(system: System, z: Tensor, value: Tensor, matrix: Matrix) -> Gauge:
     unknowns, ones = system.flat.unknowns, torch.ones_like(z)
-    units = ones if matrix.iterative else equilibrate(matrix, ones, ones)[1]
+    units = ones if matrix.iterative else matrix.units(z)
     members = unknowns.members
     peers = torch.minimum(members.peak(z), units * members.peak(z / units))
     peers = torch.where(unknowns.is_weight, 1.0, peers)
-    rows = matrix.magnitudes(peers) + value.abs().nan_to_num(0.0, 0.0)
+    of_peers = matrix.magnitudes(peers)
+    rows = of_peers + value.abs().nan_to_num(0.0, 0.0)
     natural = 1 / matrix.magnitudes(torch.where(rows > 0, 1 / rows, 0.0), transposed=True)
     natural = torch.minimum(natural.nan_to_num(0.0, 0.0), system.upper - system.lower)
     floor = FLOOR * torch.maximum(peers, natural)
     sizes = z.abs() + floor
     gap = torch.minimum(z - system.lower, system.upper - z)
     steep = _steep(system, z, value, matrix, floor * (gap < floor) * unknowns.is_decision)
-    terms, excuse = matrix.magnitudes(sizes), matrix.magnitudes(sizes + _SHARED * peers)
+    terms = matrix.magnitudes(sizes)
+    excuse = terms + _SHARED * of_peers
     if steep.any():
         reach = _OF_GAP / rounding(system) * gap
         close = matrix.magnitudes(torch.minimum(z.abs() + _NEAR_BOUND * gap, reach).minimum(sizes))
@@ -91,5 +93,5 @@ def rounding(system: System) -> float:
 def scalings(matrix: Matrix, scale: Gauge, value: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
     """Scales for the rows and columns of the `free` unknowns. Those of the others are zero."""
     columns = torch.where(scale.sizes > 0, scale.sizes, 1.0)
-    rows = matrix.magnitudes(columns) + value.abs()
+    rows = (scale.terms if scale.sizes.all() else matrix.magnitudes(columns)) + value.abs()
     return free / torch.where(rows > 0, rows, 1.0), free * columns

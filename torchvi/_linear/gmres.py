@@ -8,10 +8,15 @@ from .._problem.derivative import Operator
 _BASIS_ELEMENTS = 2**25
 # A direction that adds less than this share to the images adds only rounding.
 _LOST = 1e-12
+_CANCELLED = 0.1
 
 
 def _norm(vectors: Tensor) -> Tensor:
     return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+
+
+def _only(systems: Tensor, vectors: Tensor) -> Tensor:
+    return vectors if systems.all() else vectors.where(systems, 0.0)
 
 
 def gmres(apply: Operator, rhs: Tensor, *, accuracy: float, products: int) -> Tensor:
@@ -39,23 +44,25 @@ def _cycle(
     leftover = _norm(residual)
     source, working = residual / leftover.clamp(min=tiny), leftover > goal
     for index in range(steps):
-        image = apply(torch.where(working, source, 0.0))
+        image = apply(_only(working, source))
         whole = _norm(image)
-        # Gram-Schmidt twice, as once loses orthogonality.
-        for _ in range(2 if index else 0):
-            known = images[..., :index, :]
-            overlap = image[..., None, :] @ known.mT
-            image = image - (overlap @ known)[..., 0, :]
-            source = source - (overlap @ sources[..., :index, :])[..., 0, :]
-        gain = _norm(image)
+        gain, known, overlaps = whole, images[..., :index, :], []
+        # Gram-Schmidt loses orthogonality where it cancels much, and is then done again.
+        while index and len(overlaps) < 2 and (not overlaps or (gain < _CANCELLED * whole).any()):
+            overlaps.append(image[..., None, :] @ known.mT)
+            image = image - (overlaps[-1] @ known)[..., 0, :]
+            gain = _norm(image)
+        if overlaps:
+            source = source - (sum(overlaps) @ sources[..., :index, :])[..., 0, :]
         working = working & (gain > _LOST * torch.maximum(whole, _norm(source)))
-        source = sources[..., index, :] = torch.where(working, source / gain, 0.0)
-        image = images[..., index, :] = torch.where(working, image / gain, 0.0)
+        source = sources[..., index, :] = _only(working, source / gain)
+        image = images[..., index, :] = _only(working, image / gain)
         amount = (residual * image).sum(-1, keepdim=True)
-        x, residual = x + amount * source, residual - amount * image
+        x, residual = x.addcmul(amount, source), residual.addcmul(amount, image, value=-1)
         before, leftover = leftover, _norm(residual)
         working = working & (leftover > goal)
         if not working.any():
             break
-        source = torch.where(leftover < 0.9 * before, residual / leftover.clamp(min=tiny), image)
+        falling, source = leftover < 0.9 * before, residual / leftover.clamp(min=tiny)
+        source = source if falling.all() else source.where(falling, image)
     return x, residual, leftover

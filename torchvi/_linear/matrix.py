@@ -4,15 +4,16 @@ import torch
 from torch import Tensor
 
 _SWEEPS = 8
+_BEFORE_REFINING = 1e-6
 
 
 class Factors:
     def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
         raise NotImplementedError
 
-    def within(self, rhs: Tensor, accuracy: float) -> Tensor:
+    def within(self, rhs: Tensor, accuracy: float, transposed: bool = False) -> Tensor:
         """Where less is quicker, a solve that leaves at most this share of the residual."""
-        return self.solve(rhs)
+        return self.solve(rhs, transposed=transposed)
 
 
 class Matrix:
@@ -27,6 +28,16 @@ class Matrix:
     def magnitudes(self, sizes: Tensor, *, transposed: bool = False) -> Tensor:
         """|J|·sizes: how large the terms of each row are."""
         raise NotImplementedError
+
+    def rough_magnitudes(self, sizes: Tensor, *, transposed: bool = False) -> Tensor:
+        """Good enough for choosing units, where that is cheaper."""
+        return self.magnitudes(sizes, transposed=transposed)
+
+    def units(self, like: Tensor) -> Tensor:
+        """The scales of the columns that equilibrate it."""
+        if "_units" not in vars(self):
+            self._units = equilibrate(self, torch.ones_like(like), torch.ones_like(like))[1]
+        return self._units
 
     def factor(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Factors:
         """Of diag(rows)·J·diag(columns) + diag(diagonal)."""
@@ -64,10 +75,10 @@ def equilibrate(matrix: Matrix, rows: Tensor, columns: Tensor) -> tuple[Tensor, 
     A scale of zero stays zero, and that of an empty row or column stays as it is.
     """
     for _ in range(_SWEEPS // 4 if matrix.iterative else _SWEEPS):
-        across = rows * matrix.magnitudes(columns)
-        down = columns * matrix.magnitudes(rows, transposed=True)
-        rows = rows * torch.where(across > 0, across, 1.0).rsqrt()
-        columns = columns * torch.where(down > 0, down, 1.0).rsqrt()
+        across = rows * matrix.rough_magnitudes(columns)
+        down = columns * matrix.rough_magnitudes(rows, transposed=True)
+        rows = rows * across.rsqrt_().nan_to_num_(1.0, 1.0)
+        columns = columns * down.rsqrt_().nan_to_num_(1.0, 1.0)
     return rows, columns
 
 
@@ -87,8 +98,10 @@ class Scaled:
 
     def solve(self, rhs: Tensor, refinements: int = 2, *, transposed: bool = False) -> Tensor:
         """Refinement removes the effect of the shift wherever the matrix is not singular."""
-        found = self.factors.solve(rhs, transposed=transposed)
-        for _ in range(0 if self.matrix.iterative else refinements):
+        if self.matrix.iterative or not refinements:
+            return self.factors.solve(rhs, transposed=transposed)
+        found = self.factors.within(rhs, _BEFORE_REFINING, transposed)
+        for _ in range(refinements):
             left = rhs - self.times(found, transposed=transposed)
-            found = found + self.factors.solve(left, transposed=transposed)
+            found = found + self.factors.within(left, _BEFORE_REFINING, transposed)
         return found

@@ -16,7 +16,9 @@ from .._problem.survey import Plan, survey
 from .bordered import Bordered, Structure
 from .dense import Dense
 from .matrix import Matrix, Shifted
+from .members import Members
 from .products import Products
+from .sides import Sides
 from .sparse import Sparse
 
 Form = Literal["dense", "sparse", "bordered", "products"]
@@ -46,7 +48,7 @@ class System:
     could_factor = False
 
     def __init__(self, flat: FlatProblem, *, frugal: bool = False, direct: bool = False) -> None:
-        self._direct = direct
+        self._direct, self.sides = direct, Sides.of(flat.lower, flat.upper)
         self.flat, self.lower, self.upper, self._frugal = flat, flat.lower, flat.upper, frugal
         self.products = _PRODUCTS // 2 if frugal else _PRODUCTS  # for each GMRES solve
         self.eps = flat.problem.eps
@@ -98,6 +100,7 @@ class System:
         other.lower, other.upper = (
             torch.where(held, even, end) for end in (self.lower, self.upper)
         )
+        other.sides = Sides.of(other.lower, other.upper)
         return other
 
     def value(self, z: Tensor) -> Tensor:
@@ -184,19 +187,18 @@ class System:
                 break
         return not wrong.any()
 
+    @cached_property
+    def _members(self) -> Members:
+        found = [] if self.flat.by_differences else self.flat.unknowns.blocks(_LARGEST_BLOCK)
+        return Members(found, self.flat, self.random(1, "members")[0] + 2)
+
     def _matrix(self, derivative: Derivative) -> Matrix:
-        at_once = self.flat.products_at_once
         if self.form == "products":
-            members = [] if self.flat.by_differences else self.flat.unknowns.blocks(_LARGEST_BLOCK)
-            if self._frugal and sum(b.numel() * b.shape[1] for b in members) > _DENSE_ENTRIES:
-                members = []
-            entries = jacobian.own_blocks(derivative, members, at_once)
-            pairs = list(zip(members, entries, strict=True))
-            return Products(derivative, pairs, self.signs, self.products)
+            return Products(derivative, self._members.at(derivative), self.signs, self.products)
         if self._constant is not None and self._explains(self._constant, derivative, 0):
             return self._constant
         if self.form == "dense":
-            matrix: Matrix = Dense(jacobian.dense(derivative, at_once))
+            matrix: Matrix = Dense(jacobian.dense(derivative, self.flat.products_at_once))
         elif self.form == "bordered":
             matrix = self._bordered(derivative)
         else:
@@ -224,7 +226,9 @@ class System:
             entries = blocks.entries(derivative, slots, self._pattern, at_once)
             known = self._structure
             if known is None or not torch.equal(known.pattern, torch.stack(entries[:2])):
-                known = self._structure = Structure(slots, entries.row, entries.column)
+                known = self._structure = Structure(
+                    slots, entries.row, entries.column, self.flat.problem.team
+                )
             matrix = Bordered(known, entries)
             if turn is None or self._explains(matrix, derivative, 1e3):
                 break
@@ -237,7 +241,11 @@ class System:
 
     def _explains(self, matrix: Matrix, derivative: Derivative, slack: float) -> bool:
         probe = (self.random(1, "explains") + 2).expand(1, *derivative.value.shape)
-        rounding = (16 + slack) * self.eps * matrix.magnitudes(probe[0], transposed=True)
+        # A column of the border sums over the scenarios, and so does its rounding.
+        sums = torch.full_like(self.lower, 16 + slack)
+        if self._slots:
+            sums[self._slots.border] += self._slots.scenarios
+        rounding = sums * self.eps * matrix.magnitudes(probe[0], transposed=True)
         missed = derivative.pull(probe)[0] - matrix.times(probe[0], transposed=True)
         return not (missed.abs() > rounding).any()
 
@@ -258,9 +266,12 @@ class Linear(System):
         vars(self).update(vars(system))
         self._at, (self._value, self._slopes) = z, system.linearize(z)
         self.is_affine = self.is_model = True
+        self._known = z, self._value
 
     def value(self, z: Tensor) -> Tensor:
-        return self._value + self._slopes.times(z - self._at)
+        if self._known[0] is not z:
+            self._known = z, self._value + self._slopes.times(z - self._at)
+        return self._known[1]
 
     def linearize(self, z: Tensor) -> tuple[Tensor, Matrix]:
         return self.value(z), self._slopes

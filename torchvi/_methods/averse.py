@@ -22,14 +22,16 @@ def begin(system: System, z: Tensor) -> Iterate:
     iterate = interior.begin(neutral, z.clamp(neutral.lower, neutral.upper))
     everyone = torch.ones_like(iterate.damping, dtype=torch.bool)
     z, gaps, duals, rows, columns, damping = interior.step(neutral, iterate, everyone).iterate
-    signs, share = interior.sides(system)[0], unknowns.of_risk & unknowns.is_weight
-    level, others = unknowns.of_risk & ~share, signs * ~share
+    signs, share = system.sides.signs, unknowns.of_risk & unknowns.is_weight
+    level = unknowns.of_risk & ~share
+    if len(gaps) < len(signs):
+        gaps, duals = torch.cat([gaps, torch.ones_like(gaps)]), torch.cat([duals, 0 * duals])
     z = torch.where(level, system.flat.embed(system.flat.point(z)), z)
     value, matrix = system.linearize(z)
 
     # What a product of 1 is worth in the costs' units.
     worth = (columns / rows / system.likelihood).log().where(unknowns.is_decision, torch.nan)
-    bounds = 1 + (others != 0).sum() / system.flat.problem.scenarios
+    bounds = 1 + neutral.sides.bounds / system.flat.problem.scenarios
     softness = _SOFTNESS * bounds * worth.nanmean(-1, keepdim=True).exp()
     # The level enters a weight's row by a factor, which may be the scenario's probability.
     caps = matrix.magnitudes(level * torch.ones_like(z))
@@ -38,10 +40,10 @@ def begin(system: System, z: Tensor) -> Iterate:
     columns = (1 / matrix.magnitudes(rows * share, transposed=True)).where(level, columns)
     rows = (1 / matrix.magnitudes(columns * share)).where(level, rows)
 
-    mu = interior.mean_product(others, gaps, duals)
+    mu = neutral.sides.mean_product(gaps, duals)
     pull = (rows * value * z * share).abs().sum(-1, keepdim=True) / share.sum()
     least = mu.maximum(pull)
     duals, mu = duals * (least / mu).nan_to_num(1.0, 1.0), least
-    room = torch.stack([z - system.lower, system.upper - z]).where(signs != 0, 1.0)
+    room = system.sides.gaps(z)
     gaps, duals = room.where(share, gaps), (signs.abs() * mu / room).where(share, duals)
     return Iterate(z, gaps, duals, rows, columns, damping)

@@ -1,9 +1,11 @@
 """Mehrotra's predictor and corrector for a complementarity problem with bounds.
 
 The equations are F(z) = s − t, with (z − lower)·s = (upper − z)·t = μ falling to zero. All is in
-equilibrated units. A pair of rows, (2, runs, size), has the lower bounds' part first.
+equilibrated units. Gaps and duals are (sides, runs, size), with the lower bounds' part first.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,18 +14,12 @@ from torch import Tensor
 from .._linear.gauge import peak, ratio
 from .._linear.matrix import Matrix, Scaled, equilibrate
 from .._linear.system import System
+from .directions import Direction, Directions, total
 from .polish import Held
 
 _TO_BOUNDARY = 0.995
-# Keeps the matrix regular where rows repeat or solutions are many. Refinement removes its effect.
-_SHIFT = 1e-12
-# Of a solve, where that is checked.
-_ACCURACY = 1e-4
-# A direction that the bounds cut to less than this share gets up to so many more corrections.
-_WELL_CENTRED, _CORRECTIONS = 0.7, 2
 _CUTS = 40
 _FURTHER = 10
-_INEXACT = 1e-5
 # A step that the line search cuts to less than this share calls for damping.
 _DAMPED = 0.03
 _MARGINS = (1.0, 1e-2, 1e-4, 1e-8)
@@ -45,21 +41,8 @@ class Progress(NamedTuple):
     accuracy: Tensor  # complementarity and residual, over the size of their terms
     mu: Tensor
     residual: Tensor
-    held: Held
+    held: Callable[[], Held]
     inexact: Tensor  # whether GMRES fell short
-
-
-class _Direction(NamedTuple):
-    z: Tensor
-    gaps: Tensor
-    duals: Tensor
-
-
-def sides(system: System) -> tuple[Tensor, Tensor]:
-    """Which bounds take part, as signs (2, 1, size), and which unknowns can move at all."""
-    moves = system.upper > system.lower
-    finite = torch.stack([system.lower, system.upper]).isfinite() & moves
-    return (finite * system.lower.new_tensor([[1.0], [-1.0]]))[:, None], moves
 
 
 def _norm(values: Tensor) -> Tensor:
@@ -106,7 +89,7 @@ def _off_the_bounds(system: System, z: Tensor, share: float) -> Tensor:
 
 def begin(system: System, z: Tensor) -> Iterate:
     """From a point off the bounds, go as far inside as the solution seems to be away."""
-    signs, moves = sides(system)
+    signs, moves = system.sides[:2]
     value, matrix = system.linearize(z)
     rows, columns = _units(matrix, value, z, moves, system.likelihood)
     f, bounded = (rows * value).nan_to_num(0.0, 0.0, 0.0), (signs != 0).any(0)
@@ -143,16 +126,15 @@ def _units(
 def _even(product: Tensor, force: Tensor, gaps: Tensor, signs: Tensor) -> Tensor:
     """Duals that make this product with their gaps, but push by no more than `force` on balance."""
     duals = signs.abs() * product / gaps
-    return torch.minimum(duals, duals.amin(0) + force)
+    return torch.minimum(duals, force + (duals.amin(0) if len(duals) > 1 else 0))
 
 
 def _centred(
     system: System, z: Tensor, value: Tensor, rows: Tensor, columns: Tensor, felt: Tensor
 ) -> Iterate:
     """Duals that hold the map where they can, with no product far above the others."""
-    signs, moves = sides(system)
-    gaps = torch.stack([z - system.lower, system.upper - z]) / columns
-    gaps, f = torch.where(signs != 0, gaps, 1.0), signs * rows * value
+    signs, moves = system.sides[:2]
+    gaps, f = torch.where(signs != 0, system.sides.gaps(z) / columns, 1.0), signs * rows * value
     near = peak(
         torch.where(signs != 0, gaps, torch.inf)
         .amin(0)
@@ -166,15 +148,15 @@ def _centred(
     loose = (f > 10 * force) & (gaps <= near) & ~system.flat.unknowns.is_decision
     move = torch.where(loose, signs * gaps * (force / f - 1), 0.0).sum(0)
     gaps = torch.where(loose, gaps * force / f, gaps + signs * move)
-    z = torch.where(loose[0], system.lower + columns * gaps[0], z)
-    z = torch.where(loose[1], system.upper - columns * gaps[1], z)
+    for is_loose, moved in zip(loose, system.sides.ends + signs * columns * gaps, strict=True):
+        z = torch.where(is_loose, moved, z)
     return Iterate(z, gaps, torch.where(loose, f, duals), rows, columns, torch.zeros_like(felt))
 
 
 def further_inside(system: System, iterate: Iterate, runs: Tensor) -> Iterate:
     """Short steps show that the solution is farther away than the bounds are."""
     z, gaps, duals, rows, columns, _ = iterate
-    signs = sides(system)[0]
+    signs = system.sides.signs
     nearest = torch.where(signs != 0, gaps, torch.nan).nan_to_num(torch.inf).amin(0)
     margin = _FURTHER * torch.where(nearest.isinf(), torch.nan, nearest).nanmedian(-1, True).values
     trial = _inside(system, z, margin.nan_to_num(0.0) * columns)
@@ -182,7 +164,7 @@ def further_inside(system: System, iterate: Iterate, runs: Tensor) -> Iterate:
     change = matrix.times(trial - z)
     linear = _norm(rows * (system.value(trial) - value - change)) <= 0.1 * _norm(rows * change)
     moved = torch.where(runs & linear, trial, z)
-    least = _FURTHER**2 * mean_product(signs, gaps, duals)
+    least = _FURTHER**2 * system.sides.mean_product(gaps, duals)
     gaps = gaps + signs * ratio(moved - z, columns)
     even = _even(least, _FURTHER * least / margin, gaps, signs).nan_to_num(0.0)
     duals = torch.where(runs & (signs != 0), torch.maximum(duals, even), duals)
@@ -191,137 +173,92 @@ def further_inside(system: System, iterate: Iterate, runs: Tensor) -> Iterate:
 
 def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     z, gaps, duals, rows, columns, damping = iterate
-    signs, moves = sides(system)
     value, matrix = system.linearize(z)
-    f, terms = rows * value, rows * matrix.magnitudes(z.abs())
-    diagonal = (duals / gaps).sum(0) + ~moves + damping * system.flat.unknowns.is_decision
-    # The pivot of an unknown whose neighbours the barrier holds is small, and so its shift must be.
-    pivots = rows * matrix.magnitudes(columns / (1 + diagonal))
-    newton = Scaled(matrix, rows, columns, diagonal, _SHIFT * torch.where(pivots > 0, pivots, 1.0))
-    mu = mean_product(signs, gaps, duals)
+    f, terms = rows * value, rows * matrix.rough_magnitudes(z.abs())
+    directions = Directions(system, matrix, iterate[1:])
+    mu, unmet = system.sides.mean_product(gaps, duals), f - total(system.sides.signs * duals)
 
-    ahead, reach = _direction(newton, iterate, signs, f, torch.zeros_like(gaps))
+    ahead, reach = directions.affine(f)
     reach = reach.clamp(max=1)
-    after = mean_product(signs, gaps + reach * ahead.gaps, duals + reach * ahead.duals)
+    after = system.sides.mean_product(
+        gaps.addcmul(reach, ahead.gaps), duals.addcmul(reach, ahead.duals)
+    )
     kept = ratio(after, mu).clamp(0, 1) ** 3
-    target = mu * kept - reach * ahead.gaps * ahead.duals
+    target = torch.addcmul(mu * kept, reach * ahead.gaps, ahead.duals, value=-1)
     # Where the rows leave no interior, a residual that fell faster than μ would blow the prices up.
-    aimed = f - kept * (f - (signs * duals).sum(0))
-    way, reach = _corrected(newton, iterate, signs, aimed, target, mu, kept)
-    inexact = torch.zeros_like(working)
-    if system.could_factor:
-        inexact = _norm((newton.times(ahead.z) + f) / (1 + diagonal)) > _INEXACT * _norm(
-            f / (1 + diagonal)
-        )
+    aimed = f.addcmul(kept, unmet, value=-1)
+    way, reach = directions.corrected(aimed, target, mu, kept)
+    inexact = directions.is_inexact(ahead, f) if system.could_factor else torch.zeros_like(working)
     longest = torch.where(working & peak(way.z).isfinite(), (_TO_BOUNDARY * reach).clamp(max=1), 0)
-    way = _Direction(*(part.nan_to_num(0.0, 0.0, 0.0) for part in way))
-    length, new, left = _search(system, newton, iterate, way, longest, f, terms)
+    way = Direction(*(part.nan_to_num_(0.0, 0.0, 0.0) for part in way))
+    length, new, left = _search(system, directions.newton, iterate, way, longest, (f, terms, unmet))
 
-    gaps, duals = gaps + length * way.gaps, duals + length * way.duals
-    size = (ratio(z * moves, columns).abs() * (terms + f.abs())).mean(-1, keepdim=True)
-    mu = mean_product(signs, gaps, duals)
-    accuracy = ratio(mu, size) + ratio(left, _norm(terms) + _norm(duals.sum(0)))
+    gaps, duals = gaps.addcmul(length, way.gaps), duals.addcmul(length, way.duals)
+    size = (
+        (z / columns).nan_to_num_(0.0, 0.0, 0.0).abs_().mul_(terms + f.abs()).mean(-1, keepdim=True)
+    )
+    mu = system.sides.mean_product(gaps, duals)
+    accuracy = ratio(mu, size) + ratio(left, _norm(terms) + _norm(total(duals)))
     # With this damping, the step that was taken would have been about a full one.
     needed = (left / (length * _norm(way.z))).nan_to_num(0.0, 0.0)
     damping = torch.where(length < _DAMPED * longest, 0.3 * needed, damping)
     damping = torch.where(length == longest, damping / 5, damping)
-    reached = Iterate(new, gaps, duals, rows, columns, damping)
-    return Progress(
-        reached,
-        length,
-        longest * (1 - kept),
-        accuracy,
-        mu,
-        left,
-        _held(iterate, ahead, signs, moves),
-        inexact,
+    reached, held = (
+        Iterate(new, gaps, duals, rows, columns, damping),
+        partial(_held, system, iterate, ahead),
     )
-
-
-def mean_product(signs: Tensor, gaps: Tensor, duals: Tensor) -> Tensor:
-    return (gaps * duals).sum((0, -1))[:, None] / (signs != 0).sum().clamp(min=1)
-
-
-def _direction(
-    newton: Scaled, iterate: Iterate, signs: Tensor, f: Tensor, target: Tensor
-) -> tuple[_Direction, Tensor]:
-    """Towards products of `target`, and the length at which a gap or a dual reaches zero."""
-    gaps, duals = iterate.gaps, iterate.duals
-    rhs = (signs * target / gaps).sum(0) - f
-    dz = newton.factors.within(rhs, _ACCURACY) if newton.matrix.checks_itself else newton.solve(rhs)
-    way = _Direction(dz, signs * dz, signs.abs() * (target - duals * signs * dz) / gaps - duals)
-    shrinking = torch.maximum(-way.gaps / gaps, ratio(-way.duals, duals))
-    return way, 1 / shrinking.amax((0, -1))[:, None].clamp(min=1e-30)
-
-
-def _corrected(
-    newton: Scaled,
-    iterate: Iterate,
-    signs: Tensor,
-    f: Tensor,
-    target: Tensor,
-    mu: Tensor,
-    kept: Tensor,
-) -> tuple[_Direction, Tensor]:
-    """Gondzio's correctors: aim further, and pull back the products that stray there."""
-    way, reach = _direction(newton, iterate, signs, f, target)
-    short = reach < _WELL_CENTRED
-    for _ in range(0 if newton.matrix.iterative else _CORRECTIONS):
-        if not short.any():
-            break
-        bold = (1.5 * reach + 0.2).clamp(max=1)
-        products = (iterate.gaps + bold * way.gaps) * (iterate.duals + bold * way.duals)
-        usual = mu * (1 - bold * (1 - kept))
-        target = (
-            target
-            + (products.clamp(usual / 10, 10 * usual) - products).clamp(min=-10 * usual) / bold
-        )
-        other, further = _direction(newton, iterate, signs, f, target)
-        better = short & (further > 1.02 * reach)
-        way = _Direction(
-            *(torch.where(better, new, old) for new, old in zip(other, way, strict=True))
-        )
-        reach = torch.where(better, further, reach)
-        short = better & (reach < _WELL_CENTRED)
-    return way, reach
+    return Progress(reached, length, longest * (1 - kept), accuracy, mu, left, held, inexact)
 
 
 def _search(
     system: System,
     newton: Scaled,
     iterate: Iterate,
-    way: _Direction,
+    way: Direction,
     length: Tensor,
-    f: Tensor,
-    terms: Tensor,
+    scaled: tuple[Tensor, Tensor, Tensor],
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Shorten the step until the linear model holds. Gives its length, the point and its residual.
 
     The model's miss is weighed against the residual and, as Deuflhard does, against the step.
     """
-    z, gaps, duals, rows, columns, _ = iterate
-    signs = sides(system)[0]
-    residual, slope = _norm(f - (signs * duals).sum(0)), rows * newton.matrix.times(columns * way.z)
-    allowed = 0.5 * residual + mean_product(signs, gaps, duals).sqrt()
-    for _ in range(_CUTS):
-        new = (z + length * columns * way.z).clamp(system.lower, system.upper)
+    (z, gaps, duals, rows, columns, _), (f, terms, unmet) = iterate, scaled
+    move, residual = columns * way.z, _norm(unmet)
+
+    def attempt() -> tuple[Tensor, Tensor, Tensor]:
+        new = z.addcmul(length, move).clamp_(system.lower, system.upper)
         reached = rows * system.value(new)
+        return (
+            new,
+            reached,
+            _norm(reached - total(system.sides.signs * duals.addcmul(length, way.duals))),
+        )
+
+    new, reached, left = attempt()
+    if ((left <= (1 - 0.1 * length) * residual) | (length == 0)).all():
+        return length, new, left
+    slope = rows * newton.matrix.times(move)
+    allowed = 0.5 * residual + system.sides.mean_product(gaps, duals).sqrt()
+    for _ in range(_CUTS):
         miss = reached - f - length * slope
         missed = _norm(miss).nan_to_num(torch.inf, torch.inf)
-        left = _norm(reached - (signs * (duals + length * way.duals)).sum(0))
         fine = missed <= length * allowed + 100 * system.eps * _norm(terms)
         fine = fine | (left <= (1 - 0.1 * length) * residual) | (length == 0)
         if not fine.all() and not newton.matrix.iterative:
             fine = fine | (_norm(newton.solve(miss, 0)) <= 0.5 * length * _norm(way.z))
         if fine.all():
-            break
+            return length, new, left
         cut = (length * allowed / missed).sqrt().clamp(0.1, 0.5)
         length = torch.where(fine, length, length * cut)
+        new, reached, left = attempt()
     return length * fine, torch.where(fine, new, z), torch.where(fine, left, residual)
 
 
-def _held(iterate: Iterate, ahead: _Direction, signs: Tensor, moves: Tensor) -> Held:
+def _held(system: System, iterate: Iterate, ahead: Direction) -> Held:
     """Tapia's indicator: the gap is vanishing faster than its dual."""
-    gaps, duals = iterate.gaps, iterate.duals
-    low, high = (signs != 0) & (ahead.gaps / gaps < ratio(ahead.duals, duals))
-    return Held(low & ~(high & (gaps[1] < gaps[0])) | ~moves, high & ~(low & (gaps[0] <= gaps[1])))
+    gaps, (signs, moves) = iterate.gaps, system.sides[:2]
+    low, *upper = (signs != 0) & (ahead.gaps / gaps < ratio(ahead.duals, iterate.duals))
+    high = upper[0] if upper else torch.zeros_like(low)
+    return Held(
+        low & ~(high & (gaps[-1] < gaps[0])) | ~moves, high & ~(low & (gaps[0] <= gaps[-1]))
+    )

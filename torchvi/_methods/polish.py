@@ -85,6 +85,8 @@ def polish(
     stops short of rounding, as will do for a sample's mean.
     """
     enough = system.eps**0.6 if roughly and system.eps < 1e-10 else system.eps / 8
+    # Among many rows, some always show a few roundings.
+    enough = max(enough, 4 * system.eps * (system.flat.problem.is_large and system.eps < 1e-10))
     best = _newton(system, z, working, held, reach, most, enough)
     # Zero has no scale, so no point near it has a residual that is small against its terms.
     flat = system.flat

@@ -14,7 +14,7 @@ from .polish import Held, Polished, polish
 
 # The accuracy at which to polish first, and the gain in μ at which to try again.
 _RIPE, _RIPE_IN_FLOAT32, _RIPER = 1e-8, 1e-4, 100
-_MOST_TRIES = 12
+_MOST_TRIES, _MOST_WAITED = 12, 8
 # A rung ends after so many steps, or after so many that halve nothing.
 _MOST_STEPS, _PATIENCE = 200, 25
 # After two steps that the bounds cut to this length, go further inside, at most so many times.
@@ -87,7 +87,7 @@ class Patience(Stateful):
 class Interior(Rung):
     """With `model`, an affine map is evaluated once, and then stands in for the user's code."""
 
-    SAVED = ("first", "iterate", "due", "tries", "cramped", "retreats", "patience")
+    SAVED = ("first", "iterate", "due", "tries", "cramped", "retreats", "waited", "patience")
 
     def __init__(
         self, system: System, *, model: bool = False, retreats: int = _MOST_RETREATS
@@ -95,7 +95,9 @@ class Interior(Rung):
         super().__init__(system)
         self._most_retreats = retreats
         self._modelled, self._model = model and system.is_affine, system
-        self.first = self.due = self.tries = self.cramped = self.retreats = system.lower
+        self.first = self.due = self.tries = self.cramped = self.retreats = self.waited = (
+            system.lower
+        )
         self.iterate: dict[str, Tensor] = {}
         self.patience = Patience()
 
@@ -104,7 +106,7 @@ class Interior(Rung):
         self._build()
         begin = averse.begin if self.system.flat.unknowns.of_risk.any() else interior.begin
         self.iterate = begin(self._model, self.first)._asdict()
-        self.tries = self.cramped = self.retreats = torch.zeros_like(z[:, :1])
+        self.tries = self.cramped = self.retreats = self.waited = torch.zeros_like(z[:, :1])
         self.due = self.tries + torch.inf
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -116,6 +118,9 @@ class Interior(Rung):
         self._model = Linear(self.system, self.first) if self._modelled else self.system
 
     def step(self, working: Tensor, most: int) -> Trial:
+        """A polish costs as much for one run as for all, so a ripe run waits for the others."""
+        waiting = working & (self.waited > 0)
+        working = working & ~waiting
         progress = interior.step(self._model, interior.Iterate(**self.iterate), working)
         self.cramped = (self.cramped + 1) * (progress.room < _SHORT)
         retreat = (
@@ -136,9 +141,15 @@ class Interior(Rung):
         self.due, self.tries = torch.where(ripe, measure / _RIPER, self.due), self.tries + ripe
         over = self.patience.spent(progress.mu, progress.residual) | (progress.length == 0)
         self.patience.best = torch.where(retreat, torch.inf, self.patience.best)
-        over = over | (self.tries >= _MOST_TRIES) | (measure == 0)
-        ripe, over = (ripe | over) & ~progress.inexact, over | progress.inexact
-        return Trial(progress.iterate.z, ripe, over, progress.length, progress.held)
+        over = working & (over | (self.tries >= _MOST_TRIES) | (measure == 0))
+        ripe, over = (
+            (ripe | over) & ~progress.inexact | waiting,
+            over | (progress.inexact & working),
+        )
+        waits = (working & ~ripe & ~over).any() & (self.waited.max() < _MOST_WAITED) & ~over.any()
+        self.waited, ripe = (self.waited + 1) * (ripe & waits), ripe & ~waits
+        held = progress.held() if ripe.any() else None
+        return Trial(progress.iterate.z, ripe, over, progress.length, held)
 
 
 class LeastSquares(Rung):

@@ -127,16 +127,7 @@ class _OwnPart(Derivative):
 
 
 def glance(derivative: Derivative, slots: Slots, at_once: int, turn: int) -> Pattern:
-    """A block's sparsity from very few products, as each scenario shows another of its rows."""
-    part, device = _OwnPart(derivative, slots), derivative.value.device
-    blocks, places = len(part.value), []
-    every = torch.arange(-(-slots.own // blocks) * blocks, device=device)
-    for rows in ((every + turn) % slots.own).view(-1, blocks).split(at_once):
-        seeds = torch.nn.functional.one_hot(rows, slots.own).to(part.value)
-        seed, block, column = part.pull(seeds).nan_to_num(0.0, 0.0, 0.0).nonzero().unbind(1)
-        places.append(rows[seed, block] * slots.own + column)
-    found = torch.cat(places).unique()
-    return Pattern(found // slots.own, found % slots.own, slots.own)
+    return jacobian.glance(_OwnPart(derivative, slots), at_once, turn)
 
 
 def scan(derivative: Derivative, slots: Slots, at_once: int) -> Pattern:
@@ -176,3 +167,20 @@ def entries(derivative: Derivative, slots: Slots, pattern: Pattern, at_once: int
         ]
     row, column, values = map(torch.cat, zip(*found, strict=True))
     return Entries(row, column, values, torch.cat(corner).transpose(0, 1))
+
+
+def movers(problem: Problem) -> Iterator[list[Tensor]]:
+    """By player, the positions (members, entries) of what moves together.
+
+    With recourse there follow those of the rest, and those of each scenario and member.
+    """
+    game, every = problem.game, torch.arange(problem.layout.decisions, device=problem.like.device)
+    for block in problem.layout.players:
+        rows = every[block.span].view(block.members, -1)
+        parts = game.parts[block.name] if isinstance(game, Lowered) else []
+        later = [rows[:, p.span].unflatten(1, (p.copies, -1)) for p in parts if p.is_recourse]
+        if not later:
+            yield [rows]
+            continue
+        first = torch.cat([rows[:, :0], *(rows[:, p.span] for p in parts if not p.is_recourse)], 1)
+        yield [rows, first, torch.cat(later, 2).transpose(0, 1).flatten(0, 1)]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.clock import heed
+from . import shards
 from .calling import Caller, Function, over
 from .draws import Draws, length, take
 from .layout import PRICES
@@ -41,6 +42,8 @@ class Field:
     def __init__(self, caller: Caller, space: Space, radius: Tensor | None, room: int) -> None:
         self.caller, self.space, self.radius, self.room = caller, space, radius, room
         self.game, self.work = caller.game, Work()
+        # The populations whose costs this rank evaluates for its own members alone.
+        self.divided: dict[str, slice] = {}
         self._layout, self._team = space.layout, space.team
         self._blocks = [block for block, _ in space.owned if block.name != PRICES]
 
@@ -183,7 +186,11 @@ class Field:
     def _point_costs(self, own: Tensor, others: Tensor, noise: Draws) -> list[Tensor]:
         mine, x = self._layout.split(own), self._layout.split(others)
         with self.caller.calling(mine, x, noise) as xi:
-            return self.game._costs([block.name for block in self._blocks], mine, x, xi)
+            whole = [block.name for block in self._blocks if block.name not in self.divided]
+            costs = dict(zip(whole, self.game._costs(whole, mine, x, xi), strict=True))
+            for name, rows in self.divided.items():
+                costs[name] = shards.cost_of(self.game, name, rows, mine[name], x, xi)
+            return [costs[block.name] for block in self._blocks]
 
     def _evaluate(
         self, function: Function, own: Tensor, others: Tensor, draws: Draws, stacked: bool

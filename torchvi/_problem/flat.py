@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.clock import heed
+from .across import dividing
 from .derivative import Autograd, Derivative, Differences, ThroughProjections
 from .draws import Draws, length, take
 from .kinks import Catcher, Lifted, Rounded, Supply, Treatment
@@ -51,11 +52,12 @@ class FlatProblem:
             torch.minimum(upper.nextafter(lower), upper - inset),
         )
         self.by_differences = False
+        self._ahead: tuple[Tensor, Derivative, int] | None = None
 
     def over(self, average: Average) -> "FlatProblem":
         """The same unknowns, and the mean over other samples."""
         other = copy.copy(self)
-        other.average = average
+        other.average, other._ahead = average, None
         return other
 
     @property
@@ -66,13 +68,25 @@ class FlatProblem:
     def value(self, z: Tensor) -> Tensor:
         inside, outside = self._located(z)
         if outside:
-            return self.derivative(z).value
+            # That takes the derivative, which the next step is likely to ask for.
+            self._ahead, before = None, self.problem.field.work.evaluations
+            derivative = self._extended(z, inside, outside)
+            self._ahead = z, derivative, self.problem.field.work.evaluations - before
+            return derivative.value
         with torch.enable_grad():
             value = self._map(*self._leaves(inside), graph=False).detach()
         return self._finished(value, z, inside)
 
     def derivative(self, z: Tensor) -> Derivative:
-        inside, outside = self._located(z)
+        ahead, self._ahead = self._ahead, None
+        if ahead is not None and ahead[0] is z:
+            # A resumed run has to evaluate again, and must reach the same count.
+            self.problem.field.work.evaluations += ahead[2]
+            return ahead[1]
+        del ahead
+        return self._extended(z, *self._located(z))
+
+    def _extended(self, z: Tensor, inside: Tensor, outside: bool) -> Derivative:
         derivative = self._derivative_inside(inside)
         value = self._finished(derivative.value, z, inside)
         if outside:
@@ -228,7 +242,8 @@ class FlatProblem:
         problem.field.work.evaluations += max(length(draws), problem.scenarios)
         x = z[:, :cut]
         given = [x, others, z[:, unknowns.first_lift :], x[:, :0] if widths is None else widths]
-        outputs = self._batched(self._of_sample, [v.to(problem.like) for v in given], draws)
+        with dividing(problem.team):
+            outputs = self._batched(self._of_sample, [v.to(problem.like) for v in given], draws)
         outputs = outputs.mean(0) if length(draws) > 1 else outputs[0]
         cost, shared, lifted = outputs.to(z).tensor_split([1, 1 + prices], -1)
         rows = torch.cat([shared, *(self._set_rows(r, x) for r, _, _ in unknowns.multipliers)], -1)

@@ -16,6 +16,7 @@ from .._noise.nested import leaves, mapped, placed, rebuild
 from .._noise.scenarios import Scenarios
 from .._noise.smoothing import Smoothing
 from .._runtime.team import Team
+from . import fitting
 from .kinked_functions import REWRITES
 from .lowered import Lowered
 from .points import lowered_point
@@ -77,6 +78,8 @@ class Request:
 
 
 def formulate(request: Request, game: Game, like: Tensor) -> Problem:
+    runs = -(-request.runs // request.team.ways("runs"))
+    fitting.check(fitting.unknowns(game, [], 1), runs, fitting.FIRST_ORDER, like, "Make it smaller")
     count = _combinations(game.noise) if request.samples is None else None
     wishes_sum = count is not None and request.may_sum and not _obstacle(request, game)
     if game._is_plain:
@@ -99,6 +102,11 @@ def formulate(request: Request, game: Game, like: Tensor) -> Problem:
         )
     if need or (wishes_sum and _is_cheap(checked, count)):
         listed = count is not None and (isinstance(game.noise, Scenarios) or count <= _COMBINATIONS)
+        scenarios = count if listed and count else request.samples or DRAWN
+        remedy = f"It has {scenarios:,} scenarios; give fewer, or draw some with samples="
+        fitting.check(
+            fitting.unknowns(game, rules, scenarios), runs, fitting.OVER_SCENARIOS, like, remedy
+        )
         stages = _listed(game.noise, like) if listed else _drawn(request, checked)
         wanted = bool(checked.sampler.source and checked.sampler.source.wants_gradient)
         stages = replace(stages, nodes=_nodes(game, stages, case), wants_gradient=wanted)

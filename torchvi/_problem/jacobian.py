@@ -8,6 +8,9 @@ from torch import Tensor
 
 from .derivative import Derivative, Operator
 
+# Products that differ by more than so many roundings show an entry outside a pattern.
+_ROUNDINGS = 1000
+
 
 def in_batches(
     product: Operator, like: Tensor, labels: Tensor, count: int, at_once: int
@@ -86,7 +89,7 @@ class Pattern:
         """(runs, entries). They are right only if no entry lies outside the pattern."""
         self._plan = self._plan or self._colour()
         (colours, crowded), like = self._plan, derivative.value
-        values = like.new_zeros(len(like), len(self.row))
+        values = like.new_zeros(len(self.row), len(like))
         for product, labels, of_entry, place in (
             (derivative.pull, colours, colours[self.row], self.column),
             (derivative.push, crowded, crowded[self.column], self.row),
@@ -94,9 +97,9 @@ class Pattern:
             done, count = 0, int(labels.max()) + 1
             for batch in in_batches(product, like, labels, count, at_once) if count else ():
                 here = ((of_entry >= done) & (of_entry < done + len(batch))).nonzero()[:, 0]
-                values[:, here] = batch[of_entry[here] - done, :, place[here]].T
+                values[here] = batch[of_entry[here] - done, :, place[here]]
                 done += len(batch)
-        return values
+        return values.T
 
     def _colour(self) -> tuple[Tensor, Tensor]:
         """Each row's colour, and each column's place among the crowded ones or −1."""
@@ -123,3 +126,55 @@ class Pattern:
             colours.append(free.bit_length() - 1)
         device = self.row.device
         return torch.tensor(colours, device=device), torch.from_numpy(crowded).to(device)
+
+
+def glance(blocks: Derivative, at_once: int, turn: int) -> Pattern:
+    """The sparsity that many blocks share, from few products: each shows another of its rows.
+
+    The blocks come as runs. `turn` shifts which row each one shows.
+    """
+    (count, size), places = blocks.value.shape, []
+    every = torch.arange(-(-size // count) * count, device=blocks.value.device)
+    for shown in ((every + turn) % size).view(-1, count).split(at_once):
+        seeds = blocks.value.new_zeros(*shown.shape, size).scatter_(-1, shown[..., None], 1.0)
+        seed, block, column = blocks.pull(seeds).nan_to_num(0.0, 0.0, 0.0).nonzero().unbind(1)
+        places.append(shown[seed, block] * size + column)
+    found = torch.cat(places).unique()
+    return Pattern(found // size, found % size, size)
+
+
+class OwnMoves(Derivative):
+    """Within each block of `positions` (blocks, k) while rivals stay, with the blocks as runs.
+
+    That part is a Lagrangian's Hessian, so it is symmetric but for the `signs` of the multipliers.
+    """
+
+    def __init__(self, whole: Derivative, positions: Tensor, signs: Tensor | float = 1.0) -> None:
+        self._whole, self._index, self._signs = whole, positions.flatten(), signs
+        self.value = whole.value.new_zeros(()).expand(
+            len(whole.value) * len(positions), positions.shape[1]
+        )
+
+    def pull(self, directions: Tensor, *, own: bool = True) -> Tensor:
+        seeds = directions.new_zeros(len(directions), *self._whole.value.shape)
+        index = self._index.expand(*seeds.shape[:2], -1)
+        seeds.scatter_(-1, index, directions.reshape(index.shape))
+        return self._whole.pull(seeds, own=True).gather(-1, index).view(directions.shape)
+
+    def push(self, directions: Tensor) -> Tensor:
+        return self._signs * self.pull(self._signs * directions)
+
+    def entries(
+        self, known: Pattern | None, probe: Tensor, at_once: int, eps: float
+    ) -> tuple[Pattern, Tensor]:
+        """(entries, blocks). They are checked by a product with `probe`, which is (runs, size)."""
+        pattern = known or glance(self, at_once, 0)
+        values = pattern.values(self, at_once).T
+        probe = probe.expand_as(self._whole.value)[:, self._index].view(self.value.shape)
+        pulled, terms = self.pull(probe[None])[0].T, probe.T.contiguous()[pattern.row].mul_(values)
+        missed = pulled.contiguous().index_add_(0, pattern.column, terms, alpha=-1).abs_()
+        sizes = torch.zeros_like(missed).index_add_(0, pattern.column, terms.abs_())
+        if (missed > _ROUNDINGS * eps * sizes).any():
+            found, values = Pattern.scan(self, at_once)
+            return found, values.T.contiguous()
+        return pattern, values

@@ -9,7 +9,7 @@ quartic within a given width, and suits kinks that move with each sample.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -95,7 +95,8 @@ class Treatment:
         return torch.where(condition, a, b)
 
 
-_scenario: ContextVar[tuple[Tensor, int] | None] = ContextVar("scenario", default=None)
+# Within a map over the scenarios: the present one's index, and their number.
+scenario: ContextVar[tuple[Tensor, int] | None] = ContextVar("scenario", default=None)
 _catcher: ContextVar["Catcher | None"] = ContextVar("catcher", default=None)
 
 
@@ -106,12 +107,13 @@ class Supply:
         self._vector, self._used = vector, 0
 
     def take(self, like: Tensor) -> Tensor:
-        """Within `across`, each scenario gets entries of its own."""
-        index, count = _scenario.get() or (None, 1)
+        """Within a map over scenarios, each scenario gets entries of its own."""
+        index, count = scenario.get() or (None, 1)
         first, self._used = self._used, self._used + count * like.numel()
         entries = self._vector[first : self._used]
         if index is not None:
-            entries = entries.reshape(count, -1).index_select(0, index)
+            # Under vmap, index_select would give every scenario a gradient for all of them.
+            entries = entries.reshape(count, -1)[index]
         return entries.reshape(like.shape)
 
 
@@ -291,6 +293,10 @@ class Catcher(TorchFunctionMode):
         return args if step is None else (*args[:place], step, *args[place + 1 :])
 
 
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point() and value.numel() > 0
+
+
 def present_catcher() -> Catcher | None:
     return _catcher.get()
 
@@ -304,34 +310,3 @@ def uncaught() -> Iterator[None]:
         yield
     finally:
         catcher._paused = before
-
-
-def across(function: Callable[..., list[Tensor]], tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Map `function` over the scenarios. The kinks that it meets gain their axis too."""
-    if (catcher := _catcher.get()) is None:
-        return torch.vmap(function)(*tensors)
-    known, count = len(catcher.sites), len(tensors[0])
-
-    def sites() -> list[Treatment]:
-        return [site for _, site in catcher.sites.values()][known:]
-
-    def of_one(index: Tensor, *row: Tensor) -> tuple[list[Tensor], list[Any]]:
-        token = _scenario.set((index, count))
-        try:
-            values = function(*row)
-        finally:
-            _scenario.reset(token)
-        return values, [(s.gaps, s.rows, [u[:2] for u in s.unknowns]) for s in sites()]
-
-    indices = torch.arange(count, device=tensors[0].device)[:, None]
-    values, notes = torch.vmap(of_one)(indices, *tensors)
-    for site, (gaps, rows, pairs) in zip(sites(), notes, strict=True):
-        site.gaps, site.rows = gaps, rows
-        both = zip(site.unknowns, pairs, strict=True)
-        site.unknowns = [old._replace(natural=new[0], central=new[1]) for old, new in both]
-        site.by_scenario = [True] * len(pairs)
-    return values
-
-
-def _is_real(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.is_floating_point() and value.numel() > 0

@@ -10,6 +10,7 @@ its recourse through the true ones. So recourse is optimal even where the measur
 import copy
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import wraps
 from typing import Any, NamedTuple
@@ -26,7 +27,8 @@ from .._model.risk import CVaR, Mean, Risk, Worst, by_scenario
 from .._model.variables import Variable
 from .._noise.nested import leaves, merged, rebuild
 from .._sets import Box
-from .kinks import Lifted, Treatment, Unknown, across, present_catcher, uncaught
+from .across import across
+from .kinks import Lifted, Treatment, Unknown, present_catcher, uncaught
 from .packing import domain_of, packed, parts_of, unpacked
 from .rules import Point, Rule
 from .stages import Stages
@@ -202,6 +204,18 @@ class Lowered(Game):
         catcher = present_catcher()
         tilts = {name: (tilt, None) for name, tilt in (catcher.tilts if catcher else {}).items()}
 
+        paid = self._paid(names, own, x, xi, say, tilts)
+        if self.stages is None:
+            return paid
+        with uncaught():
+            return [
+                self._measured(name, each.reshape(-1, *self.sources[name]._stack), cuts.get(name))
+                for name, each in zip(names, paid, strict=True)
+            ]
+
+    def _paid(
+        self, names: list[str], own: Point, x: Point, xi: Any, say: Announce, tilts: dict[str, Any]
+    ) -> list[Tensor]:
         def costs(points: list[Point], sample: Any) -> list[Tensor]:
             (others, mine), paid = points, []
             visible = Decisions({name: others[name] for name in self.original.players})
@@ -214,14 +228,13 @@ class Lowered(Game):
                     paid[-1] = paid[-1] + self.ridge / 2 * sum(v.square().sum(-1) for v in rows)
             return paid
 
-        paid = self._in_each(costs, [x, {name: own[name] for name in names}], xi, [{}, tilts])
-        if self.stages is None:
-            return paid
-        with uncaught():
-            return [
-                self._measured(name, each.reshape(-1, *self.sources[name]._stack), cuts.get(name))
-                for name, each in zip(names, paid, strict=True)
-            ]
+        return self._in_each(costs, [x, {name: own[name] for name in names}], xi, [{}, tilts])
+
+    def weighted_costs(self, names: list[str], own: Point, x: Point, xi: Any) -> Tensor:
+        """Times their probabilities, as one vector over the players, scenarios and members."""
+        assert self.stages is not None
+        paid = self._paid(names, own, x, xi, _quiet, {})
+        return torch.cat([(by_scenario(self.stages.chances, v) * v).flatten() for v in paid])
 
     def _cut(self, name: str, like: Tensor) -> tuple[Treatment, Tensor, Tensor] | None:
         """The site of a player's measure, with its shares θ and its level if it is lifted."""
@@ -371,3 +384,24 @@ def _in(scenario: int | None) -> str:
 
 def _point(values: dict[str, dict[Any, Tensor]]) -> Point:
     return Decisions({n: v[None] if None in v else Variables(v) for n, v in values.items()})
+
+
+@contextmanager
+def _with(game: Game, name: str, value: Any) -> Iterator[None]:
+    if not isinstance(game, Lowered):
+        yield
+        return
+    before = getattr(game, name)
+    setattr(game, name, value)
+    try:
+        yield
+    finally:
+        setattr(game, name, before)
+
+
+def without_risk(game: Game) -> AbstractContextManager[None]:
+    return _with(game, "risks", {})
+
+
+def without_ridge(game: Game) -> AbstractContextManager[None]:
+    return _with(game, "ridge", 0.0)

@@ -21,6 +21,7 @@ from .._runtime.constant import exact
 from .._runtime.devices import available
 from .._runtime.randomness import fingerprint
 from .._runtime.team import Team
+from . import shards
 from .calling import BatchCaller, Caller
 from .draws import Draws, Sampler
 from .field import Field
@@ -33,6 +34,7 @@ from .values import ValuesField
 _ELEMENTS = 2**23
 _PAIRS = 2**17
 _COPIED = 2**19
+_LARGE = 50_000
 # The samples in a batch, unless the caller or a DataLoader says otherwise.
 BATCH = 256
 # So many weights are easily factored.
@@ -127,6 +129,7 @@ class Problem:
         shared = 4 * self.layout.size * (self._has_weights and smoothing is None)
         room = max(1, min(_ELEMENTS // max(self.elements - shared, 1), _PAIRS))
         self.field = self._field(caller, self.space, self._radius(smoothing), room)
+        self.field.divided = self._divided(decisions[0])
         prices = self._prices((start or {}).get(PRICES))
         self.start = self.space.project(self.space.local(torch.cat([decisions, prices], -1)))
         chosen = {*(start or {}), *(n for n, p in game.players.items() if p.start is not None)}
@@ -145,8 +148,13 @@ class Problem:
         return self.all_runs > 1 and self.cases is not None and isinstance(self.game, Lowered)
 
     @property
+    def is_large(self) -> bool:
+        """Then one probe tries so many members or scenarios that fewer probes will do."""
+        return self.layout.size > _LARGE
+
+    @property
     def is_averse(self) -> bool:
-        """Then `field` weighs the scenarios otherwise than the flat problem; only its costs hold."""
+        """Then `field` weighs the scenarios otherwise than the flat problem. Its costs hold."""
         return isinstance(self.game, Lowered) and bool(self.game.risks)
 
     def _audit(self, caller: Caller) -> None:
@@ -176,6 +184,22 @@ class Problem:
                 caller.differentiates = "grad" in self.recorder.names
         self.networks = set().union(*self.team.collect(self.networks))
         self._has_weights = self.team.any(bool(called or self.networks))
+
+    def _divided(self, start: Tensor) -> dict[str, slice]:
+        shared = {
+            b.name: rows
+            for b, rows in self.space.owned
+            if b.name != PRICES and rows.stop - rows.start < b.members
+        }
+        if not shared or self.stages or self.game.batched or self.by_values:
+            return {}
+        scales = 1 + self.sampler.uniform((2, len(start)), "shards")
+        points = [self.trial, *(self.trial_point((start + 1) * scale) for scale in scales)]
+        return {
+            name: rows
+            for name, rows in shared.items()
+            if all(shards.is_divisible(self.game, name, rows, x, self.example) for x in points)
+        }
 
     def _field(self, caller: Caller, space: Space, radius: Tensor | None, room: int) -> Field:
         if not self.by_values:
@@ -218,9 +242,9 @@ class Problem:
         whole.field.work, whole.start = field.work, self.space.gather(self.start)
         return whole
 
-    def at_once(self, most: int) -> int:
+    def at_once(self, most: int, factor: int = 1) -> int:
         """How many copies of the whole batch of points to hold together."""
-        return max(1, min(most, _COPIED // (self.space.most_runs * self.layout.size)))
+        return max(1, min(most, factor * _COPIED // (self.space.most_runs * self.layout.size)))
 
     def draw(self, count: int, *key: object) -> Draws:
         return self.sampler.draw(self.layout, count, *key) if self.noisy else ()

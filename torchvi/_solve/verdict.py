@@ -1,7 +1,5 @@
 """From the judge's certificate to a result: the status, and the words that explain it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -13,11 +11,10 @@ from .._evidence.judge import Judge
 from .._evidence.jumps import jumps
 from .._evidence.sections import Sections
 from .._methods.base import Claim, Flaw, Method, samples_used
-from .._model.game import Game
 from .._problem import metric
 from .._problem.diagnosis import BLOWN_UP, diagnose
 from .._problem.draws import length, take
-from .._problem.lowered import HELPER, Lowered
+from .._problem.lowered import HELPER, without_ridge
 from .._problem.problem import Problem
 from .._runtime.clock import Clock, until
 from .._runtime.signals import Overdue
@@ -82,21 +79,9 @@ def _measured(method: Method, claim: Claim) -> Conclusion:
         rest, value = wording.rest_and_map(method, claim)
     else:
         value = field(claim.x, claim.fresh)
-    with _without_ridge(field.game):
+    with without_ridge(field.game):
         costs = field.costs(claim.x, claim.fresh) if field.game._has_costs else {}
     return Conclusion(claim, None, value, costs, method.failed.long() * 0, [], rest)
-
-
-@contextmanager
-def _without_ridge(game: Game) -> Iterator[None]:
-    if not isinstance(game, Lowered):
-        yield
-        return
-    ridge, game.ridge = game.ridge, 0.0
-    try:
-        yield
-    finally:
-        game.ridge = ridge
 
 
 def _judged(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
@@ -123,7 +108,7 @@ def _inspected(method: Method, end: Conclusion) -> Conclusion:
     warnings = abrupt.warnings
     defined = problem.team.any(problem.space.peak(end.value).isfinite())
     if found is not None and defined and not problem.is_averse:
-        findings = _inspect(problem, claim, passed | (flaw > Flaw.NONE))
+        findings = _inspect(problem, claim, passed | (flaw > Flaw.NONE), found)
         flaw = torch.where(passed & findings.unstable, Flaw.GAIN, flaw)
         warnings = warnings + findings.warnings
     if problem.team.any(abrupt.moving) and found is not None:
@@ -203,7 +188,8 @@ def report(
         warnings=end.warnings,
         steps=method.steps,
         samples=samples_used(method) + fresh,
-        evaluations=int(team.agree([problem.field.work.evaluations])[0]) * team.ways("samples"),
+        evaluations=int(team.agree([problem.field.work.evaluations])[0])
+        * (1 if problem.stages else team.ways("samples")),
         constants=dict(method.constants),
         history={name: list(series) for name, series in history.series.items()},
         run_status=axes.nested([STATUSES[code] for code in codes]),
@@ -233,7 +219,7 @@ def _failures(
     return method.failed | broken, failure
 
 
-def _inspect(problem: Problem, claim: Claim, stationary: Tensor) -> Findings:
+def _inspect(problem: Problem, claim: Claim, stationary: Tensor, judged: Certificate) -> Findings:
     """Only a claim of convergence needs every run inspected; a warning needs one."""
     never, x = torch.zeros_like(stationary), claim.x
     draws = take(claim.fresh, 0, min(_INSPECTED_DRAWS, problem.field.room))
@@ -244,6 +230,11 @@ def _inspect(problem: Problem, claim: Claim, stationary: Tensor) -> Findings:
     def field(points: Tensor) -> Tensor:
         return problem.field(points, draws)
 
-    units = metric.measure(problem, field, x, field(x), metric.reach_at(problem, field, x))
-    found = inspect(problem, x, draws, units, rounds=4 if every else 2)
+    if problem.is_large and judged.units and every and problem.team.size == 1:
+        length, force = (problem.space.units.peak(part.to(x)) for part in judged.units)
+        length = torch.where(length > 0, length, 1.0)
+        units = metric.Metric(length, length, length / torch.where(force > 0, force, 1.0))
+    else:
+        units = metric.measure(problem, field, x, field(x), metric.reach_at(problem, field, x))
+    found = inspect(problem, x, draws, units, rounds=4 if every and not problem.is_large else 2)
     return found if every else Findings(found.warnings, never)

@@ -1,0 +1,42 @@
+"""How much memory a solve can still get."""
+
+import math
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+# A control group's limit and its use, in versions 2 and 1.
+_GROUPS = (
+    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
+    (
+        "/sys/fs/cgroup/memory/memory.limit_in_bytes",
+        "/sys/fs/cgroup/memory/memory.stat",
+        "total_rss",
+    ),
+)
+
+
+def _number(path: str, label: str = "") -> float:
+    """The number after `label` in a file, or NaN."""
+    with suppress(OSError):
+        if found := re.search(rf"^{label}:?\s*(\d+)", Path(path).read_text(), re.MULTILINE):
+            return float(found[1])
+    return math.nan
+
+
+def free_bytes(device: torch.device) -> float:
+    """Infinite where the system does not say. On the CPU, Linux does."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type != "cpu":
+        return math.inf
+    known = [
+        1024 * (_number("/proc/meminfo", "MemAvailable") + _number("/proc/meminfo", "SwapFree"))
+    ]
+    known += [_number(limit) - _number(use, label) for limit, use, label in _GROUPS]
+    for limit, use in (("Max address space", "VmSize"), ("Max data size", "VmData")):
+        known.append(_number("/proc/self/limits", limit) - 1024 * _number("/proc/self/status", use))
+    return min((value for value in known if not math.isnan(value)), default=math.inf)
