@@ -16,6 +16,7 @@ from .._methods.base import Flaw
 from .._methods.nearby import completed
 from .._methods.polish import Polished, polish
 from .._methods.rungs import climb
+from .._runtime import memory
 from . import arithmetic
 from .arithmetic import Local
 from .conditioning import doubt
@@ -110,7 +111,9 @@ def _examine(
     runs = runs & arithmetic.is_balanced(local, noise.bound)
     if not runs.any():
         return blank
+    memory.release(y.numel())
     moved, idle = doubt(local, noise)
+    memory.release(y.numel())
     shares = torch.where(runs, _relative(local, x, moved), torch.inf).to(x)
     error = peak(shares)
     flaw, escape = blank.flaw, x

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._problem.blocks import Entries, Slots
+from .._problem.blocks import Slots
+from .._problem.sparsity import Entries
 from .._runtime.team import Team
-from .elimination import Elimination
+from .elimination import Elimination, Scalable
 from .matrix import Factors, Matrix
 from .schedule import Schedule
 from .sparse import SparseLU
@@ -29,6 +30,9 @@ class Structure:
         self.schedule = Schedule(row, column, slots.own, slots.count)
         self.slots = slots.reordered(self.schedule.order)
         self.row, self.column = self.schedule.order.argsort()[self.pattern]
+
+    def holds(self, entries: Entries) -> bool:
+        return torch.equal(self.pattern, torch.stack(entries[:2]))
 
     @cached_property
     def compressed(self) -> tuple[Any, Any, Any]:
@@ -60,20 +64,29 @@ class Bordered(Matrix):
         return [csr_array((run.take(places), *rest), shape=shape) for run in runs.cpu().numpy()]
 
     @cached_property
-    def _sizes(self) -> "Bordered":
-        row, column = self.structure.pattern
-        return Bordered(
-            self.structure, Entries(row, column, self._values.abs(), self._corner.abs())
-        )
+    def _sizes(self) -> Any:
+        if not self._uses_host:
+            return self._values.abs(), self._corner.abs()
+        (matrix,) = self.on_host
+        return type(matrix)((abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    @property
+    def _uses_host(self) -> bool:
+        """scipy's product is one pass over the entries, where torch needs three."""
+        return self._values.is_cpu and len(self._corner) == 1
+
+    def _product(self, entries: Any, vector: Tensor, transposed: bool) -> Tensor:
+        if vector.ndim > 2:
+            return torch.stack([self._product(entries, each, transposed) for each in vector])
+        if self._uses_host:
+            return torch.from_numpy((entries.T if transposed else entries) @ vector[0].numpy())[
+                None
+            ]
+        return self._apply(entries[0], entries[1], vector, transposed)
 
     def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor:
-        if vector.ndim > 2:
-            return torch.stack([self.times(each, transposed=transposed) for each in vector])
-        if vector.is_cpu and len(self._corner) == 1:
-            # One pass over the entries, where torch needs three.
-            (matrix,) = self.on_host
-            return torch.from_numpy((matrix.T if transposed else matrix) @ vector[0].numpy())[None]
-        return self._apply(self._values, self._corner, vector, transposed)
+        entries = self.on_host[0] if self._uses_host else (self._values, self._corner)
+        return self._product(entries, vector, transposed)
 
     def _apply(self, values: Tensor, corner: Tensor, vector: Tensor, transposed: bool) -> Tensor:
         slots, row, column = self.structure.slots, self.structure.row, self.structure.column
@@ -87,7 +100,7 @@ class Bordered(Matrix):
         return slots.joined(sums[: slots.own], border)
 
     def magnitudes(self, sizes: Tensor, *, transposed: bool = False) -> Tensor:
-        return self._sizes.times(sizes, transposed=transposed)
+        return self._product(self._sizes, sizes, transposed)
 
     def diagonal(self) -> Tensor:
         slots, row = self.structure.slots, self.structure.row
@@ -110,12 +123,8 @@ class Bordered(Matrix):
     def eliminated(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Elimination:
         structure, slots = self.structure, self.structure.slots
         mine = structure.team.share(slots.scenarios, "samples")
-        values = (
-            slots.spread(rows)[..., mine]
-            .index_select(0, structure.row)
-            .mul_(self._values[..., mine])
-        )
-        values *= slots.spread(columns)[..., mine].index_select(0, structure.column)
+        left, right = (slots.spread(scales)[..., mine] for scales in (rows, columns))
+        values = Scalable(self._values[..., mine], structure.row, structure.column, left, right)
         corner = self._corner * rows[:, slots.border, None] * columns[:, None, slots.border]
         return Elimination(structure.schedule, slots, values, corner, diagonal, structure.team)
 
@@ -128,6 +137,7 @@ class _Checked(Factors):
 
     def __init__(self, matrix: Bordered, rows: Tensor, columns: Tensor, diagonal: Tensor) -> None:
         self._matrix, self._rows, self._columns, self._diagonal = matrix, rows, columns, diagonal
+        self._weights = 1 + diagonal
         self._quick = matrix.eliminated(rows, columns, diagonal)
         self._pivoted: dict[int, _Pivoted] = {}
 
@@ -154,7 +164,7 @@ class _Checked(Factors):
             return found, ~found.sum(-1).isfinite() & rhs.sum(-1).isfinite()
         inner, outer = (self._rows, self._columns) if transposed else (self._columns, self._rows)
         # Rows that a barrier holds are large, and would use up the accuracy.
-        weights, stable = 1 + self._diagonal, _STABLE * torch.finfo(rhs.dtype).eps
+        weights, stable = self._weights, _STABLE * torch.finfo(rhs.dtype).eps
         size = _peak(rhs / weights)
         last = torch.full_like(size, torch.inf)
         for turn in range(_REFINEMENTS + 1):
@@ -169,7 +179,7 @@ class _Checked(Factors):
 
 
 def _peak(values: Tensor) -> Tensor:
-    return values.abs().amax(-1, keepdim=True)
+    return values.amax(-1, keepdim=True).maximum(-values.amin(-1, keepdim=True))
 
 
 class _Pivoted:

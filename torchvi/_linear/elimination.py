@@ -4,6 +4,8 @@ Entries are (entries, runs, blocks), so every operation runs along the blocks, o
 Nothing is pivoted within the sparse part, which a monotone map with a positive diagonal allows.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -16,15 +18,28 @@ from .schedule import Schedule
 _CACHED = 2**16
 
 
-class BlockLU:
-    """Of `values` with `diagonal` added. Vectors are (slots, runs, blocks), and change in place."""
+class Scalable(NamedTuple):
+    """Entries, with their slots, and the scales of the rows and columns by slot."""
 
-    def __init__(self, schedule: Schedule, values: Tensor, diagonal: Tensor) -> None:
-        self._schedule = schedule
+    values: Tensor
+    row: Tensor
+    column: Tensor
+    rows: Tensor
+    columns: Tensor
+
+
+class BlockLU:
+    """Of `given` with `diagonal` added. Vectors are (slots, runs, blocks), and change in place."""
+
+    def __init__(self, schedule: Schedule, given: Scalable, diagonal: Tensor) -> None:
+        self._schedule, (values, row, column, rows, columns) = schedule, given
         self.entries = entries = values.new_zeros(schedule.entries, *values.shape[1:])
-        entries.index_copy_(0, schedule.given, values)
-        entries[: len(diagonal)] += diagonal
+        entries[: len(diagonal)] = diagonal
         self._at_once = max(4, _CACHED // max(entries[0].numel(), 1)) if values.is_cpu else 2**30
+        for start in range(0, len(values), self._at_once):
+            some = slice(start, start + self._at_once)
+            scaled = rows.index_select(0, row[some]).mul_(columns.index_select(0, column[some]))
+            entries.index_add_(0, schedule.given[some], scaled.mul_(values[some]))
         for pivots, below, _, target, left, right in schedule.rounds:
             entries[below.span] *= entries[pivots].reciprocal_().index_select(0, below.pivot)
             for start in range(0, len(target), self._at_once):
@@ -84,7 +99,7 @@ class Elimination:
         self,
         schedule: Schedule,
         slots: Slots,
-        values: Tensor,
+        values: Scalable,
         corner: Tensor,
         diagonal: Tensor,
         team: Team,

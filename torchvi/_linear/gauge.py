@@ -27,7 +27,8 @@ class Gauge(NamedTuple):
 
 def peak(values: Tensor) -> Tensor:
     """Each run's largest magnitude, (runs, 1), with NaN counted as infinite."""
-    return values.abs().amax(-1, keepdim=True).nan_to_num(torch.inf, torch.inf)
+    largest = values.amax(-1, keepdim=True).maximum(-values.amin(-1, keepdim=True))
+    return largest.abs().nan_to_num(torch.inf, torch.inf)
 
 
 def ratio(a: Tensor, b: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._problem.derivative import Derivative
 from .._problem.flat import FlatProblem
 from .._problem.jacobian import OwnMoves, Pattern
-from .elimination import BlockLU
+from .elimination import BlockLU, Scalable
 from .schedule import Schedule
 
 
@@ -44,8 +44,9 @@ class Blocks(NamedTuple):
         return found.index_copy_(0, self.row[on], self.values[on])
 
     def factored(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> BlockLU:
-        values = rows.index_select(0, self.row).mul_(self.values)
-        return BlockLU(self.schedule, values.mul_(columns.index_select(0, self.column)), diagonal)
+        return BlockLU(
+            self.schedule, Scalable(self.values, self.row, self.column, rows, columns), diagonal
+        )
 
 
 class Members:

@@ -12,6 +12,7 @@ from .._problem.derivative import MOST_BY_DIFFERENCES, Derivative
 from .._problem.flat import Average, FlatProblem
 from .._problem.jacobian import Pattern
 from .._problem.problem import Problem
+from .._problem.sparsity import Sparsity
 from .._problem.survey import Plan, survey
 from .bordered import Bordered, Structure
 from .dense import Dense
@@ -31,8 +32,8 @@ _SPARSE_SHARE = 0.06
 # Finding the sparsity takes a product for each row. This bounds their intermediate numbers.
 _SCAN_ELEMENTS, _FRUGAL_SCAN_ELEMENTS = 2**35, 2**24
 _BORDER_ENTRIES = 2**23
-# How far to turn the rows for a further glance at a block's pattern. At 0, all are scanned.
-_GLANCES = (37, 0)
+# How far the rows are turned for each glance at a block's pattern. At last, all are scanned.
+_GLANCES = (0, 37, None)
 _SAMPLED_ROWS, _LARGEST_BLOCK, _PRODUCTS, _CROWD = 24, 64, 400, 1200
 
 
@@ -57,6 +58,7 @@ class System:
         self._constant: Matrix | None = None
         self._slots = blocks.slots_of(flat.problem, flat.unknowns)
         self._structure: Structure | None = None
+        self._sparsity: Sparsity | None = None
         self.signs = self.random(1, "signs")[0].sign()
         self.form = self._inspect()
         self.is_affine = self._seems_affine()
@@ -219,24 +221,20 @@ class System:
 
     def _bordered(self, derivative: Derivative) -> Matrix:
         """A few glances mostly show a block's pattern. It is checked in every scenario."""
-        slots, at_once = self._slots, self.flat.products_at_once
-        assert slots is not None
-        self._pattern = self._pattern or blocks.glance(derivative, slots, at_once, 0)
-        for turn in (*_GLANCES, None):
-            entries = blocks.entries(derivative, slots, self._pattern, at_once)
-            known = self._structure
-            if known is None or not torch.equal(known.pattern, torch.stack(entries[:2])):
+        assert self._slots is not None
+        sparsity = self._sparsity = self._sparsity or Sparsity(
+            self._slots, self.flat.products_at_once
+        )
+        for turn in _GLANCES:
+            if turn != 0 or not sparsity.is_known:
+                sparsity.widen(derivative, turn)
+            entries, known = sparsity.entries(derivative), self._structure
+            if known is None or not known.holds(entries):
                 known = self._structure = Structure(
-                    slots, entries.row, entries.column, self.flat.problem.team
+                    self._slots, entries.row, entries.column, self.flat.problem.team
                 )
-            matrix = Bordered(known, entries)
-            if turn is None or self._explains(matrix, derivative, 1e3):
+            if self._explains(matrix := Bordered(known, entries), derivative, 1e3):
                 break
-            self._pattern |= (
-                blocks.glance(derivative, slots, at_once, turn)
-                if turn
-                else blocks.scan(derivative, slots, at_once)
-            )
         return matrix
 
     def _explains(self, matrix: Matrix, derivative: Derivative, slack: float) -> bool:

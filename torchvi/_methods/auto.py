@@ -85,6 +85,8 @@ class Auto(Method):
 
 def reading(ladder: Ladder) -> Tensor:
     """The map at the point that is shown. At a kink, that is the slope which its weight picks."""
+    if ladder.shown_value is not None and ladder.average is None:
+        return ladder.shown_value.to(ladder.shown)
     spare = bool(ladder.by_spare.any())
     flat = ladder.system(spare).flat
     z = flat.embed(ladder.shown)

@@ -11,6 +11,7 @@ from .._linear.gauge import peak, rounding
 from .._linear.system import SMALL, System
 from .._problem.diagnosis import unbounded
 from .._problem.flat import Average
+from .._runtime import memory
 from .base import Flaw, Judge, Judgement, Stateful
 from .first_order import FirstOrder
 from .polish import Polished, polish
@@ -90,6 +91,7 @@ class Ladder(Stateful):
         self.solved = self.ended = self.spent = self.by_spare = self.broken = self.error < 0
         self.escape, self.grown = torch.full_like(x, torch.nan), torch.zeros_like(x)
         self.trusted = trusted
+        self.shown_value: Tensor | None = None  # the map there, if the last step has left it
         self._rung: Rung | None = None
 
     @property
@@ -118,14 +120,21 @@ class Ladder(Stateful):
             self._rung.begin(self._start(self._rung.system))
         system, working = self._rung.system, ~self.ended & ~self.spent
         system.forget()
+        memory.release(self.x.numel())
         trial = self._rung.step(working, most)
         self.length = torch.where(working, trial.length.to(self.x), self.length)
         if (working & trial.ripe).any():
             self._finish(system, trial, working & trial.ripe)
-        self.shown = self.x
+        self.shown, self.shown_value = self.x, None
         if ENTRIES[self.index].kind is Kind.MODEL:
             moving = working & ~self.ended & ~trial.over & self.error.isinf()
             self.shown = torch.where(moving, system.flat.point(trial.z, off_bounds=True), self.x)
+            if (
+                system.flat.size == self.x.shape[-1]
+                and not system.flat.unknowns.opaque
+                and moving.all()
+            ):
+                self.shown_value = self._rung.modelled()
         self.spent = self.spent | (working & trial.over) | (self.futile >= 2)
         if (self.ended | self.spent).all():
             self._next_rung()
@@ -170,6 +179,7 @@ class Ladder(Stateful):
         z, error = torch.where(close, found.z, trial.z), torch.full_like(self.error, torch.inf)
         passed = stays = torch.zeros_like(ripe)
         if close.any():
+            memory.release(z.numel())
             verdict = self._appraise(system, self._lifts_spare, found, close)
             flawed, passed = close & (verdict.flaw != Flaw.NONE), close & verdict.passed
             error = torch.where(close & ~flawed, verdict.error.to(error), error)

@@ -48,6 +48,10 @@ class Rung(Stateful):
         """Move the runs that are `working`, by at most `most` steps."""
         raise NotImplementedError
 
+    def modelled(self) -> Tensor | None:
+        """The map at the present point, if the user's functions need not be called for it."""
+        return None
+
 
 class Warm(Rung):
     """No step at all: a start that is near a solution needs only the polish."""
@@ -113,6 +117,9 @@ class Interior(Rung):
         super().load_state_dict(state)
         with self.system.flat.problem.field.work.uncounted():
             self._build()
+
+    def modelled(self) -> Tensor | None:
+        return self._model.value(self.iterate["z"]) if self._model.is_model else None
 
     def _build(self) -> None:
         self._model = Linear(self.system, self.first) if self._modelled else self.system

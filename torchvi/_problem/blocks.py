@@ -1,4 +1,4 @@
-"""The Jacobian of a game over scenarios: one small block for each, and a border that they share.
+"""The unknowns of a game over scenarios: one small block for each, and a border that they share.
 
 Every scenario has the same slots. A slot holds an unknown of that scenario alone, or one of the
 border: of the first stage, or of the scenario's node in a tree.
@@ -6,14 +6,10 @@ border: of the first stage, or of the scenario's node in a tree.
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import jacobian
-from .derivative import Derivative, Operator
-from .jacobian import Pattern
 from .lowered import Lowered
 from .packing import Part
 from .problem import Problem
@@ -103,70 +99,6 @@ def _copies(
         ]
         pieces = every[span].view(region.members, -1).split(sizes, 1)
         yield from (pair for pair in zip(parts * 2, pieces, strict=True) if pair[1].numel())
-
-
-class _OwnPart(Derivative):
-    """Among the scenarios' own slots, with each scenario of each run as a run."""
-
-    def __init__(self, whole: Derivative, slots: Slots) -> None:
-        self._whole, self._slots, self._runs = whole, slots, len(whole.value)
-        self.value = whole.value.new_zeros(()).expand(self._runs * slots.scenarios, slots.own)
-
-    def _through(self, product: Operator, directions: Tensor) -> Tensor:
-        slots, count = self._slots, len(directions) * self._runs
-        own = directions.reshape(count, slots.scenarios, -1).permute(2, 0, 1)
-        seeds = slots.joined(own, own.new_zeros(count, len(slots.border)))
-        found = slots.spread(product(seeds.unflatten(0, (-1, self._runs))).flatten(0, 1))
-        return found[: slots.own].permute(1, 2, 0).reshape(directions.shape)
-
-    def push(self, directions: Tensor) -> Tensor:
-        return self._through(self._whole.push, directions)
-
-    def pull(self, directions: Tensor, *, own: bool = False) -> Tensor:
-        return self._through(self._whole.pull, directions)
-
-
-def glance(derivative: Derivative, slots: Slots, at_once: int, turn: int) -> Pattern:
-    return jacobian.glance(_OwnPart(derivative, slots), at_once, turn)
-
-
-def scan(derivative: Derivative, slots: Slots, at_once: int) -> Pattern:
-    """From every row of every scenario."""
-    return Pattern.scan(_OwnPart(derivative, slots), at_once)[0]
-
-
-class Entries(NamedTuple):
-    row: Tensor  # a slot
-    column: Tensor
-    values: Tensor  # (entries, runs, scenarios)
-    corner: Tensor  # (runs, border, border)
-
-
-def entries(derivative: Derivative, slots: Slots, pattern: Pattern, at_once: int) -> Entries:
-    """They are right only if no entry among the scenarios' own slots lies outside `pattern`."""
-    like, own = derivative.value, slots.index[: slots.own]
-    inner = pattern.values(_OwnPart(derivative, slots), at_once).T
-    found = [(pattern.row, pattern.column, inner.reshape(-1, len(like), slots.scenarios))]
-    labels = torch.full((slots.size,), -1, device=like.device)
-    count = slots.count - slots.own
-    labels[slots.index[slots.own :]] = torch.arange(count, device=like.device)[:, None]
-    corner = [like.new_zeros(0, len(like), len(slots.border))]
-    for pulling, product in enumerate((derivative.push, derivative.pull) if count else ()):
-        done = slots.own
-        for batch in jacobian.in_batches(product, like, labels, count, at_once):
-            values = batch[..., own]
-            outer, inside = values.any(-1).any(1).nonzero().unbind(1)
-            ends = (outer + done, inside) if pulling else (inside, outer + done)
-            found.append((*ends, values[outer, :, inside]))
-            corner += [batch[..., slots.border]] * pulling
-            done += len(batch)
-    if count < len(slots.border):
-        # The nodes of a tree share slots, so their rows came as sums.
-        corner = [
-            rows[..., slots.border] for rows in jacobian.rows(derivative, slots.border, at_once)
-        ]
-    row, column, values = map(torch.cat, zip(*found, strict=True))
-    return Entries(row, column, values, torch.cat(corner).transpose(0, 1))
 
 
 def movers(problem: Problem) -> Iterator[list[Tensor]]:

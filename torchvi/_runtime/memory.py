@@ -1,5 +1,6 @@
 """How much memory a solve can still get."""
 
+import ctypes
 import math
 import re
 from contextlib import suppress
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+_WORTH_RELEASING = 2**20
 # A control group's limit and its use, in versions 2 and 1.
 _GROUPS = (
     ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
@@ -40,3 +42,13 @@ def free_bytes(device: torch.device) -> float:
     for limit, use in (("Max address space", "VmSize"), ("Max data size", "VmData")):
         known.append(_number("/proc/self/limits", limit) - 1024 * _number("/proc/self/status", use))
     return min((value for value in known if not math.isnan(value)), default=math.inf)
+
+
+def release(numbers: int) -> None:
+    """Between steps on vectors of this size, give the heap's holes back to the system.
+
+    glibc keeps blocks of up to 32 MB in its heap, where torch's aligned ones leave many holes.
+    """
+    if numbers > _WORTH_RELEASING:
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL("libc.so.6").malloc_trim(0)
