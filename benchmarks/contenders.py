@@ -102,10 +102,41 @@ def heavy_game(split: str) -> peers.Solver:
     return lambda: torch.stack(list(vi.solve(game, "hsa", **options).x.values()), 1).numpy()
 
 
+def market(kind: str, days: int | str) -> peers.Solver:
+    """`days` may be a folder of hourly data."""
+    import torch
+
+    import torchvi as vi
+    from torchvi.problems import capacity_market
+
+    game = capacity_market.game(kind, **{"grid" if isinstance(days, str) else "days": days})
+
+    def run() -> np.ndarray:
+        result = vi.solve(game, dtype=torch.float64)
+        if result.status != "converged":
+            raise RuntimeError(result.message)
+        return np.array([[[own["capacity"].item() for own in result.x.values()]]])
+
+    return run
+
+
+def market_peer(name: str, days: int) -> peers.Solver:
+    """Its time is its own, without the making of the matrices."""
+    import market_peers
+
+    solver = getattr(market_peers, name)(days)
+
+    def run() -> np.ndarray:
+        capacities, DETAILS["seconds"] = solver()
+        return capacities[None, None]
+
+    return run
+
+
 CONTENDERS: dict[str, Callable[..., peers.Solver]] = {
     function.__name__: function
     for function in (
-        *(paper_loop, exact_game, many_firms, heavy_game),
+        *(paper_loop, exact_game, many_firms, heavy_game, market, market_peer),
         *(peers.with_jax, peers.with_torch, peers.with_numba, peers.with_nashopt),
     )
 }

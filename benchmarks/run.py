@@ -13,13 +13,12 @@ import torch
 from accuracy import accuracy
 from matplotlib.figure import Figure
 from measure import Contender, race, table
-from stages import coverage
+from stages import cases, coverage, launches, market
 from training import auctions, classes, networks
 
 import torchvi as vi
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import games
 from library import complementarity, kinked, nash, nonlinear, programs
 
 PLOT = Path(__file__).parents[1] / "docs/speed.png"
@@ -79,9 +78,6 @@ def library() -> None:
             [name, len(steps), solved, int(np.median(steps)), np.median(seconds), max(seconds)]
         )
     table(["family", "problems", "solved", "median steps", "median, s", "longest, s"], rows)
-    began = time.perf_counter()
-    result = vi.solve(games.capacity_market(10))
-    print(f"The capacity market: {result.steps} steps, {time.perf_counter() - began:.1f} s.\n")
 
 
 def scaling() -> None:
@@ -162,7 +158,7 @@ if __name__ == "__main__":
         f.__name__: f
         for f in (
             *(loop, exact, library, scaling, overhead, ranks, commands, data, accuracy),
-            *(networks, auctions, classes, coverage),
+            *(networks, auctions, classes, market, cases, launches, coverage),
         )
     }
     if unknown := set(sys.argv[1:]) - sections.keys():

@@ -135,6 +135,25 @@ def benchmark(firms, nodes):
     return cournot.game(1, firms, nodes, noisy=False, unit_costs=costs, start=0.5)
 
 
+def pricing(case=None):
+    """Three sellers under logit demand."""
+
+    def seller(index):
+        def cost(x, xi):
+            prices, xi = torch.stack(list(x.values())), case or xi
+            pull = (xi["quality"] - prices).exp()
+            return (xi["cost"][index] - prices[index]) * pull[index] / (1 + pull.sum())
+
+        return vi.Player(cost, vi.Box(0))
+
+    return vi.Game({str(index): seller(index) for index in range(3)})
+
+
+def pricing_cases(count):
+    draws = torch.rand(count, 2, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return {"quality": 1 + 3 * draws[:, 0], "cost": 0.5 + draws[:, 1]}
+
+
 def quadratic(sigma=1.0, domain=None):
     """F = (2a + b − 4, 2b − a − 3) + noise: η = 2, L = √5, and the solution is (1, 2)."""
     players = {

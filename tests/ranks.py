@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 import torchvi as vi
-from torchvi.problems import auction, cournot, duopoly, river_basin
+from torchvi.problems import auction, capacity_market, cournot, duopoly, river_basin
 
 SMOOTHED = {"method": "dasa", "steps": 60, "runs": 2, "smoothing": vi.MCR(0.1)}
 CASES = {
@@ -20,6 +20,7 @@ CASES = {
     "runs auto": ("runs", duopoly.game, {"samples": 1000, "runs": 5}),
     "runs dasa": ("runs", duopoly.game, {"method": "dasa", "steps": 300, "runs": 5}),
 }
+STAGED = {"averse market": lambda: capacity_market.game("averse", days=5, level=0.7)}
 
 
 def failing_game(fail):
@@ -53,6 +54,8 @@ def main(folder):
         vi.solve(build(), split=split, logdir=folder / name, **options)
         again = vi.solve(build(), split=split, logdir=folder / name, resume=True, **options)
         again.save(folder / f"{name}-{rank}.json")
+    for name, build in STAGED.items():
+        vi.solve(build(), split="samples").save(folder / f"{name}-{rank}.json")
     (folder / f"gradient-{rank}").write_text(str(data_parallel_gradient(int(rank))))
     timed = vi.solve(auction.game(), gradient="values", seconds=0.5, split="samples")
     timed.save(folder / f"timed-{rank}.json")

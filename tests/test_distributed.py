@@ -6,6 +6,7 @@ import socket
 import games
 import pytest
 import ranks
+import torch
 from support import close, finish, launch, logged
 
 import torchvi as vi
@@ -45,6 +46,12 @@ def test_splits_checkpoints_and_failures(size, tmp_path):
         else:
             assert ((x - x.new_tensor([35, 20])).abs() < 4 * stderr).all() and stderr.max() < 0.5
             assert len(x.unique()) == x.numel() == 2 * options.get("runs", 1)
+    for name, build in ranks.STAGED.items():
+        divided, alone = vi.Result.load(tmp_path / f"{name}-{size - 1}.json"), vi.solve(build())
+        assert divided.status == "converged"
+        torch.testing.assert_close(
+            (divided.x, divided.costs), (alone.x, alone.costs), atol=1e-7, rtol=1e-9
+        )
     # Distinct streams: the error is that of all 6,000 samples.
     spread = vi.Result.load(tmp_path / "samples auto").stderr["a"]
     assert spread == pytest.approx((400 / 12 / 9 / 6000) ** 0.5, rel=0.25)

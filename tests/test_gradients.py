@@ -96,18 +96,18 @@ def test_what_cannot_be_differentiated_is_an_error():
 
 
 def test_the_learned_tax_meets_the_limit():
-    example = runpy.run_path(ROOT / "examples/learn_tax.py")
+    example = runpy.run_path(str(ROOT / "examples/learn_tax.py"))
     close(example["rate"], 0.57436, 1e-3)
     close(example["pollution"].max(), 100, 0.1)
 
 
 def test_costs_are_fitted_to_observed_play():
-    example = runpy.run_path(ROOT / "examples/fit_costs.py")
+    example = runpy.run_path(str(ROOT / "examples/fit_costs.py"))
     close(example["fitted"], example["true_costs"], 0.2)
 
 
 def test_modules_learn_in_their_own_loop():
-    firms = runpy.run_path(ROOT / "examples/own_loop.py")["firms"]
+    firms = runpy.run_path(str(ROOT / "examples/own_loop.py"))["firms"]
     close([[firm.weight.item(), firm.bias.item()] for firm in firms], [[1, 3.5], [1, 2]], 1e-3)
 
 

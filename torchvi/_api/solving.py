@@ -22,7 +22,6 @@ from .._noise.nested import leaves
 from .._noise.smoothing import Smoothing
 from .._problem.forms import Request, formulate
 from .._problem.layout import PRICES
-from .._problem.lowered import Lowered
 from .._problem.points import lowered_point
 from .._problem.problem import Problem, placement
 from .._runtime import signals
@@ -30,13 +29,14 @@ from .._runtime.checks import count, number, unknown
 from .._runtime.clock import Clock
 from .._runtime.constant import exact
 from .._runtime.team import SPLITS, Team
-from .._solve import loop, presenting, verdict
+from .._solve import loop, verdict
 from .._solve.aside import standard_errors
 from .._solve.history import History
 from .._solve.metrics import Metric, Metrics
 from .._solve.presenting import Axes
 from .._solve.result import Interrupted, Result, as_point
 from . import modules
+from .gradients import with_gradients
 from .preparing import checked_cases, is_by_values, prepare
 
 Point = Mapping[str, Any] | Result | str | PathLike[str]
@@ -185,7 +185,7 @@ def solve(
             record.end(result, found.certificate)
         received = int(team.agree([received or clock.signals.first()])[0])
         if differentiable and not received:
-            result = _with_gradients(result, problem, found, request)
+            result = with_gradients(result, problem, found, request)
     if received:
         raise Interrupted(result, received)
     return result
@@ -199,27 +199,6 @@ def check_kinds(game: Any, smoothing: Any, compile: Any) -> None:
         raise TypeError(f"smoothing must be MSR(radius) or MCR(radius), got {smoothing!r}")
     if not isinstance(compile, bool) and compile != "auto":
         raise ValueError(f"compile must be True, False or 'auto', got {compile!r}")
-
-
-def _with_gradients(
-    result: Result, problem: Problem, end: verdict.Conclusion, request: Request
-) -> Result:
-    claim, found = end[:2]
-    unsettled = result.status == "stalled" and not result.error < 1e-3
-    if found is None or result.status == "diverged" or unsettled:
-        raise ValueError(
-            "the equilibrium cannot be differentiated, as the solve has no isolated solution "
-            f"and its system is singular or undefined. It {result.status}: {result.message}"
-        )
-    draws, game = claim.solved_on.draws if claim.solved_on else claim.fresh, problem.game
-    with torch.enable_grad():
-        if request.cases is not None:
-            cases = request.each_runs_case(problem.like)
-            data = game.data(cases, request.runs) if isinstance(game, Lowered) else cases
-            found.system.flat.problem.field.caller.data = tuple(leaves(data))
-        x = implicit.with_gradients(claim.x, found, draws)
-        axes = Axes(result.runs, result.cases)
-        return replace(result, **presenting.point(problem, x, end.tilts, axes))
 
 
 def _as_begun(request: Request, logdir: str | PathLike[str]) -> Request:

@@ -22,6 +22,11 @@ from .certificate import Certificate
 from .spread import slope_widths
 
 _REFINEMENTS = 4
+_SINGULAR = (
+    "the equilibrium cannot be differentiated: its linear system is singular. The solution or its "
+    "prices are not unique, or a cost has a kink there. Add regularization= to the game, or drop "
+    "redundant shared constraints"
+)
 
 
 def check_supported(problem: Problem, nature: Nature, split: str | None) -> None:
@@ -54,27 +59,39 @@ def check_supported(problem: Problem, nature: Nature, split: str | None) -> None
 
 
 class _Adjoint:
-    def __init__(self, system: System, z: Tensor, free: Tensor) -> None:
-        self._flat, self._z, self._eps = system.flat, z, system.eps
+    def __init__(self, system: System, z: Tensor, free: Tensor, usable: Tensor) -> None:
+        self._flat, self._z, self._eps, self._usable = system.flat, z, system.eps, usable
         value, matrix = system.linearize(z)
         scale = gauge(system, z, value, matrix)
         rows, self.columns = equilibrate(matrix, *scalings(matrix, scale, value, free))
         self._equations = Scaled(matrix, rows, self.columns, (~free).to(z), self._eps**0.85)
 
     def pull_back(self, gradient: Tensor) -> Tensor:
+        if (asked := gradient.any(-1) & ~self._usable).any():
+            raise ValueError(
+                f"case {int(asked.int().argmax())} cannot be differentiated, as it has no isolated "
+                "solution; see run_status, and leave it out of the loss"
+            )
+        u, failed = self._solved(gradient)
+        if failed.any():
+            raise ValueError(_SINGULAR)
+        return u.where(self._usable[:, None], 0.0)
+
+    def probe(self, gradient: Tensor, *, each_alone: bool) -> None:
+        """A singular system can be consistent for one gradient, but not for a random one."""
+        failed = self._solved(gradient)[1]
+        self._usable = self._usable & ~failed
+        if failed.any() and not (each_alone and self._usable.any()):
+            raise ValueError(_SINGULAR)
+
+    def _solved(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         equations, extra = self._equations, self._flat.size - gradient.shape[-1]
         whole = torch.nn.functional.pad(gradient.to(self._z), (0, extra))
         rhs = self.columns * self._flat.moves(self._z, whole)
         u = equations.solve(rhs, _REFINEMENTS, transposed=True)
         size, left = rhs.norm(dim=-1), (equations.times(u, transposed=True) - rhs).norm(dim=-1)
         solved = (left <= self._eps**0.4 * size) & (u.norm(dim=-1) <= self._eps**-0.7 * size)
-        if (size.isfinite() & ~solved).any():
-            raise ValueError(
-                "the equilibrium cannot be differentiated: its linear system is singular. The "
-                "solution or its prices are not unique, or a cost has a kink there. Add "
-                "regularization= to the game, or drop redundant shared constraints"
-            )
-        return -equations.rows * u
+        return -equations.rows * u, size.isfinite() & ~solved
 
     def push_forward(self, change: Tensor) -> Tensor:
         """How the point moves when the map changes."""
@@ -125,8 +142,11 @@ class _Equilibrium(torch.autograd.Function):
         return _PullBack.apply(gradient, ctx.adjoint) + _NoSecond.apply(value), None, None
 
 
-def with_gradients(x: Tensor, found: Certificate, draws: Draws) -> Tensor:
-    """`x`, differentiable in the tensors that the game uses. `draws` are samples to average."""
+def with_gradients(x: Tensor, found: Certificate, draws: Draws, usable: Tensor | None) -> Tensor:
+    """`x`, differentiable in the tensors that the game uses. `draws` are samples to average.
+
+    Cases that are not `usable` have been given the data of the first that is.
+    """
     system, z, free, problem = found.system, found.z, found.free, found.system.flat.problem
     if system.flat.by_differences:
         raise ValueError(
@@ -136,6 +156,11 @@ def with_gradients(x: Tensor, found: Certificate, draws: Draws) -> Tensor:
     if len(z) < len(x):
         z, free = system.flat.embed(x), free.expand(len(x), -1)
         z[:, problem.layout.size :] = found.z[:, problem.layout.size :]
+    each_alone, usable = (
+        usable is not None,
+        torch.ones_like(x[:, 0], dtype=torch.bool) if usable is None else usable,
+    )
+    z, free = (v.where(usable[:, None], v[usable.int().argmax()]) for v in (z, free))
     if draws:
         draws, widths = take(draws, 0, max(8, problem.field.room // len(x))), None
         if system.flat.plan.rounded:
@@ -143,10 +168,9 @@ def with_gradients(x: Tensor, found: Certificate, draws: Draws) -> Tensor:
             widths = slope_widths(system.flat, z, draws)
         system = system.over(Average(draws, None, widths))
     with torch.no_grad():
-        adjoint = _Adjoint(system, z, free)
-    # A singular system can be consistent for one gradient, but not for a random one.
+        adjoint = _Adjoint(system, z, free, usable)
     random = system.random(1, "singular")[0] / adjoint.columns
     # Constraints by scenario often repeat each other, so their duals are asked about only if used.
     probed = problem.layout.decisions if isinstance(problem.game, Lowered) else x.shape[-1]
-    adjoint.pull_back(random.nan_to_num(0.0, 0.0, 0.0)[:, :probed])
+    adjoint.probe(random.nan_to_num(0.0, 0.0, 0.0)[:, :probed], each_alone=each_alone)
     return _Equilibrium.apply(system.flat.with_graph(z), x, adjoint)
