@@ -14,6 +14,7 @@ from accuracy import accuracy
 from matplotlib.figure import Figure
 from measure import Contender, race, table
 from stages import cases, coverage, launches, market
+from tables import tables
 from training import auctions, classes, networks
 
 import torchvi as vi
@@ -137,13 +138,6 @@ def commands() -> None:
 
 
 def data() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "million.csv")
-        numbers = np.random.default_rng(0).random((1_000_000, 3)) * 100
-        np.savetxt(path, numbers, "%.4f", ",", header="a,b,c", comments="")
-        began = time.perf_counter()
-        rows = len(vi.Scenarios.from_csv(path))
-        print(f"{rows:,} rows of 3 columns load in {time.perf_counter() - began:.1f} s.\n")
     networks = sorted(Path(os.environ.get("TNTP_DIR", "absent")).resolve().glob("*/"))
     results = []
     for network in filter(Path.is_dir, networks):
@@ -158,7 +152,7 @@ if __name__ == "__main__":
         f.__name__: f
         for f in (
             *(loop, exact, library, scaling, overhead, ranks, commands, data, accuracy),
-            *(networks, auctions, classes, market, cases, launches, coverage),
+            *(networks, auctions, classes, market, cases, launches, coverage, tables),
         )
     }
     if unknown := set(sys.argv[1:]) - sections.keys():

@@ -47,15 +47,18 @@ def made_days(count: int) -> vi.Scenarios:
 
 
 def grid_days(folder: str | Path) -> vi.Scenarios:
-    def total(file: str) -> Tensor:
-        columns: Any = vi.Scenarios.from_csv(Path(folder, file)).data
-        places = [
-            columns[name] for name in columns if name not in ("Year", "Month", "Day", "Period")
-        ]
-        return torch.stack(places).sum(0).reshape(-1, HOURS)
+    load, wind = (
+        vi.Scenarios.from_long(Path(folder, file), day=["Year", "Month", "Day"], hour="Period")
+        for file in ("DAY_AHEAD_regional_Load.csv", "DAY_AHEAD_wind.csv")
+    )
+    if load.labels != wind.labels:
+        raise ValueError(f"the files of load and wind in {folder} cover different days")
+    data = {"demand": 40 + SLOPE * _total(load.data), "wind": _total(wind.data) / WIND_FARMS}
+    return vi.Scenarios(data, labels=load.labels)
 
-    load, wind = total("DAY_AHEAD_regional_Load.csv"), total("DAY_AHEAD_wind.csv")
-    return vi.Scenarios({"demand": 40 + SLOPE * load, "wind": wind / WIND_FARMS})
+
+def _total(places: Any) -> Tensor:
+    return torch.stack(list(places.values())).sum(0)
 
 
 def supply(x: dict[str, Any]) -> Tensor:

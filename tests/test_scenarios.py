@@ -42,7 +42,7 @@ def test_files_as_people_save_them(kind, tmp_path):
         (b"a;b\n1,200;2\n3;4\n", "row 2, column 'a'.*ambiguous"),
         (b"a;b\n1,5;2,5\n3.5;4,5\n", "row 3, column 'a'"),
         (b"a,b\n1,2\n3,4,5\n6,7\n", "row 3 has 3 cells"),
-        (b"k,a\nx,1\ny,3\nMean,2\n", "row 4 looks like a summary"),
+        (b"k,a\nx,1\ny,3\nMean,7\n", "row 4 looks like a summary"),
         (b"a,a\n1,2\n", "two columns"),
         (b"1,2\n3,4\n", "no header"),
         (b"", "no rows"),

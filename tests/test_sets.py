@@ -108,6 +108,7 @@ def test_contract(kind, seed, n):
     single = domain.project(z.float())
     assert single.dtype == torch.float32
     close(single, x, 1e-3)
+    vi.check_set(domain, n, seed=seed)
 
 
 @pytest.mark.parametrize("kind", KINDS)

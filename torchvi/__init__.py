@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from ._sets import Product as Product
     from ._sets import Projection as Projection
     from ._sets import Simplex as Simplex
+    from ._sets.contract import check_set as check_set
+    from ._sets.custom import Set as Set
     from ._solve.result import Interrupted as Interrupted
     from ._solve.result import Result as Result
     from ._study.api import study as study
@@ -54,6 +56,8 @@ _HOMES = {
     "Result": "_solve.result",
     "Scenarios": "_noise.scenarios",
     "Simplex": "_sets",
+    "Set": "_sets.custom",
+    "check_set": "_sets.contract",
     "Study": "_study.table",
     "Constraint": "_model.constraints",
     "CVaR": "_model.risk",

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from . import Equilibrium, Network, equilibrium, load
-from ._tntp import TOWN
+from ._tntp import FORMULA, TOWN
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,7 +39,13 @@ def _write_flows(network: Network, found: Equilibrium, path: Path | None) -> Pat
         Path("runs").mkdir(exist_ok=True)
         folder = tempfile.mkdtemp(prefix=time.strftime("routing-%Y%m%d-%H%M%S-"), dir="runs")
         path = Path(folder, "flow.tntp")
-    rows = zip(network.tail, network.head, found.flows, found.times, strict=True)
+    rows = zip(
+        network.in_file(network.tail),
+        network.in_file(network.head),
+        found.flows,
+        found.times,
+        strict=True,
+    )
     lines = ["From\tTo\tVolume\tCost", *("\t".join(map(str, row)) for row in rows)]
     path.write_text("\n".join(lines) + "\n")
     return path
@@ -68,7 +74,7 @@ def main() -> int:
     summary = {
         name: getattr(found, name) for name in ("status", "objective", "gap", "rounds", "routes")
     }
-    summary["flows_file"] = str(path)
+    summary |= {"assumed_link_time": FORMULA, "flows_file": str(path)}
     if flags.json:
         print(json.dumps({**summary, "flows": found.flows.tolist()}))
     else:

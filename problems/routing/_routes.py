@@ -46,9 +46,12 @@ def shortest(
             going = previous != sources[source_of[pairs]]
             pairs, node = pairs[going], previous[going]
     for pair in np.flatnonzero(np.isinf(least))[:1]:
+        origin, destination = network.in_file(
+            np.r_[network.origin[pair], network.destination[pair]]
+        )
         raise ValueError(
-            f"destination {network.destination[pair]} cannot be reached from origin "
-            f"{network.origin[pair]}, which sends it {network.demand[pair]:g} trips"
+            f"destination {destination} cannot be reached from origin {origin}, which sends it "
+            f"{network.demand[pair]:g} trips"
         )
     entries = np.concatenate(rows), np.concatenate(links)
     return least, sparse.csr_array((np.ones(len(entries[0])), entries), (len(beat), len(times)))

@@ -4,7 +4,7 @@ import codecs
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -24,13 +24,19 @@ _COLUMNS = (
     "toll",
 )
 _REQUIRED = 7
+FORMULA = "free-flow time * (1 + B * (flow / capacity)^power), plus the weighted toll and length"
+_LARGEST_FILE = 2 * 10**9
+_OTHER_FORMULA = re.compile(r"asymmetric|priority|junction", re.IGNORECASE)
 _TAG = re.compile(r'"?<([^>]*)>(.*)')
-_TRIP = re.compile(r"([^\s:;]+)\s*:\s*([^\s:;]+)")
+_TRIP = re.compile(r"(?<![^\s:;])([^\s:;]+)\s*:\s*([^\s:;]+)")
 
 
 @dataclass(frozen=True)
 class Network:
-    """A link's time is fixed + free_time·(1 + b·(flow/capacity)^power). Nodes count from 1."""
+    """A link's time is fixed + free_time·(1 + b·(flow/capacity)^power). Nodes count from 1.
+
+    If the file numbers its nodes otherwise, `numbers` has its number for each.
+    """
 
     nodes: int
     first_through: int
@@ -44,6 +50,10 @@ class Network:
     origin: np.ndarray
     destination: np.ndarray
     demand: np.ndarray
+    numbers: np.ndarray | None = None
+
+    def in_file(self, nodes: np.ndarray) -> np.ndarray:
+        return nodes if self.numbers is None else self.numbers[nodes - 1]
 
     def times(self, flows: np.ndarray) -> np.ndarray:
         return self.fixed + self.free_time * (1 + self.b * (flows / self.capacity) ** self.power)
@@ -62,12 +72,18 @@ class _File:
             seen = ", ".join(path.name for path in found) or "none"
             raise ValueError(f"{folder} must hold one file named *_{kind}.tntp; found {seen}")
         self.path, self.tags, self.line = found[0], dict[str, tuple[int, str]](), 0
+        self.hints = False  # at link times of another form
 
     def __iter__(self) -> Iterator[str]:
         """The lines of data. Metadata goes to `tags`."""
+        if not self.path.is_file() or self.path.stat().st_size > _LARGEST_FILE:
+            raise ValueError(f"{self.path} must be a file within the limit of 2 GB")
         raw = self.path.read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+        self.hints = bool(
+            _OTHER_FORMULA.search(f"{self.path.parent.name} {self.path.name} {text[:3000]}")
+        )
         for self.line, line in enumerate(re.split(r"\r\n?|\n", text), 1):
             content = line.partition("~")[0].strip().strip("\x1a")
             if tag := _TAG.match(content):
@@ -87,12 +103,10 @@ class _File:
             raise self.error(f"the {name} must be a number that is not negative, got {text!r}")
         return value
 
-    def node(self, name: str, text: str, most: float) -> int:
+    def node(self, name: str, text: str) -> int:
         value = self.number(name, text)
-        if not (value.is_integer() and 1 <= value <= most):
-            raise self.error(
-                f"the {name} must be a whole number from 1 to {most:.0f}, got {text!r}"
-            )
+        if not (value.is_integer() and value < 2**53):
+            raise self.error(f"the {name} must be a whole number, got {text!r}")
         return int(value)
 
     def tag(self, name: str, default: float) -> float:
@@ -113,32 +127,90 @@ def load(
     if not Path(folder).is_dir():
         raise ValueError(f"there is no folder {folder}")
     file = _File(Path(folder), "net")
-    tail, head, capacity, length, time, b, power, _, toll = _links(file).T
+    links, lines = _links(file)
+    capacity, length, time, b, power, _, toll = links.T[2:]
     weights = (
         file.tag("TOLL FACTOR", 0) if toll_weight is None else toll_weight,
         file.tag("DISTANCE FACTOR", 0) if distance_weight is None else distance_weight,
     )
     if not all(0 <= weight < math.inf for weight in weights):
         raise ValueError(f"the toll and distance weights must not be negative, got {weights}")
-    nodes = int(file.tag("NUMBER OF NODES", max(tail.max(), head.max())))
-    trips = _trips(_File(Path(folder), "trips"), int(file.tag("NUMBER OF ZONES", nodes)), nodes)
+    if file.hints:
+        warnings.warn(
+            f"{file.path} may be meant for other link times; they are taken as {FORMULA}",
+            stacklevel=2,
+        )
+    if unreal := int(((capacity == 0) & (time == 0) & (length > 0)).sum()):
+        warnings.warn(
+            f"{file.path} has {unreal} links with a length but no capacity and no time. They are "
+            "taken as free; remove them if they are closed",
+            stacklevel=2,
+        )
+    ends, first = links[:, :2].astype(np.int64), int(file.tag("FIRST THRU NODE", 1))
+    nodes, numbers = _numbering(file, ends, lines)
+    zones = range(1, 1 + min(nodes, int(file.tag("NUMBER OF ZONES", nodes))))
+    origin, destination, demand = _trips(
+        _File(Path(folder), "trips"), zones if numbers is None else {*numbers.tolist()}
+    )
+    if numbers is not None:
+        ends, origin, destination = (
+            np.searchsorted(numbers, v) + 1 for v in (ends, origin, destination)
+        )
+        first = int(np.searchsorted(numbers, first)) + 1 if "FIRST THRU NODE" in file.tags else 1
     return Network(
-        *(nodes, int(file.tag("FIRST THRU NODE", 1)), tail.astype(int), head.astype(int)),
-        *(np.where(capacity > 0, capacity, 1), time, b, power),
+        *(
+            nodes,
+            first,
+            ends[:, 0],
+            ends[:, 1],
+            np.where(capacity > 0, capacity, 1),
+            time,
+            b,
+            power,
+        ),
         weights[0] * toll + weights[1] * length,
-        *trips,
+        *(origin, destination, demand, numbers),
     )
 
 
-def _links(file: _File) -> np.ndarray:
-    rows = []
-    for line in file:
-        cells = line.replace(";", " ").split()
+def _numbering(file: _File, ends: np.ndarray, lines: list[int]) -> tuple[int, np.ndarray | None]:
+    """How many nodes there are, and their numbers unless those run from 1."""
+    used = np.unique(ends)
+    declared = int(file.tag("NUMBER OF NODES", used[-1]))
+    outside = (ends < 1) | (ends > declared)
+    if not outside.any() and used[-1] < 100 * len(used):
+        return min(declared, 100 * len(used)), None
+    # One number out of a range that the others keep to is a slip, and no other numbering.
+    strays = np.unique(ends[outside])
+    if len(used) > declared or (len(strays) == 1 and strays[0] > 0 and len(used) != declared):
+        row, side = np.argwhere(outside)[0] if outside.any() else (0, 0)
+        file.line = lines[row]
+        raise file.error(
+            f"the {_COLUMNS[side]} must be from 1 to {declared}, got {ends[row, side]}"
+        )
+    return len(used), used
+
+
+def _records(file: _File, line: str) -> list[list[str]]:
+    """A semicolon ends a link, unless it stands between all the cells."""
+    parts = [part.split() for part in line.split(";") if part.strip()]
+    records = parts if max(map(len, parts)) >= _REQUIRED else [line.replace(";", " ").split()]
+    for cells in records:
         if len(cells) < _REQUIRED:
-            raise file.error(f"a link needs {', '.join(_COLUMNS[:_REQUIRED])}; got {line!r}")
-        most = file.tag("NUMBER OF NODES", math.inf)
+            raise file.error(f"a link needs {', '.join(_COLUMNS[:_REQUIRED])}; got {line[:200]!r}")
+        if len(cells) >= 2 * _REQUIRED:
+            raise file.error(f"{len(cells)} cells are too many for a link; end each link with ';'")
+    return records
+
+
+def _links(file: _File) -> tuple[np.ndarray, list[int]]:
+    rows, lines, closed = [], [], 0
+    for cells in (cells for line in file for cells in _records(file, line)):
+        if cells[4].lower() in ("inf", "infinity"):
+            closed += 1
+            continue
         row: list[float] = [
-            file.node(n, cell, most) for n, cell in zip(_COLUMNS[:2], cells, strict=False)
+            file.node(n, cell) for n, cell in zip(_COLUMNS[:2], cells, strict=False)
         ]
         row += [
             file.number(name, cell) for name, cell in zip(_COLUMNS[2:], cells[2:], strict=False)
@@ -146,31 +218,44 @@ def _links(file: _File) -> np.ndarray:
         if row[2] == 0 and row[4] * row[5] > 0:
             raise file.error("the capacity must be positive on a link that can be congested")
         rows.append(row + [0] * (len(_COLUMNS) - len(row)))
-    declared = file.tag("NUMBER OF LINKS", len(rows))
-    if declared != len(rows) or not rows:
+        lines.append(file.line)
+    declared = file.tag("NUMBER OF LINKS", len(rows) + closed)
+    if closed:
+        warnings.warn(f"{file.path}: {closed} links take forever, and are left out", stacklevel=3)
+    if declared != len(rows) + closed or not rows:
         file.line = file.tags.get("NUMBER OF LINKS", (1,))[0]
-        raise file.error(f"{declared:.0f} links are declared, but the file has {len(rows)}")
-    return np.array(rows, dtype=np.float64)
+        raise file.error(
+            f"{declared:.0f} links are declared, but the file has {len(rows) + closed}"
+        )
+    return np.array(rows, dtype=np.float64), lines
 
 
-def _trips(file: _File, zones: int, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _trips(file: _File, zones: Container[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def zone(name: str, text: str) -> int:
+        if (number := file.node(name, text)) not in zones:
+            raise file.error(f"the {name} {text!r} is no zone of the network")
+        return number
+
     demands: dict[tuple[int, int], float] = {}
-    origin, total, most = None, 0.0, min(zones, nodes)
-    for line in file:
+    origin, total, lines = None, 0.0, dict[tuple[int, int], int]()
+    for line in (
+        part for whole in file for part in re.split(r"(?i)(?=origin)", whole) if part.strip()
+    ):
         if start := re.match(r"origin\s*([^\s;]*)", line, re.IGNORECASE):
-            origin, line = file.node("origin", start[1], most), line[start.end() :]
+            origin, line = zone("origin", start[1]), line[start.end() :]
         if origin is None:
-            raise file.error(f"expected a line such as 'Origin 1', got {line!r}")
+            raise file.error(f"expected a line such as 'Origin 1', got {line[:200]!r}")
         if stray := _TRIP.sub("", line).strip("; \t"):
-            raise file.error(f"expected entries such as '2 : 100.0;', got {stray!r}")
-        for zone, amount in _TRIP.findall(line):
-            pair, demand = (
-                (origin, file.node("destination", zone, most)),
-                file.number("demand", amount),
-            )
+            raise file.error(f"expected entries such as '2 : 100.0;', got {stray[:200]!r}")
+        for destination, amount in _TRIP.findall(line):
+            pair, demand = (origin, zone("destination", destination)), file.number("demand", amount)
             total += demand
             if demand > 0 and pair[0] != pair[1]:
-                demands[pair] = demands.get(pair, 0) + demand
+                if pair in demands:
+                    raise file.error(
+                        f"the trips from {pair[0]} to {pair[1]} are in line {lines[pair]} too"
+                    )
+                demands[pair], lines[pair] = demand, file.line
     if not demands:
         raise ValueError(f"{file.path} has no trips between different zones")
     declared = file.tag("TOTAL OD FLOW", total)

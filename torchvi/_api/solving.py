@@ -132,6 +132,30 @@ def solve(
         team = _team(split, like, axes.total)
         cleanup.enter_context(team.together())
         clock.alone = team.size == 1
+        if team.size > 1:
+            asked = {
+                "method": choose.describe(method),
+                **budget.stored(),
+                **axes._asdict(),
+                **vars(settings),
+            }
+            asked |= {
+                "seed": seed,
+                "split": split,
+                "dtype": like.dtype,
+                "gradient": gradient,
+                "resume": resume,
+            }
+            asked |= {
+                "log_every": log_every,
+                "logdir": logdir is not None,
+                "seconds": seconds is not None,
+            }
+            asked |= {
+                "smoothing": smoothing and (type(smoothing).__name__, smoothing.radius),
+                "game": game,
+            }
+            _check_agreement(team, asked)
         request = Request(axes.total, seed, smoothing, first, team, budget.batch, by_values, cases)
         request = replace(request, method=choose.describe(method), samples=budget.samples)
         request = _as_begun(request, logdir) if resume and logdir is not None else request
@@ -213,6 +237,17 @@ def _as_begun(request: Request, logdir: str | PathLike[str]) -> Request:
     if (scenarios := options.get("scenarios")) is None:
         return replace(request, may_sum=False)
     return replace(request, samples=None if scenarios == "all" else request.samples or scenarios)
+
+
+def _check_agreement(team: Team, asked: dict[str, Any]) -> None:
+    """Ranks that differ would meet at different places, and hang."""
+    first, *others = team.collect({name: repr(value) for name, value in asked.items()})
+    for rank, other in enumerate(others, 1):
+        for name in (name for name in first if first[name] != other[name]):
+            raise ValueError(
+                f"all ranks must call solve alike, but {name} is {first[name]} on rank 0 and "
+                f"{other[name]} on rank {rank}"
+            )
 
 
 def _team(split: str | None, like: Tensor, runs: int) -> Team:

@@ -112,6 +112,7 @@ def _solve(command: argparse.ArgumentParser) -> None:
     add("--log-every", type=whole_number, metavar="STEPS", help="default: gaps that widen")
     add("--split", choices=["players", "samples", "runs"], help="what torchrun's processes divide")
     add("--json", action="store_true", default=False, help="print the result alone, as JSON")
+    add("--csv", metavar="FILE", help="write the result as a table, one value a row; - prints it")
 
 
 def _study(command: argparse.ArgumentParser) -> None:

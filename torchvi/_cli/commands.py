@@ -1,6 +1,8 @@
 """What `torchvi solve` and `torchvi study` do."""
 
 import os
+import re
+import shlex
 import sys
 import time
 from argparse import Namespace
@@ -18,7 +20,7 @@ from .._runtime.devices import available
 from .._solve.result import Interrupted
 from .loading import load
 
-_OWN_FLAGS = ("command", "game", "set", "json", "traceback")
+_OWN_FLAGS = ("command", "game", "set", "json", "csv", "traceback")
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -55,7 +57,8 @@ def _folder(options: dict[str, Any], name: str, *, create: bool) -> Iterator[Non
     if "logdir" in options:
         yield
         return
-    stem = f"{Path(name).stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+    plain = re.sub(r"[^\w-]+", "_", Path(name).stem).strip("_-")[:60] or "game"
+    stem = f"{plain}-{time.strftime('%Y%m%d-%H%M%S')}"
     for attempt in count(1):
         folder = options["logdir"] = Path("runs", stem + f"-{attempt}" * (attempt > 1))
         with suppress(FileExistsError):
@@ -75,6 +78,11 @@ def solve(arguments: Namespace) -> int:
         raise ValueError("under torchrun, say what to divide: --split players, samples or runs")
     if options.get("resume") and "logdir" not in options:
         raise ValueError("--resume needs the --logdir of the run to go on with")
+    table = getattr(arguments, "csv", None)
+    if table == "-" and arguments.json:
+        raise ValueError("--csv - and --json both print the result; give --csv a file")
+    if table not in (None, "-") and (Path(table).is_dir() or not Path(table).parent.is_dir()):
+        raise ValueError(f"--csv needs a file in a folder that exists, got {table}")
     with _defaults(options):
         game, suggested = load(arguments.game, dict(arguments.set))
         budget = {"steps", "samples", "seconds"}
@@ -87,10 +95,18 @@ def solve(arguments: Namespace) -> int:
         except Interrupted as interruption:
             result, status = interruption.result, 128 + interruption.signal
     if leads:
-        print(result.to_json() if arguments.json else result, flush=True)
-        if arguments.json and status:
+        if table == "-":
+            print(result.to_csv(), end="", flush=True)
+        else:
+            print(result.to_json() if arguments.json else result, flush=True)
+            if table is not None:
+                result.to_csv(table)
+        if (arguments.json or table == "-") and status:
             print(f"torchvi: {result.status}: {result.message}", file=sys.stderr)
-        print(f"To see the run: tensorboard --logdir {result.logdir}", file=sys.stderr)
+        print(
+            f"To see the run: tensorboard --logdir {shlex.quote(str(result.logdir))}",
+            file=sys.stderr,
+        )
     return status
 
 

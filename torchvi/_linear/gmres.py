@@ -46,7 +46,7 @@ def _cycle(
     for index in range(steps):
         image = apply(_only(working, source))
         whole = _norm(image)
-        gain, known, overlaps = whole, images[..., :index, :], []
+        gain, known, overlaps = whole, images[..., :index, :], list[Tensor]()
         # Gram-Schmidt loses orthogonality where it cancels much, and is then done again.
         while index and len(overlaps) < 2 and (not overlaps or (gain < _CANCELLED * whole).any()):
             overlaps.append(image[..., None, :] @ known.mT)

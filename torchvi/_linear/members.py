@@ -16,7 +16,7 @@ from .schedule import Schedule
 class Blocks(NamedTuple):
     """Of one size. Slots are in the order of their elimination."""
 
-    index: Tensor  # (slots, members)
+    positions: Tensor  # (slots, members)
     row: Tensor
     column: Tensor
     values: Tensor  # (entries, runs, members)
@@ -24,12 +24,12 @@ class Blocks(NamedTuple):
 
     def taken(self, vectors: Tensor) -> Tensor:
         """(runs, size) as (slots, runs, members)."""
-        found = vectors.gather(1, self.index.flatten().expand(len(vectors), -1))
-        return found.view(len(vectors), *self.index.shape).transpose(0, 1).contiguous()
+        found = vectors.gather(1, self.positions.flatten().expand(len(vectors), -1))
+        return found.view(len(vectors), *self.positions.shape).transpose(0, 1).contiguous()
 
     def put(self, vectors: Tensor, by_slot: Tensor) -> None:
         source = by_slot.transpose(0, 1).flatten(1)
-        vectors.scatter_(1, self.index.flatten().expand_as(source), source)
+        vectors.scatter_(1, self.positions.flatten().expand_as(source), source)
 
     def times(self, by_slot: Tensor, transposed: bool, *, sizes: bool = False) -> Tensor:
         source, target = (self.row, self.column) if transposed else (self.column, self.row)
@@ -38,7 +38,7 @@ class Blocks(NamedTuple):
 
     def diagonal(self) -> Tensor:
         found, on = (
-            self.values.new_zeros(len(self.index), *self.values.shape[1:]),
+            self.values.new_zeros(len(self.positions), *self.values.shape[1:]),
             self.row == self.column,
         )
         return found.index_copy_(0, self.row[on], self.values[on])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._methods.base import Method
+from .._runtime.limits import check_room
 from .._solve.history import History
 from .._solve.loop import Observer
 from .._solve.storage import write_atomically
@@ -41,6 +42,11 @@ def _on(device: torch.device | str, value: Any) -> Any:
 
 
 def _load(path: Path) -> Any:
+    with zipfile.ZipFile(path) as archive:
+        check_room(f"opening {path}", sum(entry.file_size for entry in archive.infolist()))
+        # torch.load does not look at the checksums.
+        if archive.testzip() is not None:
+            raise ValueError("a checksum is wrong")
     with torch.serialization.safe_globals(_NUMPY_SCALARS):
         return torch.load(path, map_location="cpu", weights_only=True)
 
@@ -59,14 +65,12 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
         return None
     remedy = "It was left as it is; to start afresh, run without resume or in another logdir."
     try:
-        # torch.load does not look at the checksums.
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:
-                raise ValueError("a checksum is wrong")
         saved = _load(path)
         newer = saved["version"] > FORMAT
         if not newer and _KEYS - saved.keys():
             raise ValueError("parts are missing")
+    except MemoryError:
+        raise
     except Exception as error:
         cause = str(error).partition("\n")[0]
         raise ValueError(

@@ -10,6 +10,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from .._solve.printing import printable
 from .._solve.storage import write_error
 
 _PATTERN = "events.out.tfevents.*.torchvi"
@@ -57,7 +58,9 @@ class EventFile:
         self._records.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
-        entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+        entries = [
+            Summary.Value(tag=printable(tag), simple_value=value) for tag, value in values.items()
+        ]
         self._add(step, summary=Summary(value=entries))
 
     def histogram(self, step: int, tag: str, values: np.ndarray) -> None:
@@ -76,12 +79,13 @@ class EventFile:
             bucket_limit=(low + (high - low) / bins * np.arange(1, bins + 1)).tolist(),
             bucket=np.bincount(index.clip(max=bins - 1), minlength=bins).tolist(),
         )
-        self._add(step, summary=Summary(value=[Summary.Value(tag=tag, histo=histogram)]))
+        self._add(step, summary=Summary(value=[Summary.Value(tag=printable(tag), histo=histogram)]))
 
     def text(self, step: int, tag: str, text: str) -> None:
         from tensorboard.plugins.text.summary_v2 import text_pb
 
-        indented = "\n".join(f"    {line}" for line in text.splitlines())
+        # TensorBoard renders Markdown, and shows an indented block as it is.
+        indented = "\n".join(f"    {printable(line)}" for line in text.splitlines())
         self._add(step, summary=text_pb(tag, indented))
 
     def hyperparameters(self, values: Mapping[str, Any]) -> None:
@@ -92,7 +96,7 @@ class EventFile:
             for name, value in values.items()
             if value is not None
         }
-        self._add(0, summary=hparams_pb(plain, trial_id=str(self._path.parent)))
+        self._add(0, summary=hparams_pb(plain, trial_id=printable(str(self._path.parent))))
 
     def layout(self, groups: Mapping[str, Mapping[str, str]]) -> None:
         """Charts for the Custom Scalars page, each with the curves whose tags fit a pattern."""

@@ -10,23 +10,24 @@ from torch import Tensor
 
 from .._runtime.checks import unknown
 from .._runtime.constant import exact
+from . import long
 from .nested import placed
-from .table import read_table
+from .table import Format, read_table, tidy_name
 
 _FINE = 2**62
 
 
 class Scenarios:
-    """Noise that picks a row of `data` at random, with replacement.
+    """Noise whose samples are the rows of `data`.
 
     `data` is a tensor, an array or a dict of them, one scenario along the first axis. A sample is
-    one row, or a dict of rows. `weights` are relative probabilities.
+    one row, or a dict of rows. `weights` are relative probabilities, and `labels` name the rows.
 
     >>> len(Scenarios({"demand": [90.0, 110.0]}, weights=[3, 1]))
     2
     """
 
-    def __init__(self, data: Any, weights: Any = None) -> None:
+    def __init__(self, data: Any, weights: Any = None, *, labels: Any = None) -> None:
         named = isinstance(data, Mapping) or hasattr(data, "columns")
         columns = {name: data[name] for name in data} if named else {"data": data}
         tensors = {name: _column(name, values) for name, values in columns.items()}
@@ -38,6 +39,9 @@ class Scenarios:
         self._wants_gradient = any(getattr(part, "requires_grad", False) for part in given)
         self.data: Tensor | dict[str, Tensor] = tensors if named else tensors["data"]
         self.weights = None if weights is None else _probabilities(weights, self._count)
+        self.labels = None if labels is None else [str(label) for label in labels]
+        if self.labels is not None and len(self.labels) != self._count:
+            raise ValueError(f"{self._count} scenarios need as many labels, got {len(self.labels)}")
 
     @classmethod
     def from_csv(
@@ -55,14 +59,65 @@ class Scenarios:
         `columns` picks some of them and `weights` names a column of probabilities. The delimiter,
         decimal mark and encoding are detected unless given.
         """
-        wanted = [columns] if isinstance(columns, str) else columns
-        if wanted is not None and weights is not None:
-            wanted = [*wanted, weights]
-        table = read_table(path, wanted, delimiter, decimal, encoding)
+        weights, wanted = weights and tidy_name(weights), _wanted(columns, weights, tidy_name)
+        table = read_table(path, wanted, Format(delimiter, decimal, encoding)).numbers
         if weights is not None and weights not in table:
             raise ValueError(f"{path}: {unknown('numeric column', weights, table)}")
         chances = None if weights is None else table.pop(weights)
         return cls(table, chances)
+
+    @classmethod
+    def from_long(
+        cls,
+        table: Any,
+        *,
+        day: str | Sequence[str] | None = None,
+        hour: str | None = None,
+        time: str | None = None,
+        columns: Sequence[str] | None = None,
+        weights: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> "Scenarios":
+        """A scenario for each day of a table that has a row for each day and hour.
+
+        `table` is a CSV file's path, a data frame or a dict of columns. `day` and `hour` name its
+        columns of those, or `time` its column of timestamps, which is found if it is the only one.
+        Each numeric column becomes days × hours. The rest is as in `from_csv`.
+
+        >>> rows = {"d": ["a", "a", "b", "b"], "h": [1, 2, 2, 1], "load": [5, 6, 8, 7]}
+        >>> Scenarios.from_long(rows, day="d", hour="h").data["load"].tolist()
+        [[5.0, 6.0], [7.0, 8.0]]
+        """
+        if (day is None) != (hour is None) or (day is not None and time is not None):
+            raise ValueError("pass both day= and hour=, or time= alone")
+        is_file = isinstance(table, str | PathLike)
+        if not (is_file or isinstance(table, Mapping) or hasattr(table, "columns")):
+            raise TypeError(f"a path, a data frame or a dict is needed, got {type(table).__name__}")
+        spelt: Any = tidy_name if is_file else lambda name: name
+        named = [*(day if isinstance(day, list | tuple) else [day]), hour, time]
+        keys, wanted = [spelt(n) for n in named if n is not None], _wanted(columns, weights, spelt)
+        form, weights = Format(delimiter, decimal, encoding), weights and spelt(weights)
+        found = (
+            read_table(table, wanted, form, keys)
+            if is_file
+            else long.frame_as_table(table, wanted, keys)
+        )
+        try:
+            if day is None:
+                days, hours = long.stamps(found, keys[0] if keys else None)
+            else:
+                *parts, hours = (long.keys_of(found, key) for key in keys)
+                days = list(zip(*parts, strict=True))
+            index, labels = long.places(found, days, hours)
+            data = {name: values[index] for name, values in found.numbers.items()}
+            if weights is not None and weights not in data:
+                raise ValueError(unknown("numeric column", weights, data))
+            chances = None if weights is None else long.daily(data.pop(weights), weights, labels)
+        except ValueError as error:
+            raise ValueError(f"{table}: {error}" if is_file else str(error)) from None
+        return cls(data, chances, labels=labels)
 
     def __len__(self) -> int:
         return self._count
@@ -89,6 +144,13 @@ class Scenarios:
         return lambda count: torch.searchsorted(
             edges, torch.randint(_FINE, (count,), device=device), right=True
         )
+
+
+def _wanted(columns: Any, weights: str | None, spelt: Callable[[Any], Any]) -> list[str] | None:
+    if columns is None:
+        return None
+    names = [*([columns] if isinstance(columns, str) else columns), weights]
+    return [spelt(name) for name in names if name is not None]
 
 
 def _column(name: object, values: Any) -> Tensor:

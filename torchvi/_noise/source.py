@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from .._runtime.limits import check_nesting
 from . import loader
 from .nested import leaves, placed, rebuild
 from .scenarios import Scenarios
 
 
 def check(noise: Any) -> None:
+    check_nesting(noise, "the noise")
     if isinstance(noise, Mapping) and noise:
         for part in noise.values():
             check(part)
@@ -115,6 +117,7 @@ def _from_function(function: Callable[..., Any], count: int, like: Tensor) -> An
         stacked = (torch.stack([placed(value, like) for value in column]) for column in columns)
         return rebuild(samples[0], stacked)
     drawn = function(count)
+    check_nesting(drawn, "a sample of the noise")
     values = [placed(value, like) for value in leaves(drawn)]
     for value in values:
         if value.shape[:1] != (count,):

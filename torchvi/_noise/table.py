@@ -4,17 +4,20 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import islice
 from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._runtime import limits
 from .._runtime.checks import unknown
-from .cells import CellError, decimal_mark, is_number, is_numeric_column, to_numbers
+from . import margins
+from .cells import CellError, decimal_mark, is_missing, is_number, is_numeric_column, to_numbers
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,8 +26,24 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_SUMMARY = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|totale|average|mean", re.IGNORECASE)
 _PREVIEW = 200
+_FENCED = re.compile(r"^[ \t]*(```|~~~)[^\n]*\n(.*?)(^[ \t]*\1|\Z)", re.MULTILINE | re.DOTALL)
+_TOTAL = re.compile(r"^\s*(grand total|sub-?total|zwischensumme)\b", re.IGNORECASE)
+_RULE = re.compile(r"[-:=+ ]*---[-:=+ ]*")
+# The memory that reading takes, for a byte of the file and for a cell.
+_GROWTH, _CELL_BYTES = 16, 16
+
+
+class Table(NamedTuple):
+    numbers: dict[str, np.ndarray]
+    labels: dict[str, list[str]]  # the other columns, and those asked for as text
+    rows: Sequence[int]  # each one's number, for messages
+
+
+class Format(NamedTuple):
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
@@ -44,23 +63,42 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
 
 
 def read_table(
-    path: str | PathLike[str],
-    columns: Sequence[str] | None,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-) -> dict[str, np.ndarray]:
-    """The numeric columns of a file, by name."""
+    path: str | PathLike[str], columns: Sequence[str] | None, form: Format, keys: Sequence[str] = ()
+) -> Table:
+    """`columns` are the numeric ones to read, if not all. `keys` are read as text."""
+    delimiter, decimal, encoding = form
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
+    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
+        raise ValueError(f"delimiter must be one character, got {delimiter!r}")
+    raw = limits.read_bytes(path, _GROWTH)
     try:
-        text = decode(Path(path).read_bytes(), encoding)
-        declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
+            raise ValueError(
+                "this is a workbook or an archive; save it as CSV, or pass a data frame"
+            )
+        text = _unfenced(decode(raw, encoding))
+        declared = re.match(r'\s*"?sep=(.)"?[,;\t]*\n', text[:1000], re.IGNORECASE)
         if declared:
-            text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
-        return _parse(text, columns, delimiter or _delimiter(text), decimal)
-    except (ValueError, csv.Error) as error:
+            blank = "\n" * declared[0].count("\n")
+            text, delimiter = blank + text[declared.end() :], delimiter or declared[1]
+        return _parse(text, columns, keys, delimiter or _delimiter(text), decimal)
+    except csv.Error as error:
+        size = f"{csv.field_size_limit():,}"
+        limit = f"a cell is over the limit of {size} characters, or a quote is not closed"
+        raise ValueError(f"{path}: {limit if 'limit' in str(error) else error}") from None
+    except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _unfenced(text: str) -> str:
+    """What a Markdown fence holds, on the lines where it stands."""
+    found = _FENCED.search(text) if "```" in text[:10_000] or "~~~" in text[:10_000] else None
+    if found is None:
+        return text
+    if _FENCED.search(text, found.end()):
+        raise ValueError("the file has several fenced blocks; keep the one with the table")
+    return "\n" * text.count("\n", 0, found.start(2)) + found[2]
 
 
 def _rows(text: str, delimiter: str) -> Any:
@@ -69,7 +107,11 @@ def _rows(text: str, delimiter: str) -> Any:
 
 def _is_content(row: list[str]) -> bool:
     joined = "".join(row).strip()
-    return bool(joined) and not joined.startswith("# ")
+    return (
+        bool(joined)
+        and not joined.startswith("# ")
+        and not ("---" in joined[:50] and _RULE.fullmatch(joined[:2000]))
+    )
 
 
 def _filled(row: list[str]) -> int:
@@ -77,7 +119,11 @@ def _filled(row: list[str]) -> int:
 
 
 def _preview(text: str, delimiter: str) -> list[list[str]]:
-    return list(islice(filter(_is_content, _rows(text[:1_000_000], delimiter)), _PREVIEW))
+    rows = list(islice(filter(_is_content, _rows(text[:4_000_000], delimiter)), _PREVIEW))
+    if any(_filled(row) > limits.COLUMNS for row in rows):
+        raise ValueError(f"the table is over the limit of {limits.COLUMNS:,} columns")
+    # Three rows of a wide table say enough.
+    return rows[: max(3, _PREVIEW * 100 // max(map(len, rows), default=1))]
 
 
 def _header(rows: list[list[str]]) -> int | None:
@@ -102,6 +148,7 @@ def _header(rows: list[list[str]]) -> int | None:
         return mixed[0]
     first_data = next((index for index in wide if numeric[index]), len(rows))
     above = [index for index in named if index < first_data]
+    above = [i for i in above if not (i - 1 in above and margins.is_units(rows[i]))]
     # Of several candidates the fullest wins, then the lowest, as titles stand above the header.
     return max(above, key=lambda i: (_names(rows[i]), i), default=None)
 
@@ -125,43 +172,90 @@ def _delimiter(text: str) -> str:
 
 
 def _parse(
-    text: str, wanted: Sequence[str] | None, delimiter: str, decimal: str | None
-) -> dict[str, np.ndarray]:
+    text: str,
+    wanted: Sequence[str] | None,
+    keys: Sequence[str],
+    delimiter: str,
+    decimal: str | None,
+) -> Table:
     preview = _preview(text, delimiter)
     header = _header(preview)
     if header is None:
         raise ValueError(_why_no_header(preview))
-    names = [" ".join(name.split()) for name in preview[header][: _filled(preview[header])]]
-    lines, cells = _body(text, delimiter, header, len(names))
-    for name in wanted or ():
-        if name not in names:
-            raise ValueError(unknown("column", name, filter(None, names)))
-    chosen: dict[str, list[str]] = {}
+    names = [tidy_name(name) for name in preview[header][: _filled(preview[header])]]
+    for name in {*(wanted or ()), *keys} - {*names}:
+        raise ValueError(unknown("column", name, filter(None, names)))
+    below = header + (header + 2 < len(preview) and margins.is_units(preview[header + 1]))
+    lines, cells = _body(text, delimiter, below, preview[header], len(names))
+    summaries = _cut_summaries(lines, cells, len(names))
+    chosen, labels, asked = dict[str, int](), dict[str, list[str]](), {*(wanted or ())}
     for index, name in enumerate(names):
         column = cells[index :: len(names)]
-        if name and (is_numeric_column(column) if wanted is None else name in wanted):
-            if name in chosen:
-                raise ValueError(f"two columns are named {name!r}")
-            chosen[name] = column
+        if name in chosen or (name in labels and name in keys):
+            raise ValueError(f"two columns are named {name!r}")
+        if (
+            name
+            and name not in keys
+            and (is_numeric_column(column) if wanted is None else name in asked)
+        ):
+            chosen[name] = index
+        elif name or not is_numeric_column(column):
+            labels[name] = column
     if not chosen:
-        raise ValueError(f"none of the columns {names} holds numbers")
-    mark = decimal or decimal_mark(list(chosen.values()), delimiter)
-    table = {}
-    for name, column in chosen.items():
+        raise ValueError(f"none of the columns {names[:20]} holds numbers")
+    mark = decimal or decimal_mark([cells[at :: len(names)] for at in chosen.values()], delimiter)
+    numbers = {}
+    for name, at in chosen.items():
         try:
-            table[name] = to_numbers(column, mark)
+            numbers[name] = to_numbers(cells[at :: len(names)], mark)
         except CellError as error:
             raise ValueError(f"row {lines[error.index]}, column {name!r}: {error}") from None
-    labels = zip(cells[-len(names) :], cells[-2 * len(names) :], strict=False)
-    if any(_SUMMARY.fullmatch(last.strip(" :")) and last != above for last, above in labels):
-        return _without_total(table, lines[-1])
-    return table
+    for line, row in summaries:
+        if not _is_summary(row, [(at, numbers[name]) for name, at in chosen.items()], mark):
+            raise ValueError(
+                f"row {line} looks like a summary of the rows above; remove or rename it"
+            )
+    _refuse_subtotals(labels, lines)
+    return Table(numbers, labels, lines)
 
 
-def _without_total(table: dict[str, np.ndarray], line: int) -> dict[str, np.ndarray]:
-    if not any(np.isclose(column[:-1].sum(), column[-1], 1e-3) for column in table.values()):
-        raise ValueError(f"row {line} looks like a summary of the rows above; remove or rename it")
-    return {name: column[:-1] for name, column in table.items()}
+def tidy_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").split())
+
+
+def _cut_summaries(lines: list[int], cells: list[str], width: int) -> list[tuple[int, list[str]]]:
+    """Takes the last rows away, as far as they are summaries by their labels."""
+    found = []
+    while len(lines) > 1 and (known := margins.statistic(row := cells[-width:])):
+        at = next(at for at, cell in enumerate(row) if known[0] in cell)
+        # A word that labels other rows too is data.
+        if row[at] in cells[at:-width:width]:
+            break
+        found.append((lines.pop(), row))
+        del cells[-width:]
+    return found
+
+
+def _is_summary(row: list[str], columns: list[tuple[int, np.ndarray]], mark: str | None) -> bool:
+    known = margins.statistic(row)
+    assert known is not None
+    given = [(row[at], values) for at, values in columns if is_number(row[at])]
+    for written, values in given:
+        with suppress(CellError):
+            if margins.agrees(known[1](values), to_numbers([written], mark)[0], written):
+                return True
+    return not given
+
+
+def _refuse_subtotals(labels: dict[str, list[str]], lines: list[int]) -> None:
+    for column in labels.values():
+        kinds = dict.fromkeys(column)
+        for cell in kinds if len(kinds) > 1 else ():
+            if _TOTAL.search(cell[:100]):
+                line = lines[column.index(cell)]
+                raise ValueError(
+                    f"row {line} looks like a summary, as it says {cell!r}; remove or rename it"
+                )
 
 
 def _why_no_header(rows: list[list[str]]) -> str:
@@ -170,18 +264,39 @@ def _why_no_header(rows: list[list[str]]) -> str:
     return "no header was found: a row above the numbers must name every column"
 
 
-def _body(text: str, delimiter: str, header: int, width: int) -> tuple[list[int], list[str]]:
+def _body(
+    text: str, delimiter: str, skipped: int, header: list[str], width: int
+) -> tuple[list[int], list[str]]:
     """The line number of each row below the header, and the cells, row after row."""
+    most = (text.count("\n") + 1) * width
+    if most > limits.CELLS:
+        raise ValueError(f"the table is over the limit of {limits.CELLS:,} cells")
+    limits.check_room("the table", most * _CELL_BYTES)
     reader = _rows(text, delimiter)
     lines: list[int] = []
     cells: list[str] = []
-    for row in islice(filter(_is_content, reader), header + 1, None):
+    for row in islice(filter(_is_content, reader), skipped + 1, None):
         if len(row) != width:
             if _filled(row) > width:
                 raise ValueError(
                     f"row {reader.line_num} has {_filled(row)} cells but the header has {width}"
                 )
             row = (row + [""] * width)[:width]
-        lines.append(reader.line_num)
-        cells += row
+        # Joined files, and printed pages, repeat the header.
+        if row[-1] != header[width - 1] or row != header[:width]:
+            lines.append(reader.line_num)
+            cells += row
+    while width > 1 and len(lines) > 1 and _is_note(cells[-width:]):
+        del lines[-1], cells[-width:]
     return lines, cells
+
+
+def _is_note(row: list[str]) -> bool:
+    """Words under the table, such as its source. A row of data that was cut short has few."""
+    words = re.findall(r"[^\W\d]{2,}", " ".join(row)[:500])
+    return (
+        len(words) > 2
+        and not any(map(is_number, row))
+        and _filled(row) <= 2
+        and not any(map(is_missing, filter(None, row)))
+    )

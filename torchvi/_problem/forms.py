@@ -194,7 +194,13 @@ def _listed(noise: Any, like: Tensor) -> Stages:
     weights = (e if t.weights is None else t.weights for t, e in zip(tables, even, strict=True))
     chances = reduce(torch.kron, weights)
     chances = chances.clamp(min=LEAST_CHANCE * float(chances.max()))
-    return Stages(rebuild(noise, iter(data)), placed(chances, like), False, {})
+    return Stages(
+        rebuild(noise, iter(data)),
+        placed(chances, like),
+        False,
+        {},
+        labels=tables[0].labels if len(tables) == 1 else None,
+    )
 
 
 def _drawn(request: Request, checked: Problem) -> Stages:

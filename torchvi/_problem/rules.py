@@ -1,5 +1,6 @@
 """Named constraints as blocks of rows, and what each depends on."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -63,7 +64,15 @@ class Rule:
         return torch.stack(values), [gap for _, site in catcher.sites.values() for gap in site.gaps]
 
 
-def rules_of(game: Game) -> Iterator[Rule]:
+def rules_of(game: Game) -> list[Rule]:
+    rules = list(_rules(game))
+    for name, count in Counter(rule.name for rule in rules).items():
+        if count > 1:
+            raise ValueError(f"two constraints would both be reported as {name!r}; rename one")
+    return rules
+
+
+def _rules(game: Game) -> Iterator[Rule]:
     for name, equal in (("shared", False), ("shared_equal", True)):
         if (function := getattr(game, name)) is not None:
             yield Rule(name, None, function, equal, is_priced=True)

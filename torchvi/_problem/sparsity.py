@@ -77,11 +77,9 @@ class Sparsity:
             # The nodes of a tree share slots, so their rows came as sums.
             rows = jacobian.rows(derivative, slots.border, self._at_once)
             corner = torch.cat([batch[..., slots.border] for batch in rows]).transpose(0, 1)
-        row, column, values = zip(*found, strict=True)
-        order = (torch.cat(row) * slots.count + torch.cat(column)).argsort()
-        return Entries(
-            torch.cat(row)[order], torch.cat(column)[order], torch.cat(values)[order], corner
-        )
+        row, column, values = map(torch.cat, zip(*found, strict=True))
+        order = (row * slots.count + column).argsort()
+        return Entries(row[order], column[order], values[order], corner)
 
     def _border(
         self, product: Operator, like: Tensor, pulling: int, corner: Tensor

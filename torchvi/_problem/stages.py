@@ -20,6 +20,7 @@ class Stages:
     # By observing function: the node of each scenario, (runs or 1, scenarios), and their number.
     nodes: dict[int, tuple[Tensor, int]]
     wants_gradient: bool = False  # whether the noise was made from a tensor that does
+    labels: list[str] | None = None
 
     @property
     def count(self) -> int:

@@ -32,6 +32,8 @@ class ConvexSet:
         point = torch.as_tensor(point)
         if not point.is_floating_point():
             point = point.to(torch.get_default_dtype())
+        if point.dtype.itemsize < 4:
+            return self.project(point.float()).to(point.dtype)
         if point.ndim == 0 and not self._separable:
             return self.project(point[None])[0]
         if self._size is not None and point.shape[-1] != self._size:

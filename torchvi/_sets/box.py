@@ -1,4 +1,5 @@
 import math
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -40,13 +41,15 @@ class Box(ConvexSet):
 
     def _bind(self, members: int, shape: torch.Size) -> ConvexSet:
         def fit(name: str, bound: Tensor) -> Tensor:
-            try:
-                spread = bound.expand(members, *shape)
-            except RuntimeError:
-                raise ValueError(
-                    f"the Box's {name} bound has shape {tuple(bound.shape)}, which does not fit "
-                    f"{members} member(s) of shape {tuple(shape)}; set shape= to match"
-                ) from None
-            return bound.reshape(()) if bound.numel() == 1 else spread.reshape(members, -1)
+            if bound.numel() == 1:
+                return bound.reshape(())
+            # Like the other sets' parameters, a bound may be for the flattened decision.
+            for sides in (shape, [shape.numel()] if len(shape) > 1 else shape):
+                with suppress(RuntimeError):
+                    return bound.expand(members, *sides).reshape(members, -1)
+            raise ValueError(
+                f"the Box's {name} bound has shape {tuple(bound.shape)}, which does not fit "
+                f"{members} member(s) of shape {tuple(shape)}; set shape= to match"
+            )
 
         return self._transformed(fit)

@@ -7,6 +7,7 @@ from .base import ConvexSet, Linear, broadcast, check_bounds
 
 # Up to this size, trying every breakpoint at once is faster than sorting them.
 _SMALL = 10
+_SHIFTS = 3
 
 
 class BoxSection(ConvexSet):
@@ -65,7 +66,10 @@ class BoxSection(ConvexSet):
     def _project_carefully(self, point: Tensor) -> Tensor:
         if self._size is None:
             self._check_reach(point.shape[-1])
-        return self._project(self._shifted(point))
+        # Each shift leaves only the rounding of the last.
+        for _ in range(_SHIFTS):
+            point = self._shifted(point)
+        return self._project(point)
 
     def _clamp(self, point: Tensor) -> Tensor:
         return torch.clamp(point, self._get("lower", point), self._get("upper", point))

@@ -82,6 +82,8 @@ class Polyhedron(ConvexSet):
         return torch.clamp(point, self._get("lower", point), self._get("upper", point))
 
     def _project(self, point: Tensor) -> Tensor:
+        if torch._C._functorch.is_batchedtensor(point):
+            return _WholeBatch.apply(point, self)  # type: ignore[no-any-return]
         return self._project_weighted(point, None)
 
     def _project_weighted(self, point: Tensor, steps: Tensor | None) -> Tensor:
@@ -157,6 +159,22 @@ class Polyhedron(ConvexSet):
             lower=torch.maximum(lower, self._exact("lower")),
             upper=torch.minimum(upper, self._exact("upper")),
         )
+
+
+class _WholeBatch(torch.autograd.Function):
+    """Pivots branch on the data, which vmap forbids. So they take its batch as one of their own."""
+
+    @staticmethod
+    def forward(point: Tensor, domain: Polyhedron) -> Tensor:
+        return domain._project(point)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, point: Tensor, domain: Polyhedron) -> tuple[Tensor, int]:
+        return domain._project(point.movedim(in_dims[0], 0)), 0
 
 
 def _system(matrix_name: str, matrix: Any, name: str, limits: Any) -> list[tuple[Tensor, Tensor]]:

@@ -1,6 +1,7 @@
 import copy
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -10,7 +11,12 @@ from .._runtime.constant import exact
 from .base import ConvexSet
 from .box import Box
 
-Domain = ConvexSet | Callable[[Tensor], Tensor] | None
+
+class _Convertible(Protocol):
+    def _as_set(self) -> ConvexSet: ...
+
+
+Domain = ConvexSet | _Convertible | Callable[[Tensor], Tensor] | None
 
 
 class Projection(ConvexSet):
@@ -66,6 +72,8 @@ def as_set(domain: Domain) -> ConvexSet:
         return Box()
     if isinstance(domain, ConvexSet):
         return domain
+    if hasattr(domain, "_as_set") and not isinstance(domain, type):
+        return domain._as_set()  # type: ignore[no-any-return]
     if callable(domain) and not isinstance(domain, type):
         return Projection(domain)
     raise TypeError(

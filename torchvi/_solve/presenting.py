@@ -53,7 +53,7 @@ def point(problem: Problem, x: Tensor, tilts: Tensor | None, axes: Axes) -> dict
 
 
 def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
-    """The fields violation and scenarios, from this rank's whole points."""
+    """The fields violation, scenarios and axes, from this rank's whole points."""
     game = problem.game
     if not isinstance(game, Lowered) or game.original._is_plain:
         return {}
@@ -63,4 +63,29 @@ def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
     if stages is not None:
         by_run = stages.sampled and axes.runs is not None
         scenarios = mapped(lambda leaf: (leaf if by_run else leaf[0]).clone(), stages.table)
-    return {"violation": axes.of(found), "scenarios": scenarios}
+    labels = stages.labels if stages else None
+    return {
+        "violation": axes.of(found),
+        "scenarios": scenarios,
+        "scenario_labels": labels,
+        "axes": _inner_axes(game, named),
+    }
+
+
+def _inner_axes(game: Lowered, constraints: set[str]) -> dict[str, Any]:
+    def names(by_scenario: bool, by_member: bool) -> list[str]:
+        return ["scenario"] * by_scenario + ["member"] * by_member
+
+    decisions: dict[str, Any] = {}
+    for name, player in game.original.players.items():
+        each = {
+            p.key: names(p.bound.observes is not None, bool(player._stack))
+            for p in game.parts[name]
+        }
+        decisions[name] = each.get(None, each)
+    duals = {
+        rule.name: names(bool(game.stages and rule.moves and rule.risk is None), rule.of_members)
+        for rule in game.rules
+        if rule.name in constraints
+    }
+    return {"x": decisions, "duals": duals}

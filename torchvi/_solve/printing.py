@@ -1,12 +1,14 @@
 """A `Result` as a short table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice, product
 from typing import Any
 
 from torch import Tensor
 
-_ROWS = 36
+from . import tidy
+
+_ROWS, _WIDTH = 24, 60
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:
@@ -23,25 +25,34 @@ def columns(rows: Sequence[Sequence[str]]) -> str:
     )
 
 
+def printable(text: str) -> str:
+    """With escapes for what would move a terminal's cursor, or break a line."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def table(result: Any) -> str:
-    noisy = result.samples > 0
-    blocks, leading = (
-        list(_blocks(result)),
-        [(n, k) for k in ("runs", "cases") if (n := getattr(result, k))],
-    )
-    if result.prices is not None and result.prices_stderr is not None:
-        prices = [("prices", result.prices, result.prices_stderr, None)]
-    else:
-        prices = []
-    shown = blocks[:_ROWS] + prices
+    noisy, found = result.samples > 0, list(tidy.blocks(result))
+    leading = [(n, name) for name in ("runs", "cases") if (n := getattr(result, name))]
+    spreads = {block[1:3]: block.values for block in found if block.kind.endswith("stderr")}
+    costs = {block.player: block.values for block in found if block.kind == "cost"}
+    listed = [block for block in found if block.kind in ("x", "dual")]
+    shown = listed[:_ROWS] + [block for block in found if block.kind == "price"]
     rows = [["", "x", "stderr", "cost"]]
-    for name, x, stderr, cost in shown:
-        parts = [None if t is None else t.detach().cpu().double() for t in (x, stderr, cost)]
+    for block in shown:
+        name = printable("/".join(filter(None, block[1:3])))[:_WIDTH]
+        name = {"dual": f"dual of {name}", "price": "prices"}.get(block.kind, name)
+        stderr = None if block.kind == "dual" else spreads[block[1:3]]
+        parts: list[Any] = [block.values, stderr, costs.pop(block.player, None)]
         for _ in leading:
-            parts = [None if t is None else t.mean(0) for t in parts]
-        rows += _rows(name, *parts, most=max(2, _ROWS // len(shown)))  # type: ignore[arg-type]
-    if len(blocks) > _ROWS:
-        rows.append([f"({len(blocks) - _ROWS} more)", "", "", ""])
+            parts = [None if part is None else part.double().mean(0) for part in parts]
+        if "scenario" in block.axes:
+            paid = "" if parts[2] is None else f"{parts[2].mean():.6g}"
+            sides = "×".join(map(str, parts[0].shape))
+            rows.append([f"{name}, mean of {sides}", f"{parts[0].mean():.7g}", "", paid])
+        else:
+            rows += _rows(name, parts[0], parts[1], parts[2], most=max(2, _ROWS // len(shown)))
+    if len(listed) > _ROWS:
+        rows.append([f"({len(listed) - _ROWS} more)", "", "", ""])
     kept = [0, 1] + [2] * noisy + [3] * bool(result.costs)
     counts = f"{result.steps:,} steps" + f", {result.samples:,} samples" * noisy
     lines = [
@@ -55,19 +66,6 @@ def table(result: Any) -> str:
         *(f"warning: {warning}" for warning in result.warnings),
     ]
     return "\n".join(lines)
-
-
-def _blocks(result: Any) -> Iterator[tuple[str, Tensor, Tensor, Tensor | None]]:
-    for name, x in result.x.items():
-        if isinstance(x, Tensor):
-            yield name, x, result.stderr[name], result.costs.get(name)
-            continue
-        cost = result.costs.get(name)
-        for key in x:
-            # A population's costs go beside a variable only if its first axis is the members.
-            fits = cost is not None and x[key].shape[: cost.ndim] == cost.shape
-            yield f"{name}/{key}", x[key], result.stderr[name][key], cost if fits else None
-            cost = None if fits else cost
 
 
 def _violation(result: Any) -> list[str]:
@@ -90,14 +88,16 @@ def _constants(result: Any) -> list[str]:
 
 
 def _rows(
-    name: str, x: Tensor, stderr: Tensor, cost: Tensor | None, *, most: int
+    name: str, x: Tensor, stderr: Tensor | None, cost: Tensor | None, *, most: int
 ) -> list[list[str]]:
     rows = []
     for index in islice(product(*map(range, x.shape)), most):
         label = name + (f"[{','.join(map(str, index))}]" if index else "")
         # A cost stands in the first row of its player.
         paid = "" if cost is None or any(index[cost.ndim :]) else f"{cost[index[: cost.ndim]]:.6g}"
-        rows.append([label, f"{x[index]:.7g}", f"{stderr[index]:.2g}", paid])
+        rows.append(
+            [label, f"{x[index]:.7g}", "" if stderr is None else f"{stderr[index]:.2g}", paid]
+        )
     if x.numel() > most:
         rows.append([f"({x.numel() - most:,} more)", "", "", ""])
     return rows

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from . import printing, storage
+from . import printing, storage, tidy
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -43,7 +43,9 @@ class Result:
     duals: dict[str, Tensor] = field(default_factory=dict)
     violation: dict[str, Tensor] = field(default_factory=dict)
     scenarios: Any = None
+    scenario_labels: list[str] | None = None
     cases: int | None = None
+    axes: dict[str, Any] = field(default_factory=dict)
     modules: dict[str, Any] = field(default_factory=dict)
 
     def interval(self, level: float = 0.95) -> dict[str, Any]:
@@ -64,6 +66,18 @@ class Result:
     def to_json(self) -> str:
         """The result as strict JSON, with its format version."""
         return storage.encode({name: getattr(self, name) for name in _STORED})
+
+    def to_frame(self) -> Any:
+        """Decisions, standard errors, duals and costs as a pandas data frame, one value a row."""
+        return tidy.to_frame(self)
+
+    def to_csv(self, path: str | PathLike[str] | None = None) -> str:
+        """The same table as CSV, which is also written to `path`. It needs no pandas."""
+        text = tidy.to_csv(self)
+        if path is not None:
+            # Without the mark, Excel misreads names that are not ASCII.
+            storage.write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        return text
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write `to_json()` to a file, atomically."""

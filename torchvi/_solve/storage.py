@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from .._noise.nested import leaves
+from .._runtime.limits import read_bytes
 
 FORMAT = 2
 # Version 2 has these fields, and decisions that are dicts. A result with neither is written as 1.
-_ADDED = ("duals", "violation", "scenarios", "cases")
+_ADDED = ("duals", "violation", "scenarios", "scenario_labels", "cases", "axes")
 RESULT = "result.json"
+_GROWTH = 6
 _DTYPES = {
     name: getattr(torch, name)
     for name in ("float32", "float64", "bool", "uint8", "int8", "int16", "int32", "int64")
@@ -86,13 +88,15 @@ def _like(value: Any, function: Callable[[Tensor], str]) -> Any:
 
 def read(path: str | PathLike[str], names: Sequence[str]) -> dict[str, Any]:
     file = Path(path, RESULT) if Path(path).is_dir() else Path(path)
-    content = file.read_bytes()
+    content = read_bytes(file, _GROWTH)
     try:
         stored = json.loads(content)
         if stored["version"] <= FORMAT:
             return _decode(stored, names)
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{file} is damaged, or is not a torchvi result: {error!r}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise ValueError(
+            f"{file} is damaged, or is not a torchvi result: {repr(error)[:200]}"
+        ) from None
     raise ValueError(
         f"{file} has format version {stored['version']}, and this torchvi reads up to {FORMAT}; "
         "upgrade torchvi"

@@ -1,0 +1,82 @@
+"""A set of the user's own, in one class."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._runtime.constant import exact
+from .base import ConvexSet
+from .projection import Projection
+
+
+class Set:
+    """The base of a closed convex set of your own. Its methods see one member's decision.
+
+    `nearest` is all that is needed. If any of `bounds`, `inequalities` and `equalities` is given,
+    they must describe the whole set, and `auto` then works with those. `check_set` tests it all.
+
+    >>> class Positive(Set):
+    ...     def nearest(self, point):
+    ...         return point.clamp(min=0)
+    >>> Positive().project(torch.tensor([[-1.0, 2.0]])).tolist()
+    [[0.0, 2.0]]
+    """
+
+    def nearest(self, point: Tensor) -> Tensor:
+        """The Euclidean projection of one point."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method nearest(self, point)")
+
+    def bounds(self) -> tuple[Any, Any]:
+        """The lower and the upper ones."""
+        return -math.inf, math.inf
+
+    def inequalities(self, point: Tensor) -> Tensor:
+        """Smooth convex functions that are ≤ 0 on the set."""
+        return point.reshape(-1)[:0]
+
+    def equalities(self, point: Tensor) -> Tensor:
+        """Linear functions that are 0 on the set."""
+        return point.reshape(-1)[:0]
+
+    def diameter(self, size: int | None = None) -> float:
+        """A bound on the distance between two points of `size` variables."""
+        return math.inf
+
+    def project(self, point: Tensor) -> Tensor:
+        """`nearest` for each point of a batch, along the last axis."""
+        return self._as_set().project(point)
+
+    def _as_set(self) -> ConvexSet:
+        return _Own(self)
+
+
+class _Own(Projection):
+    def __init__(self, own: Set) -> None:
+        super().__init__(own.nearest)
+        given = {
+            n
+            for n in ("bounds", "inequalities", "equalities")
+            if getattr(type(own), n) is not getattr(Set, n)
+        }
+        self._own, self._described, self._curved = own, bool(given), "inequalities" in given
+
+    def _diameters(self, size: int | None) -> Tensor:
+        return exact(self._own.diameter(size))
+
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        lower, upper = (exact(end, "a bound of the set") for end in self._own.bounds())
+        return lower.flatten() if lower.ndim else lower, upper.flatten() if upper.ndim else upper
+
+    def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        def of_one(flat: Tensor) -> tuple[Tensor, Tensor]:
+            shaped = flat if self._shape is None else flat.reshape(self._shape)
+            return self._own.inequalities(shaped).reshape(-1), self._own.equalities(shaped).reshape(
+                -1
+            )
+
+        below, equal = torch.vmap(of_one)(point.reshape(-1, point.shape[-1]))
+        return below.reshape(*point.shape[:-1], below.shape[-1]), equal.reshape(
+            *point.shape[:-1], equal.shape[-1]
+        )
