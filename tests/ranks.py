@@ -56,6 +56,10 @@ def main(folder):
         again.save(folder / f"{name}-{rank}.json")
     for name, build in STAGED.items():
         vi.solve(build(), split="samples").save(folder / f"{name}-{rank}.json")
+    try:
+        vi.solve(duopoly.game(), "hsa", steps=100 + 100 * int(rank), split="samples")
+    except Exception as error:
+        (folder / f"unlike-{rank}").write_text(str(error))
     (folder / f"gradient-{rank}").write_text(str(data_parallel_gradient(int(rank))))
     timed = vi.solve(auction.game(), gradient="values", seconds=0.5, split="samples")
     timed.save(folder / f"timed-{rank}.json")

@@ -126,3 +126,15 @@ def test_a_shared_tensor_gets_the_sum_of_its_players_gradients():
     for _ in range(2):
         vi.optim.backward([2 * shared + 7 * own, 3 * shared * own], [[shared], [shared, own]])
         assert (shared.grad, own.grad) == (5, 3)
+
+
+@pytest.mark.parametrize("noise", [None, torch.distributions.Normal(0.0, 1.0)])
+@pytest.mark.parametrize("depends", [False, True])
+def test_a_solve_inside_a_cost(noise, depends):
+    def cost(x, xi):
+        aim = x["a"] if depends else 3.0
+        inner = vi.Game({"b": vi.Player(lambda y, _: (y["b"] - aim) ** 2)}, noise=noise)
+        return (x["a"] - 2 * vi.solve(inner, steps=20).x["b"]) ** 2
+
+    with pytest.raises(ValueError, match="player 'a' calls solve"):
+        vi.solve(vi.Game({"a": vi.Player(cost)}))

@@ -58,6 +58,9 @@ def test_splits_checkpoints_and_failures(size, tmp_path):
     assert len({path.read_text() for path in tmp_path.glob("timed-*")}) == 1
     for rank in range(size):
         assert float((tmp_path / f"gradient-{rank}").read_text()) == pytest.approx(10 - 10 * size)
+        assert (
+            "steps is 100 on rank 0 and 200 on rank 1" in (tmp_path / f"unlike-{rank}").read_text()
+        )
         assert "ZeroDivisionError: planted" in (tmp_path / f"error-{rank}").read_text()
     whole = vi.solve(duopoly.game(), "hsa", steps=300)
     close(games.flat(vi.Result.load(tmp_path / "raised").x), games.flat(whole.x), 1e-9)

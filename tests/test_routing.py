@@ -1,5 +1,7 @@
 import json
 import os
+import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +68,8 @@ def test_two_roads_against_equal_times(noise, weight, tmp_path):
         (NET.rpartition("\n")[0], TRIPS, "line 4: 6 links are declared"),
         (NET, TRIPS.replace("2:30.0", "2 30.0"), "y_trips.tntp, line 4"),
         (NET, TRIPS.replace("30.0", "-1"), "line 4: the demand"),
+        (NET, TRIPS + "\nOrigin 1\n2 : 30;", "line 9: the trips from 1 to 2 are in line 4"),
+        (NET.replace("1.0 ;\n", "1.0 "), TRIPS, "line 8: 20 cells"),
         (NET, TRIPS + "\n1 : 5;", "destination 1 cannot be reached from origin 3"),
     ],
 )
@@ -95,3 +99,24 @@ def test_command_on_the_demo_town(tmp_path):
 def test_public_networks(name, objective):
     found = routing.equilibrium(routing.load(Path(os.environ["TNTP_DIR"], name)))
     assert found.gap < 1e-5 and found.objective == pytest.approx(objective, rel=1e-6)
+
+
+def test_files_that_say_the_same(tmp_path):
+    usual = routing.equilibrium(routing.load(write(tmp_path)))
+    joined = NET.replace("1.0 ;\n", "1.0 ; ")
+    renumbered = re.sub(r"(?m)^(\d)(\s)(\d)", r"\g<1>0000\2\g<3>0000", NET).replace(
+        "NODE> 4", "NODE> 40000"
+    )
+    closed = NET.replace("LINKS> 6", "LINKS> 7") + "\n1 2 1 0 inf 0 0 0 0 1 ;"
+    trips = "Origin 10000\n20000 : 30;"
+    for net, demand in ((joined, TRIPS), (renumbered, trips), (closed, TRIPS)):
+        with pytest.warns(match="left out") if net is closed else nullcontext():
+            network = routing.load(write(tmp_path, net, demand))
+        close(routing.equilibrium(network).flows, usual.flows, 1e-9)
+        assert network.in_file(network.head)[0] == (40000 if net is renumbered else 4)
+
+
+def test_the_assumed_formula_is_stated(tmp_path):
+    (tmp_path / "Town-Asymmetric").mkdir()
+    with pytest.warns(match=r"taken as free-flow time \* \(1 \+ B"):
+        routing.load(write(tmp_path / "Town-Asymmetric"))

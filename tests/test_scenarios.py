@@ -19,6 +19,19 @@ SAVED = {
     "total row": "site,demand,coût\nA,1200.5,2\nB,90,-0.25\nTotal,1290.5,1.75".encode(),
     "stray byte": b"Caf\xe9\n" + CLEAN.encode(),
     "index column": ",demand,coût\n0,1200.5,2\n1,90,-0.25\n".encode(),
+    "currencies": "demand;coût\n$1200,5;2 €\n$90;-0,25 €".encode(),
+    "accountants": 'demand,coût\n"EUR 1,200.5",2\n90,(0.25)'.encode(),
+    "trailing minus": "demand,coût\n1200.5,2\n90,0.25-".encode(),
+    "fullwidth": "demand,coût\n１２００．５,２\n９０,－０.２５".encode(),
+    "units": CLEAN.replace("\n", "\nMW,[$/MWh]\n", 1).encode(),
+    "named empty column": "demand,note,coût\n1200.5,,2\n90,,-0.25".encode(),
+    "fence": f"Here it is:\n```csv\n{CLEAN}```\nAnything else?".encode(),
+    "Markdown": "| demand | coût |\n|---:|---|\n| 1200.5 | 2 |\n| 90 | -0.25 |".encode(),
+    "summaries": (
+        "k,demand,coût\nA,1200.5,2\nB,90,-0.25\nTotal,1290.5,\nAverage,645.3,0.88\nCount,2,2"
+    ).encode(),
+    "repeated header": "demand,coût\n1200.5,2\ndemand,coût\n90,-0.25".encode(),
+    "note": f"{CLEAN}Source: the national grid".encode(),
     "declared separator": "sep=;\ndemand ; coût;\n1200.5; 2;\n90; -0.25;".encode(),
 }
 
@@ -43,6 +56,10 @@ def test_files_as_people_save_them(kind, tmp_path):
         (b"a;b\n1,5;2,5\n3.5;4,5\n", "row 3, column 'a'"),
         (b"a,b\n1,2\n3,4,5\n6,7\n", "row 3 has 3 cells"),
         (b"k,a\nx,1\ny,3\nMean,7\n", "row 4 looks like a summary"),
+        ("a,b\n$1,2\n3 €,4\n".encode(), "row 3, column 'a': the column mixes"),
+        (b"k,a\nx,1\nSubtotal,1\ny,3\n", "row 3 looks like a summary"),
+        (b"a,b\n1,5%\n3,4%\n", "row 2, column 'b'"),
+        (b"PK\x03\x04", "workbook"),
         (b"a,a\n1,2\n", "two columns"),
         (b"1,2\n3,4\n", "no header"),
         (b"", "no rows"),

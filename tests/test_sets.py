@@ -189,3 +189,65 @@ def test_pivots_go_on_until_every_point_is_inside():
     polyhedron = vi.Polyhedron(torch.randn(300, 10), torch.rand(300))
     points = 10 * torch.randn(50, 10)
     close(polyhedron.project(points.clone().requires_grad_()), polyhedron.project(points), 1e-8)
+
+
+def test_ordinary_points():
+    far = torch.tensor([2e7, 2e7, 0], dtype=torch.float32)
+    close(vi.BoxSection(0, 1, 1, 1).project(far), [0.5, 0.5, 0], 1e-6)
+    close(vi.BoxSection(0, 1, 1, 1).project(1e22 * far.double()), [0.5, 0.5, 0], 1e-12)
+    half, points = vi.Polyhedron([[1, 1]], [1]), torch.tensor([[2.0, 2], [0, 0], [3, 0]])
+    for found in (torch.func.vmap(half.project)(points), half.project(points.bfloat16())):
+        close(found, [[0.5, 0.5], [0, 0], [2, -1]], 1e-12)
+    assert half.project(points.half()).dtype == torch.float16
+    player = vi.Player(lambda x, xi: -x["a"].sum(), vi.Box(0, torch.arange(1.0, 7)), shape=(2, 3))
+    close(vi.solve(vi.Game({"a": player})).x["a"], [[1, 2, 3], [4, 5, 6]], 0)
+
+
+class Cone(vi.Set):
+    """Symmetric matrices without negative eigenvalues."""
+
+    def nearest(self, point):
+        values, axes = torch.linalg.eigh((point + point.T) / 2)
+        return axes * values.clamp(min=0) @ axes.T
+
+
+class Wedge(vi.Set):
+    def nearest(self, point):
+        return vi.Ball(2).project(point.clamp(min=0))
+
+    def bounds(self):
+        return 0, math.inf
+
+    def inequalities(self, point):
+        return point.square().sum() - 4
+
+
+@pytest.mark.parametrize(("domain", "shape"), [(Cone(), (2, 2)), (Wedge(), (3,))])
+def test_sets_of_the_users_own(domain, shape):
+    vi.check_set(domain, shape)
+    aims = 3 * torch.randn(4, *shape, generator=torch.Generator().manual_seed(1))
+    crowd = vi.Population(
+        lambda own, x, xi: (own - aims).square().flatten(1).sum(1), domain, count=4, shape=shape
+    )
+    later = vi.Player(
+        lambda x, xi: (x["a"] - xi).square().sum(), vi.Variable(domain, shape=shape, observes="all")
+    )
+    for game in (vi.Game({"a": crowd}), vi.Game({"a": later}, noise=vi.Scenarios(aims))):
+        result = vi.solve(game)
+        assert result.status == "converged"
+        close(result.x["a"], torch.stack([domain.nearest(aim) for aim in aims]), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("methods", "words"),
+    [
+        ({"nearest": lambda self, z: z / z.abs().sum().clamp(min=1)}, "not the nearest point"),
+        ({"nearest": lambda self, z: z / 2}, "moved again"),
+        ({"diameter": lambda self, size: 1.0}, "diameter 1"),
+        ({"bounds": lambda self: (-1, math.inf)}, "describe a larger set"),
+        ({"bounds": lambda self: (0, 1)}, "breaks the set's own bounds"),
+    ],
+)
+def test_the_contract_finds_faults(methods, words):
+    with pytest.raises(AssertionError, match=words):
+        vi.check_set(type("Faulty", (Wedge,), methods)(), 3)

@@ -281,6 +281,7 @@ def test_a_rare_scenario_is_summed():
     result = solved(game)
     near(result.x["a"], demand.mean())
     near(result.costs["a"], demand.var(correction=0))
+    near(vi.regret(game, {"a": demand.mean() + 2})["a"], 4)
     assert result.samples == 0 < vi.solve(game, samples=500).samples
 
 

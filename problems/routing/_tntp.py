@@ -26,7 +26,7 @@ _COLUMNS = (
 _REQUIRED = 7
 FORMULA = "free-flow time * (1 + B * (flow / capacity)^power), plus the weighted toll and length"
 _LARGEST_FILE = 2 * 10**9
-_OTHER_FORMULA = re.compile(r"asymmetric|priority|junction", re.IGNORECASE)
+_OTHER_FORMULA = re.compile(r"asym", re.IGNORECASE)
 _TAG = re.compile(r'"?<([^>]*)>(.*)')
 _TRIP = re.compile(r"(?<![^\s:;])([^\s:;]+)\s*:\s*([^\s:;]+)")
 

@@ -30,10 +30,8 @@ from .._solve.presenting import Axes
 from .._solve.result import Result, as_point
 from .modules import carry_buffers
 from .preparing import checked_cases, is_by_values, prepare
-from .replies import Replies
+from .replies import Replies, scattered
 from .solving import Point
-
-_STARTS = 5
 
 
 def regret(
@@ -75,8 +73,6 @@ def regret(
     request = Request(
         axes.total, seed, start=given, by_values=is_by_values(game, gradient), cases=cases
     )
-    # A plain game's responses are sought from many starts, each on samples of its own.
-    request = replace(request, may_sum=not game._is_plain)
     drawn = (
         x if isinstance(x, Result) else Result.load(x) if isinstance(x, str | PathLike) else None
     )
@@ -152,7 +148,7 @@ class _Responses:
     def savings(self, names: list[str]) -> dict[str, Tensor]:
         answering = self._game(names)
         single = self._problem(answering, seed=self.seed + 1)
-        starts = self._starts(single)[: 1 if single.networks else _STARTS]
+        starts = scattered(single)[: 1 if single.networks else None]
         problem = self._problem(
             answering, runs=len(starts), seed=self.seed, start=single.layout.split(starts)
         )
@@ -181,14 +177,6 @@ class _Responses:
             slack = share * (here.abs() + (larger - here).abs() + excess.abs().amax(0)) + 100 * eps
             saved = torch.where((excess <= slack).all(-1).reshape(saved.shape), saved, 0.0)
         return saved.amax(0).clamp(min=0)
-
-    def _starts(self, problem: Problem) -> Tensor:
-        here, diameters = problem.start[0], problem.space.diameters
-        size = problem.space.members.peak(here)
-        reach = torch.where(diameters.isfinite(), diameters / 2, torch.where(size > 0, size, 1.0))
-        moves = problem.probe(2, "responses")[:, 0] * reach
-        moves[1] = moves[1].sign() * reach
-        return torch.cat([here[None], here + moves, here - moves])
 
     def _game(self, names: list[str]) -> Game:
         def shared(y: Mapping[str, Tensor]) -> list[Tensor]:

@@ -8,11 +8,14 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._evidence.judge import Judge
 from .._methods.base import Budget
 from .._methods.choose import Settings, build
 from .._methods.repeater import Repeater
@@ -25,6 +28,7 @@ from .._noise.nested import leaves, mapped, merged, rebuild
 from .._noise.scenarios import Scenarios
 from .._problem.forms import Request, formulate
 from .._problem.lowered import Lowered
+from .._problem.points import decisions
 from .._problem.problem import Problem
 from .._problem.rules import Rule
 from .._solve.history import History
@@ -32,6 +36,8 @@ from .._solve.loop import run
 from .preparing import prepare
 
 Point = dict[str, Any]
+# Up to so many unknowns, a reply is sought from five starts.
+_SCATTERED = 300
 
 
 class Replies:
@@ -73,19 +79,27 @@ class Replies:
         return x, merged(rebuild(self._table, values), self._case)
 
     def saving(self, name: str) -> Tensor:
-        """The most that a reply saves, of one sought from `x` and one from the player's start."""
+        """The most that a reply saves. A large one is sought from `x` and from one other start."""
         game, saved = self._reply_game(name), []
         with ExitStack() as cleanup:
-            here = None
-            for start in ({name: self._x[name]}, {}):
+
+            def made(start: Point) -> tuple[Problem, Judge]:
                 make = partial(formulate, replace(self._request, start=start))
-                problem, judge = prepare(game, self._like, make, self._budget, True, cleanup)
-                here = problem.start if here is None else here
+                return prepare(game, self._like, make, self._budget, True, cleanup)
+
+            tries = [made({name: self._x[name]})]
+            first, starts = tries[0][0], [Point()]
+            if first.layout.size <= _SCATTERED:
+                others = decisions(first.game, first.layout, first.space.project(scattered(first)))
+                starts = [mapped(itemgetter(index), others) for index in range(1, 5)]
+            for problem, judge in chain(tries, map(made, [] if first.networks else starts)):
                 method = build(
                     "auto", Settings(), problem, judge.budget, judge, Repeater(problem, False)
                 )
                 run(method, History(None, None))
-                saved.append(_saved(problem, name, here, method.x, self._budget.samples or 1))
+                saved.append(
+                    _saved(problem, name, first.start, method.x, self._budget.samples or 1)
+                )
         return torch.stack(saved).amax(0).clamp(min=0)
 
     def _reply_game(self, name: str) -> Game:
@@ -173,3 +187,13 @@ def _saved(problem: Problem, name: str, here: Tensor, reply: Tensor, samples: in
     share = 1e-3 if problem.noisy else problem.eps**0.4
     slack = share * (start.abs() + (larger - start).abs() + rows.abs()) + 100 * problem.eps
     return torch.where((torch.where(equal, rows.abs(), rows) <= slack).all(), saved, 0.0)
+
+
+def scattered(problem: Problem) -> Tensor:
+    """The start, and four others around it."""
+    here, diameters = problem.start[0], problem.space.diameters
+    size = problem.space.members.peak(here)
+    reach = torch.where(diameters.isfinite(), diameters / 2, torch.where(size > 0, size, 1.0))
+    moves = problem.probe(2, "responses")[:, 0] * reach
+    moves[1] = moves[1].sign() * reach
+    return torch.cat([here[None], here + moves, here - moves])

@@ -23,6 +23,10 @@ _MISFIT = re.compile(
 _BATCHED = "make the game with batched=True"
 _IN_PLACE = "changes its argument in place; write x = x + 1 for x += 1"
 _REMEDIES = {
+    "solve cannot run inside": (
+        "calls solve, and an inner solve cannot run within a cost. Make its players part of this "
+        "game, solve it beforehand, or optimise over it with differentiable=True in your own loop"
+    ),
     "data-dependent control flow": (
         f"branches on a tensor; write torch.where(condition, a, b), or {_BATCHED}"
     ),

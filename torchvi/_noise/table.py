@@ -2,15 +2,13 @@
 
 import codecs
 import csv
-import io
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +16,15 @@ from .._runtime import limits
 from .._runtime.checks import unknown
 from . import margins
 from .cells import CellError, decimal_mark, is_missing, is_number, is_numeric_column, to_numbers
+from .header import (
+    filled,
+    find_delimiter,
+    find_header,
+    first_rows,
+    is_content,
+    split_rows,
+    why_no_header,
+)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,10 +33,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_PREVIEW = 200
 _FENCED = re.compile(r"^[ \t]*(```|~~~)[^\n]*\n(.*?)(^[ \t]*\1|\Z)", re.MULTILINE | re.DOTALL)
 _TOTAL = re.compile(r"^\s*(grand total|sub-?total|zwischensumme)\b", re.IGNORECASE)
-_RULE = re.compile(r"[-:=+ ]*---[-:=+ ]*")
 # The memory that reading takes, for a byte of the file and for a cell.
 _GROWTH, _CELL_BYTES = 16, 16
 
@@ -82,7 +87,7 @@ def read_table(
         if declared:
             blank = "\n" * declared[0].count("\n")
             text, delimiter = blank + text[declared.end() :], delimiter or declared[1]
-        return _parse(text, columns, keys, delimiter or _delimiter(text), decimal)
+        return _parse(text, columns, keys, delimiter or find_delimiter(text), decimal)
     except csv.Error as error:
         size = f"{csv.field_size_limit():,}"
         limit = f"a cell is over the limit of {size} characters, or a quote is not closed"
@@ -101,76 +106,6 @@ def _unfenced(text: str) -> str:
     return "\n" * text.count("\n", 0, found.start(2)) + found[2]
 
 
-def _rows(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-
-
-def _is_content(row: list[str]) -> bool:
-    joined = "".join(row).strip()
-    return (
-        bool(joined)
-        and not joined.startswith("# ")
-        and not ("---" in joined[:50] and _RULE.fullmatch(joined[:2000]))
-    )
-
-
-def _filled(row: list[str]) -> int:
-    return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
-
-
-def _preview(text: str, delimiter: str) -> list[list[str]]:
-    rows = list(islice(filter(_is_content, _rows(text[:4_000_000], delimiter)), _PREVIEW))
-    if any(_filled(row) > limits.COLUMNS for row in rows):
-        raise ValueError(f"the table is over the limit of {limits.COLUMNS:,} columns")
-    # Three rows of a wide table say enough.
-    return rows[: max(3, _PREVIEW * 100 // max(map(len, rows), default=1))]
-
-
-def _header(rows: list[list[str]]) -> int | None:
-    """The first row of names that is as wide as the data, with numbers in the row below."""
-    numeric = [any(map(is_number, row)) for row in rows]
-    widths = Counter(_filled(row) for row, has in zip(rows, numeric, strict=True) if has)
-    if not widths:
-        return None
-    width = widths.most_common(1)[0][0]
-    wide = [index for index, row in enumerate(rows[:-1]) if _filled(row) >= width]
-    named = [index for index in wide if not numeric[index] and any(numeric[index + 1 :])]
-    # Names may be numbers, such as years, where the column under a text name holds numbers.
-    mixed = [
-        index
-        for index in wide[:1]
-        if any(
-            a.strip() and not is_number(a) and is_number(b)
-            for a, b in zip(*rows[index:][:2], strict=False)
-        )
-    ]
-    if mixed and numeric[mixed[0]]:
-        return mixed[0]
-    first_data = next((index for index in wide if numeric[index]), len(rows))
-    above = [index for index in named if index < first_data]
-    above = [i for i in above if not (i - 1 in above and margins.is_units(rows[i]))]
-    # Of several candidates the fullest wins, then the lowest, as titles stand above the header.
-    return max(above, key=lambda i: (_names(rows[i]), i), default=None)
-
-
-def _names(row: list[str]) -> int:
-    return sum(
-        any(map(str.isalpha, cell)) and cell.strip().lower() not in ("na", "nan") for cell in row
-    )
-
-
-def _delimiter(text: str) -> str:
-    """The delimiter that gives a header and the most numbers. A comma, if that decides nothing."""
-
-    def merit(delimiter: str) -> tuple[bool, bool, int]:
-        rows = _preview(text, delimiter)
-        header = _header(rows)
-        numbers = sum(is_number(cell) for row in rows for cell in row)
-        return header is not None, header is not None and _filled(rows[header]) > 1, numbers
-
-    return max(",;\t|", key=merit)
-
-
 def _parse(
     text: str,
     wanted: Sequence[str] | None,
@@ -178,11 +113,14 @@ def _parse(
     delimiter: str,
     decimal: str | None,
 ) -> Table:
-    preview = _preview(text, delimiter)
-    header = _header(preview)
+    preview = first_rows(text, delimiter)
+    header = find_header(preview)
     if header is None:
-        raise ValueError(_why_no_header(preview))
-    names = [tidy_name(name) for name in preview[header][: _filled(preview[header])]]
+        raise ValueError(why_no_header(preview))
+    names = [tidy_name(name) for name in preview[header][: filled(preview[header])]]
+    # A name that is asked for may be in another case in the file.
+    spelt = {name.casefold(): name for name in {*(wanted or ()), *keys} - {*names}}
+    names = [spelt.get(name.casefold(), name) for name in names]
     for name in {*(wanted or ()), *keys} - {*names}:
         raise ValueError(unknown("column", name, filter(None, names)))
     below = header + (header + 2 < len(preview) and margins.is_units(preview[header + 1]))
@@ -258,12 +196,6 @@ def _refuse_subtotals(labels: dict[str, list[str]], lines: list[int]) -> None:
                 )
 
 
-def _why_no_header(rows: list[list[str]]) -> str:
-    if not any(is_number(cell) for row in rows for cell in row):
-        return "the file has no rows of numbers"
-    return "no header was found: a row above the numbers must name every column"
-
-
 def _body(
     text: str, delimiter: str, skipped: int, header: list[str], width: int
 ) -> tuple[list[int], list[str]]:
@@ -272,14 +204,14 @@ def _body(
     if most > limits.CELLS:
         raise ValueError(f"the table is over the limit of {limits.CELLS:,} cells")
     limits.check_room("the table", most * _CELL_BYTES)
-    reader = _rows(text, delimiter)
+    reader = split_rows(text, delimiter)
     lines: list[int] = []
     cells: list[str] = []
-    for row in islice(filter(_is_content, reader), skipped + 1, None):
+    for row in islice(filter(is_content, reader), skipped + 1, None):
         if len(row) != width:
-            if _filled(row) > width:
+            if filled(row) > width:
                 raise ValueError(
-                    f"row {reader.line_num} has {_filled(row)} cells but the header has {width}"
+                    f"row {reader.line_num} has {filled(row)} cells but the header has {width}"
                 )
             row = (row + [""] * width)[:width]
         # Joined files, and printed pages, repeat the header.
@@ -297,6 +229,6 @@ def _is_note(row: list[str]) -> bool:
     return (
         len(words) > 2
         and not any(map(is_number, row))
-        and _filled(row) <= 2
+        and filled(row) <= 2
         and not any(map(is_missing, filter(None, row)))
     )

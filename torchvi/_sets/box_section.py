@@ -68,25 +68,25 @@ class BoxSection(ConvexSet):
             self._check_reach(point.shape[-1])
         # Each shift leaves only the rounding of the last.
         for _ in range(_SHIFTS):
-            point = self._shifted(point)
+            point = self._shifted(point, far=True)
         return self._project(point)
 
     def _clamp(self, point: Tensor) -> Tensor:
         return torch.clamp(point, self._get("lower", point), self._get("upper", point))
 
-    def _shifted(self, point: Tensor) -> Tensor:
+    def _shifted(self, point: Tensor, *, far: bool = False) -> Tensor:
         """z − λ·weights."""
         weights, total = self._get("weights", point), self._get("total", point)
         terms = point * weights
         parts = [terms, *(self._get(name, point) for name in ("slope", "least", "most"))]
         if point.shape[-1] > _SMALL:
-            multiplier = _multiplier(-1, total[..., None], *parts)
+            multiplier = _multiplier(-1, far, total[..., None], *parts)
         else:
             # With the batch innermost, short sums vectorise across it.
             rank = max(terms.ndim, total.ndim + 1)
             flipped = [_reversed(part, rank) for part in (total[..., None], *parts)]
             flipped[1] = flipped[1].contiguous()
-            multiplier = _reversed(_multiplier(0, *flipped), rank)
+            multiplier = _reversed(_multiplier(0, far, *flipped), rank)
         return torch.addcmul(point, multiplier, weights, value=-1)
 
     def _tangent(self, point: Tensor) -> Linear:
@@ -136,7 +136,7 @@ def _reversed(tensor: Tensor, rank: int) -> Tensor:
 
 
 def _multiplier(
-    axis: int, total: Tensor, terms: Tensor, slope: Tensor, least: Tensor, most: Tensor
+    axis: int, far: bool, total: Tensor, terms: Tensor, slope: Tensor, least: Tensor, most: Tensor
 ) -> Tensor:
     """The λ at which clamp(terms − λ·slope, least, most) sums to `total` along `axis`."""
     enter, leave = (terms - most) / slope, (terms - least) / slope
@@ -149,7 +149,12 @@ def _multiplier(
         torch.where(free, terms, torch.where(left, least, most)).sum(axis, keepdim=True) - total
     )
     rate = (slope * free).sum(axis, keepdim=True)
-    return torch.where(rate > 0, excess / rate, torch.maximum(last, enter.amin(axis, keepdim=True)))
+    level = torch.maximum(last, enter.amin(axis, keepdim=True))
+    if far:
+        # Rounding can merge a term's two breakpoints. The sum then falls at once, at the next one.
+        following = torch.where(breaks > last, breaks, torch.inf).amin(axis, keepdim=True)
+        level = torch.where((excess > 0) & following.isfinite(), following, level)
+    return torch.where(rate > 0, excess / rate, level)
 
 
 def _try_all(

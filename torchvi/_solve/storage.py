@@ -111,9 +111,7 @@ def _tensors(value: Any, dtype: Any) -> Any:
         }
     if isinstance(dtype, list):
         return tuple(map(_tensors, value, dtype))
-    return (
-        None if value is None else torch.tensor(_numbers(value), dtype=_DTYPES[dtype], device="cpu")
-    )
+    return torch.tensor(_numbers(value), dtype=_DTYPES[dtype], device="cpu")
 
 
 def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
@@ -127,7 +125,8 @@ def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
         "duals",
         "violation",
     }:
-        values[name] = _tensors(stored[name], stored["dtype"])
+        if stored[name] is not None or not name.startswith("prices"):
+            values[name] = _tensors(stored[name], stored["dtype"])
     if values.get("scenarios") is not None:
         values["scenarios"] = _tensors(stored["scenarios"], stored["scenario_dtypes"])
     values["residual"], values["error"] = float(stored["residual"]), float(stored["error"])
