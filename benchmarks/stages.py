@@ -110,11 +110,11 @@ def coverage() -> None:
             100 / 3,
         ),
     ):
-        began, covered = time.perf_counter(), []
+        covered = []
         for seed in range(10):
             low, high = vi.solve(game, runs=20, seed=seed, dtype=torch.float64).interval()["a"][
                 "order"
             ]
             covered += ((low <= truth) & (truth <= high) & high.isfinite()).tolist()
-        rows.append([label, f"{sum(covered) / len(covered):.1%}", time.perf_counter() - began])
-    table(["game", "coverage", "seconds"], rows)
+        rows.append([label, f"{sum(covered) / len(covered):.1%}"])
+    table(["game", "coverage"], rows)

@@ -460,3 +460,26 @@ def test_a_price_inside_a_risk_measure_is_refused():
                 game.players, noise=game.noise, constraints={"b": lambda x, xi: xi - x["a"]["use"]}
             )
         )
+
+
+def test_regret_speaks_of_a_point_that_is_not_feasible():
+    game = newsvendor(vi.Scenarios([10.0, 20.0]))
+    with pytest.warns(match="breaks the constraint 'a/stock' by 20"):
+        vi.regret(game, {"a": {"order": 0.0, "sales": [10.0, 20.0]}})
+    with pytest.raises(ValueError, match="no value for the variable 'sales'"):
+        vi.regret(game, {"a": {"order": 5.0}})
+
+
+def test_a_scenario_without_weight_can_bind_the_first_stage():
+    player = vi.Player(
+        lambda x, xi: 5 * x["a"]["k"] + (x["a"]["q"] / 2 - xi) * x["a"]["q"],
+        {"k": vi.Variable(vi.Box(0)), "q": recourse()},
+        constraints={
+            "size": lambda x, xi: x["a"]["q"] - x["a"]["k"],
+            "duty": lambda x, xi: xi - x["a"]["q"],
+        },
+        risk=vi.CVaR(0.8),
+    )
+    result = solved(vi.Game({"a": player}, noise=vi.Scenarios(torch.linspace(10, 30, 20))))
+    near(result.x["a"]["k"], 30)
+    assert "has no bound" in result.warnings[0]

@@ -1,5 +1,6 @@
 """What each player could save by a best response."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -73,12 +74,7 @@ def regret(
     request = Request(
         axes.total, seed, start=given, by_values=is_by_values(game, gradient), cases=cases
     )
-    drawn = (
-        x if isinstance(x, Result) else Result.load(x) if isinstance(x, str | PathLike) else None
-    )
-    if drawn is not None and drawn.scenarios is not None and drawn.samples:
-        table = mapped(lambda leaf: leaf if drawn.runs else leaf[None], drawn.scenarios)
-        request = replace(request, samples=drawn.samples, table=table)
+    request = _with_scenarios_of(x, request)
     with ExitStack() as cleanup:
         like = placement(game, None, None, given)
         problem, _ = prepare(game, like, partial(formulate, request), Budget(), True, cleanup)
@@ -86,6 +82,7 @@ def regret(
         flat = problem.layout.padded(problem.flatten(start, "x"))
         if problem.stages and problem.stages.sampled and request.table is None:
             _refuse_recourse(game)
+        _check_point(game, given, problem, flat)
         points, each = decisions(problem.game, problem.layout, flat), []
         for index in range(len(flat)):
             point = mapped(itemgetter(index), points)
@@ -100,6 +97,28 @@ def regret(
                 replies = Replies(problem, point, index, request, Budget(steps, samples))
                 each.append({name: replies.saving(name) for name in game.players})
     return dict(axes.of({name: torch.stack([one[name] for one in each]) for name in game.players}))
+
+
+def _with_scenarios_of(x: Point, request: Request) -> Request:
+    result = Result.load(x) if isinstance(x, str | PathLike) else x
+    if not isinstance(result, Result) or result.scenarios is None or not result.samples:
+        return request
+    table = mapped(lambda leaf: leaf if result.runs else leaf[None], result.scenarios)
+    return replace(request, samples=result.samples, table=table)
+
+
+def _check_point(game: Game, given: Mapping[str, Any], problem: Problem, flat: Tensor) -> None:
+    for name, player in game.players.items():
+        for key in (key for key in player._variables if key is not None and key not in given[name]):
+            raise ValueError(f"x has no value for the variable {key!r} of player {name!r}")
+    slack = problem.eps**0.4 * (1 + float(flat.abs().max()))
+    for name, excess in () if game._is_plain else problem.field.violations(flat).items():
+        if excess.max() > slack:
+            warnings.warn(
+                f"x breaks the constraint {name!r} by {float(excess.max()):.3g}, so it is no "
+                "equilibrium, whatever its regret",
+                stacklevel=3,
+            )
 
 
 def _axes(game: Game, given: Mapping[str, Any], cases: Any) -> Axes:

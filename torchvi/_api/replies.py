@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._evidence.judge import Judge
+from .._methods.auto import Auto
 from .._methods.base import Budget
 from .._methods.choose import Settings, build
 from .._methods.repeater import Repeater
@@ -100,6 +101,13 @@ class Replies:
                 saved.append(
                     _saved(problem, name, first.start, method.x, self._budget.samples or 1)
                 )
+                # A certified reply to an affine map is as good as other starts would give.
+                if (
+                    isinstance(method, Auto)
+                    and method.ladder.solved.all()
+                    and judge.systems.lifted().is_affine
+                ):
+                    break
         return torch.stack(saved).amax(0).clamp(min=0)
 
     def _reply_game(self, name: str) -> Game:

@@ -95,7 +95,7 @@ def _named_words(game: Lowered, rows: list[int], violations: Tensor) -> str:
         largest = max(largest, violation / (1 if scenario is None else chances[scenario]))
     parts = [
         " and ".join(label + f" (rows {_few(at)})" * bool(at) for label, at in rules.items())
-        + f" in scenario {scenario}" * (scenario is not None)
+        + game.in_scenario(scenario)
         for scenario, rules in list(places.items())[:3]
     ]
     more = f", and others in scenarios {_few(list(places)[3:])}" * (len(places) > 3)

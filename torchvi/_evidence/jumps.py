@@ -28,6 +28,13 @@ _REACHES = (1.0, 0.1, 30.0)
 _PARTS, _DWARFS, _SAMPLES = 16, 30, 16
 
 
+_BY_VALUES = 'Solve with gradient="values", which does.'
+_OVER_SCENARIOS = (
+    "With recourse or risk, write a continuous cost, such as a share between 0 and 1 for a switch. "
+    'Without them, gradient="values" sees jumps.'
+)
+
+
 class Jumps(NamedTuple):
     warnings: list[str]
     # Whether one near the point moves with the noise. Then the mean cost has a slope from it.
@@ -55,7 +62,7 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
         if found[..., first : first + block.members].any():
             warnings.append(
                 f"The cost of player {block.name!r} jumps as its decision changes, and autograd "
-                'does not see a jump. Solve with gradient="values", which does.'
+                f"does not see a jump. {_OVER_SCENARIOS if problem.stages else _BY_VALUES}"
             )
         first += block.members
     return Jumps(warnings[:4], bool(apart[:2].any()))

@@ -28,7 +28,8 @@ _REMEDIES = {
         "game, solve it beforehand, or optimise over it with differentiable=True in your own loop"
     ),
     "data-dependent control flow": (
-        f"branches on a tensor; write torch.where(condition, a, b), or {_BATCHED}"
+        "branches on a tensor, as `if` and Python's max do; write torch.where(condition, a, b) or "
+        f"torch.maximum, or, without recourse or risk, {_BATCHED}"
     ),
     ".item()": (
         "calls .item(), float() or math; keep values as tensors and use torch functions, "

@@ -100,5 +100,6 @@ def _share(name: str, value: Any) -> float:
 
 def checked_risk(risk: Any) -> Risk | None:
     if risk is not None and not isinstance(risk, Risk):
-        raise TypeError(f"risk must be Mean(), CVaR(level) or Worst(), got {risk!r}")
+        got = f"the class {risk.__name__}, not called" if isinstance(risk, type) else repr(risk)
+        raise TypeError(f"risk must be Mean(), CVaR(level) or Worst(), got {got}")
     return risk

@@ -144,7 +144,8 @@ def places(table: Table, days: list[Key], hours: list[str]) -> tuple[np.ndarray,
         if (first := seen.setdefault(pair, at)) != at:
             raise ValueError(
                 f"day {'-'.join(pair[0])} has hour {pair[1]} twice, in rows {table.rows[first]} "
-                f"and {table.rows[at]}. {_CLOCK_CHANGE}"
+                f"and {table.rows[at]}. {_CLOCK_CHANGE}; if the rows are of different places, "
+                "pivot those into columns"
             )
     ordered, counts = _ordered(days), Counter(hours)
     times = [key[0] for key in _ordered([(hour,) for hour in counts])]

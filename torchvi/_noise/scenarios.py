@@ -92,6 +92,8 @@ class Scenarios:
         """
         if (day is None) != (hour is None) or (day is not None and time is not None):
             raise ValueError("pass both day= and hour=, or time= alone")
+        if isinstance(hour, list | tuple) or isinstance(time, list | tuple):
+            raise TypeError("hour= and time= name one column; pivot any further key into columns")
         is_file = isinstance(table, str | PathLike)
         if not (is_file or isinstance(table, Mapping) or hasattr(table, "columns")):
             raise TypeError(f"a path, a data frame or a dict is needed, got {type(table).__name__}")

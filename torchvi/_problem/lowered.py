@@ -363,23 +363,25 @@ class Lowered(Game):
         scenario = index[0] if rows.in_each else None
         return rows.rule, scenario, tuple(index[rows.in_each + rows.rule.forks :])
 
+    def in_scenario(self, scenario: int | None) -> str:
+        if scenario is None or self.stages is None:
+            return ""
+        labels = self.stages.labels
+        return f" in scenario {scenario}" + (f" ({labels[scenario]!r})" if labels else "")
+
     def _name_row(self, row: int) -> str:
         rule, scenario, index = self.locate(row)
-        return rule.label + f" at {list(index)}" * bool(index) + _in(scenario)
+        return rule.label + f" at {list(index)}" * bool(index) + self.in_scenario(scenario)
 
     def _name_entry(self, name: str, entry: int) -> str:
         part = next(part for part in self.parts[name] if entry < part.span.stop)
         scenario = (entry - part.first) // part.bound.shape.numel() if part.is_recourse else None
-        return f", variable {part.key!r}" * (part.key is not None) + _in(scenario)
+        return f", variable {part.key!r}" * (part.key is not None) + self.in_scenario(scenario)
 
 
 # Where a measure gives a scenario no weight, it still has this share of its probability. Then a
 # node of such scenarios has an optimum, and their constraints can bind the first stage.
 _LEAST_TILT = 1e-11
-
-
-def _in(scenario: int | None) -> str:
-    return "" if scenario is None else f" in scenario {scenario}"
 
 
 def _point(values: dict[str, dict[Any, Tensor]]) -> Point:

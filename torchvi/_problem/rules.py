@@ -133,6 +133,7 @@ class Examiner:
             if not slopes or all(slope is None for slope in slopes):
                 whose = "x" if rule.owner is None else f"the decision of player {rule.owner!r}"
                 problem = f"does not depend on {whose} by torch operations"
+                problem += "; a comparison has no gradient, so limit a chance with risk=CVaR(level)"
                 raise GameError(f"{rule.label} {problem}", rule.function)
             if rule.owner is not None and isinstance(
                 crowd := self.game.players[rule.owner], Population

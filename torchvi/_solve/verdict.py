@@ -168,13 +168,19 @@ def report(
     if codes.count(worst) < len(codes):
         kind = "cases" if axes.cases and not axes.runs else "runs"
         message += f" This concerns {codes.count(worst)} of {len(codes)} {kind}; see run_status."
+        message += f" The first is case {codes.index(worst) % (axes.cases or 1)}." * bool(
+            axes.cases
+        )
+    if worst == 0 and end.sections is not None:
+        message += wording.drawn(problem.scenarios)
 
     x = space.gather(claim.x)
+    shown = presenting.point(problem, all_runs(problem, x), end.tilts, axes)
     spread = presenting.point(problem, all_runs(problem, stderr), None, axes)
     fresh = 0 if claim.counted else length(claim.fresh) * team.ways("samples")
     fresh += problem.scenarios if problem.stages and problem.stages.sampled else 0
     return Result(
-        **presenting.point(problem, all_runs(problem, x), end.tilts, axes),
+        **shown,
         **presenting.setting(problem, x, axes),
         stderr=spread["x"],
         costs=axes.of({n: all_runs(problem, cost) for n, cost in costs.items() if n != HELPER}),
@@ -185,7 +191,8 @@ def report(
         error=error,
         status=STATUSES[worst],
         message=message,
-        warnings=end.warnings,
+        warnings=end.warnings
+        + wording.unbounded_duals(shown["duals"] if problem.is_averse else {}),
         steps=method.steps,
         samples=samples_used(method) + fresh,
         evaluations=int(team.agree([problem.field.work.evaluations])[0])

@@ -14,9 +14,11 @@ _FLAWS = {
     ),
     Flaw.JUMP: (
         "A cost has jumps that move with the noise. Its mean has a slope that autograd does not "
-        'see, so the point need not be an equilibrium. Pass gradient="values".'
+        'see, so the point need not be an equilibrium. Pass gradient="values", unless the game has '
+        "recourse or risk."
     ),
 }
+_UNBOUNDED = 1e9
 _NO_EQUILIBRIUM = (
     "The point is stationary but is no equilibrium: a player gains by a move. "
     "Check it with regret(), and try another start=."
@@ -99,3 +101,16 @@ def too_few_scenarios(count: int, error: float, tolerance: float) -> str:
         f"The game is solved for {count:,} drawn scenarios, which leave the first stage a relative "
         f"standard error of {error:.1e}, over the tolerance {tolerance:g}. Raise samples= or tol=."
     )
+
+
+def drawn(count: int) -> str:
+    return f" It rests on {count:,} drawn scenarios, and the constraints hold in those alone."
+
+
+def unbounded_duals(duals: dict[str, Tensor]) -> list[str]:
+    return [
+        f"Some duals of {name!r} are over {_UNBOUNDED:.0e}. A dual is divided by its scenario's "
+        "risk-adjusted probability, and so has no bound where a scenario without weight binds."
+        for name, dual in duals.items()
+        if (dual.abs() > _UNBOUNDED).any()
+    ]
