@@ -28,6 +28,7 @@ from .._model.variables import Variable
 from .._noise.nested import leaves, mapped, merged, rebuild
 from .._noise.scenarios import Scenarios
 from .._problem.forms import Request, formulate
+from .._problem.kinks import uncaught
 from .._problem.lowered import Lowered
 from .._problem.points import decisions
 from .._problem.problem import Problem
@@ -172,8 +173,10 @@ class Replies:
             value = value + 0 * leaves(own)[0].reshape(*player._stack, -1).sum(-1).reshape(
                 player._stack + (1,) * (value.ndim - len(player._stack))
             )
-        here = at(x[name])
-        return value if rule.risk else value - (here if rule.equal else here.clamp(min=0))
+        with uncaught():
+            here = at(x[name])
+            allowed = here if rule.equal else here.clamp(min=0)
+        return value if rule.risk else value - allowed
 
 
 def _of(player: Participant, name: str, function: Callable[[Any, Any], Tensor]) -> Any:

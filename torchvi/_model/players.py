@@ -81,7 +81,8 @@ class Participant:
         for name, variable in variables.items():
             if not isinstance(variable, Variable) or (named and not isinstance(name, str)):
                 raise TypeError(
-                    f"a domain's dict needs Variables by name, got a {type(variable).__name__} for {name!r}"
+                    f"a domain's dict needs Variables by name, got a "
+                    f"{type(variable).__name__} for {name!r}"
                 )
             given = starts.get(name) if named else self.start
             self._starts.append(variable.start if given is None else given)

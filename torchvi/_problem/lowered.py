@@ -23,18 +23,14 @@ from .._model.audit import Decisions, Variables
 from .._model.game import Announce, Game, _quiet
 from .._model.players import Participant, Player, Population
 from .._model.recorder import Recorder
-from .._model.risk import CVaR, Mean, Risk, Worst, by_scenario
-from .._model.variables import Variable
+from .._model.risk import Risk, by_scenario
 from .._noise.nested import leaves, merged, rebuild
-from .._sets import Box
 from .across import across
-from .kinks import Lifted, Treatment, Unknown, present_catcher, uncaught
+from .kinks import present_catcher, uncaught
+from .measures import HELPER, Measure, without_measure
 from .packing import domain_of, packed, parts_of, unpacked
 from .rules import Point, Rule
 from .stages import Stages
-
-# It holds the level and the excesses of each constraint on CVaR, and pays nothing.
-HELPER = "(risk limits)"
 
 
 class Rows(NamedTuple):
@@ -64,7 +60,11 @@ class Lowered(Game):
         if stages:
             self.noise, self.regularization = None, 0.0
         self.sources: dict[str, Participant] = dict(game.players)
-        written = [each for rule in rules for each in self._rewritten(rule)]
+        written = [
+            each
+            for rule in rules
+            for each in without_measure(rule, self.sources, staged=bool(stages))
+        ]
         self.parts = {name: parts_of(player, stages) for name, player in self.sources.items()}
         self.players = {name: self._player(name) for name in self.sources}
         self.risks = {
@@ -79,31 +79,6 @@ class Lowered(Game):
             shape = (stages.count if stages else 0,) * in_each + (2,) * rule.forks + rule.shape
             self.rows.append(Rows(rule, sum(self.row_counts), shape, in_each))
             self.row_counts[rule.equal] += math.prod(shape)
-
-    def _rewritten(self, rule: Rule) -> list[Rule]:
-        """With no measure but the mean. CVaR is the least t + E max(g − t, 0)/(1 − level)."""
-        risk = rule.risk
-        if risk is None or not (self.stages and rule.moves) or isinstance(risk, Worst):
-            return [replace(rule, risk=None)]
-        if not isinstance(risk, CVaR) or not risk.weight:
-            return [rule]
-        level, excess = f"{rule.name}/level", f"{rule.name}/excess"
-        known = self.sources[HELPER].domain if HELPER in self.sources else {}
-        new = {
-            level: Variable(shape=rule.shape),
-            excess: Variable(Box(0), shape=rule.shape, observes="all"),
-        }
-        self.sources[HELPER] = Player(lambda x, xi: 0 * x[HELPER][level].sum(), known | new)
-
-        def limit(value: Tensor, helper: Point) -> Tensor:
-            tail = helper[level] + helper[excess] / (1 - risk.level)
-            return (1 - risk.weight) * value + risk.weight * tail
-
-        def beyond(value: Tensor, helper: Point) -> Tensor:
-            return value - helper[level] - helper[excess]
-
-        hidden = replace(rule, risk=None, on_recourse=False, around=beyond, is_hidden=True)
-        return [replace(rule, risk=Mean(), around=limit), hidden]
 
     def _player(self, name: str) -> Participant:
         source, parts = self.sources[name], self.parts[name]
@@ -200,7 +175,7 @@ class Lowered(Game):
         names = list(names)
         if self.is_costless:
             return [0 * own[name].reshape(*self.sources[name]._stack, -1).sum(-1) for name in names]
-        cuts = {name: self._cut(name, own[name]) for name in names if name in self.risks}
+        cuts = {name: self._measure(name).cut(own[name]) for name in names if name in self.risks}
         catcher = present_catcher()
         tilts = {name: (tilt, None) for name, tilt in (catcher.tilts if catcher else {}).items()}
 
@@ -209,9 +184,15 @@ class Lowered(Game):
             return paid
         with uncaught():
             return [
-                self._measured(name, each.reshape(-1, *self.sources[name]._stack), cuts.get(name))
+                self._measure(name).of(each, cuts.get(name))
                 for name, each in zip(names, paid, strict=True)
             ]
+
+    def _measure(self, name: str) -> Measure:
+        assert self.stages is not None
+        return Measure(
+            name, self.risks.get(name, Risk()), self.stages.chances, self.sources[name]._stack
+        )
 
     def _paid(
         self, names: list[str], own: Point, x: Point, xi: Any, say: Announce, tilts: dict[str, Any]
@@ -235,41 +216,6 @@ class Lowered(Game):
         assert self.stages is not None
         paid = self._paid(names, own, x, xi, _quiet, {})
         return torch.cat([(by_scenario(self.stages.chances, v) * v).flatten() for v in paid])
-
-    def _cut(self, name: str, like: Tensor) -> tuple[Treatment, Tensor, Tensor] | None:
-        """The site of a player's measure, with its shares θ and its level if it is lifted."""
-        catcher, risk, stack = present_catcher(), self.risks[name], self.sources[name]._stack
-        site = catcher.site(f"{risk} of player {name!r}") if catcher else None
-        if catcher is None or site is None or self.stages is None:
-            return None
-        shares, level = like.new_empty(self.stages.count, *stack), like.new_empty(stack)
-        if isinstance(site, Lifted):
-            shares, level = site.take(shares), site.take(level)
-            with uncaught():
-                catcher.tilts[name] = risk._tilt(shares, self.stages.chances) + _LEAST_TILT * (
-                    risk.weight == 1
-                )
-        return site, shares, level
-
-    def _measured(
-        self, name: str, costs: Tensor, cut: tuple[Treatment, Tensor, Tensor] | None
-    ) -> Tensor:
-        assert self.stages is not None
-        chances, risk = self.stages.chances, self.risks.get(name, Risk())
-        if cut is None:
-            return risk._of(costs, chances)
-        (site, shares, level), caps = cut, by_scenario(risk._caps(chances), costs)
-        if isinstance(site, Lifted):
-            site.rows += [caps * (level - costs), 1 - (caps * shares).sum(0)]
-            return Risk()._of(costs, chances)
-        shares, level = risk._tail(costs, chances)
-        even = torch.ones_like(shares) / caps.sum()
-        site.gaps, site.certain, site.by_scenario = [costs - level], True, [True, False]
-        site.unknowns = [
-            Unknown(shares, even, 0.0, risk._most, True),
-            Unknown(level, level, -math.inf, math.inf, False),
-        ]
-        return risk._of(costs, chances)
 
     def _values(
         self,
@@ -377,11 +323,6 @@ class Lowered(Game):
         part = next(part for part in self.parts[name] if entry < part.span.stop)
         scenario = (entry - part.first) // part.bound.shape.numel() if part.is_recourse else None
         return f", variable {part.key!r}" * (part.key is not None) + self.in_scenario(scenario)
-
-
-# Where a measure gives a scenario no weight, it still has this share of its probability. Then a
-# node of such scenarios has an optimum, and their constraints can bind the first stage.
-_LEAST_TILT = 1e-11
 
 
 def _point(values: dict[str, dict[Any, Tensor]]) -> Point:

@@ -59,7 +59,8 @@ class Rule:
         """The values with either piece of each kink, and the gaps between the pieces."""
         values = []
         for first in (True, False):
-            with (catcher := Catcher(lambda number, first=first: Branch(first))):  # type: ignore[misc]
+            catcher = Catcher(lambda number, first=first: Branch(first))  # type: ignore[misc]
+            with catcher.catching():
                 values.append(self.value(own, x, xi))
         return torch.stack(values), [gap for _, site in catcher.sites.values() for gap in site.gaps]
 

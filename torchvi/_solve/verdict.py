@@ -14,7 +14,8 @@ from .._methods.base import Claim, Flaw, Method, samples_used
 from .._problem import metric
 from .._problem.diagnosis import BLOWN_UP, diagnose
 from .._problem.draws import length, take
-from .._problem.lowered import HELPER, without_ridge
+from .._problem.lowered import without_ridge
+from .._problem.measures import HELPER
 from .._problem.problem import Problem
 from .._runtime.clock import Clock, until
 from .._runtime.signals import Overdue
