@@ -115,7 +115,7 @@ def market(kind: str, days: int | str) -> peers.Solver:
         result = vi.solve(game, dtype=torch.float64)
         if result.status != "converged":
             raise RuntimeError(result.message)
-        return np.array([[[own["capacity"].item() for own in result.x.values()]]])
+        return np.array([[[result.x[name]["capacity"].item() for name in capacity_market.PLANTS]]])
 
     return run
 

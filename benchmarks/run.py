@@ -85,7 +85,7 @@ def scaling() -> None:
     rows = []
     for firms in (1000, 10_000, 100_000):
         stepping = Contender("HSA", "many_firms", firms, 2_000_000 // firms)
-        solved = Contender("auto", "exact_game", firms, 10, 64)
+        solved = Contender("auto", "exact_game", firms, 10, 64, ranks=1)
         for contender in (stepping, solved):
             race([contender], 0)
         per_step = 1000 * stepping.reports[0]["per_step"]
