@@ -108,7 +108,12 @@ def test_contract(kind, seed, n):
     single = domain.project(z.float())
     assert single.dtype == torch.float32
     close(single, x, 1e-3)
-    vi.check_set(domain, n, seed=seed)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("n", [2, 5, 13])
+def test_the_public_contract(kind, n):
+    vi.check_set(kind(np.random.default_rng(n), n)[0], n)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -90,6 +90,7 @@ def prepare(
         fitting.check(problem.layout.size, problem.runs, fitting.INTERIOR, like, remedy)
     if not judge.nature.unjudged:
         cleanup.enter_context(modes.full_precision)
+    cleanup.callback(judge.release)
     return problem, judge
 
 

@@ -52,6 +52,11 @@ class Judge:
             return self._together(claim, final)
         return self._noisy(self.systems, claim, Sample(claim.fresh, _GROUPS, 0 * claim.x), final)
 
+    def release(self) -> None:
+        """A method and its judge refer to each other, and would hold these until a collection."""
+        self._last = None
+        self.systems.release()
+
     def _tolerances(self, claim: Claim) -> Tensor:
         budget, problem = self.budget, self._problem
         first = claim.x.new_full(claim.stuck.shape, budget.tolerance(problem))

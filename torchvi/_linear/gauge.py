@@ -37,6 +37,15 @@ def ratio(a: Tensor, b: Tensor) -> Tensor:
 
 
 def gauge(system: System, z: Tensor, value: Tensor, matrix: Matrix) -> Gauge:
+    """The polish and the certificate ask about one linearization, and so share the answer."""
+    known = system.gauged
+    if known is None or known[0] is not value or known[1] is not matrix:
+        system.gauged = None
+        known = system.gauged = value, matrix, _measured(system, z, value, matrix)
+    return known[2]  # type: ignore[no-any-return]
+
+
+def _measured(system: System, z: Tensor, value: Tensor, matrix: Matrix) -> Gauge:
     unknowns, ones = system.flat.unknowns, torch.ones_like(z)
     units = ones if matrix.iterative else matrix.units(z)
     members = unknowns.members

@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -47,6 +47,8 @@ class System:
     is_model = False
     # Whether GMRES was chosen only because it is likely to be quicker.
     could_factor = False
+    # The last value and matrix that were gauged, with their gauge.
+    gauged: tuple[Tensor, Matrix, Any] | None = None
 
     def __init__(self, flat: FlatProblem, *, frugal: bool = False, direct: bool = False) -> None:
         self._direct, self.sides = direct, Sides.of(flat.lower, flat.upper)
@@ -69,7 +71,7 @@ class System:
             self._matrix(flat.derivative(self._generic_points[0]))
 
     def forget(self) -> None:
-        self._last = None
+        self._last = self.gauged = None
 
     def random(self, count: int, *key: object) -> Tensor:
         """Numbers in [−1, 1], (count, 1, size), the same in every solve with this seed."""
@@ -264,6 +266,7 @@ class Linear(System):
         vars(self).update(vars(system))
         self._at, (self._value, self._slopes) = z, system.linearize(z)
         self.is_affine = self.is_model = True
+        self.gauged = None
         self._known = z, self._value
 
     def value(self, z: Tensor) -> Tensor:
@@ -309,6 +312,9 @@ class Systems:
     def lifted(self, spare: bool = False) -> System:
         """The spare one serves where the first has failed. It lifts every kink, and factors."""
         return self._of(self.plan.with_spare() if spare else self.plan, spare)
+
+    def release(self) -> None:
+        self._made.clear()
 
     def plain(self) -> System:
         """With the kinks as they are."""

@@ -43,7 +43,11 @@ def _backward(outputs: Tensor, inputs: list[Tensor], seeds: Tensor) -> list[Tens
 
 
 def _joined(own: Tensor, others: Tensor) -> Tensor:
-    return own + torch.nn.functional.pad(others, (0, own.shape[-1] - others.shape[-1]))
+    if own.requires_grad or others.requires_grad:
+        return own + torch.nn.functional.pad(others, (0, own.shape[-1] - others.shape[-1]))
+    total = own.clone(memory_format=torch.contiguous_format)
+    total[..., : others.shape[-1]] += others
+    return total
 
 
 class Autograd(Derivative):

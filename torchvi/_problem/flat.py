@@ -240,17 +240,21 @@ class FlatProblem:
         problem, unknowns, (draws, _, widths) = self.problem, self.unknowns, self.average
         cut, prices = unknowns.decisions, problem.layout.prices
         problem.field.work.evaluations += max(length(draws), problem.scenarios)
-        x = z[:, :cut]
-        given = [x, others, z[:, unknowns.first_lift :], x[:, :0] if widths is None else widths]
+        # One split costs a backward pass one copy, where each slice would cost one of its own.
+        first = unknowns.first_lift
+        x, multipliers, lifts = z.split_with_sizes([cut, first - cut, self.size - first], -1)
+        given = [x, others, lifts, z.detach()[:, :0] if widths is None else widths]
         with dividing(problem.team):
             outputs = self._batched(self._of_sample, [v.to(problem.like) for v in given], draws)
-        outputs = outputs.mean(0) if length(draws) > 1 else outputs[0]
-        cost, shared, lifted = outputs.to(z).tensor_split([1, 1 + prices], -1)
-        rows = torch.cat([shared, *(self._set_rows(r, x) for r, _, _ in unknowns.multipliers)], -1)
-        loss = cost.sum() + (z[:, cut : unknowns.first_lift] * rows).sum()
+        outputs = outputs.mean(0) if length(draws) > 1 else outputs.squeeze(0)
+        cost, shared, lifted = outputs.to(z).split_with_sizes([1, prices, self.size - first], -1)
+        of_sets = [self._set_rows(region, x) for region, _, _ in unknowns.multipliers]
+        rows = torch.cat([shared, *of_sets], -1) if of_sets else shared
+        loss = cost.sum() + (multipliers * rows).sum()
         (gradient,) = torch.autograd.grad(loss, x, create_graph=graph)
         # A cost can be NaN while its gradient is finite. Let the map show it.
-        gradient = torch.where(cost.isfinite(), gradient, torch.nan)
+        if not cost.isfinite().all():
+            gradient = torch.where(cost.isfinite(), gradient, torch.nan)
         return torch.cat([gradient, -rows, lifted.nan_to_num(torch.nan, 1.0, -1.0)], -1)
 
     @staticmethod
@@ -270,7 +274,7 @@ class FlatProblem:
         catcher = Catcher(treat) if plan.lifted or len(widths) else None
         cost, shared = run_game(self.problem, catcher, own, others, sample)
         sites = catcher.sites.values() if catcher else ()
-        return torch.cat([cost[None], shared, *(r.flatten() for _, s in sites for r in s.rows)])
+        return torch.cat([cost[None], *shared, *(r.flatten() for _, s in sites for r in s.rows)])
 
     def _robinson(self, z: Tensor) -> Tensor:
         if self.unknowns.opaque:

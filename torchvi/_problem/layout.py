@@ -51,8 +51,9 @@ class Layout:
         self._lengths = [block.members * block.size for block in self.blocks]
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
-        """The players' decisions by name. Leading axes stay."""
-        parts = flat.split_with_sizes(self._lengths, -1) if len(self._lengths) > 1 else (flat,)
+        """The players' decisions by name. Leading axes stay, and the prices may be left out."""
+        lengths = self._lengths if flat.shape[-1] == self.size else self._lengths[:-1]
+        parts = flat.split_with_sizes(lengths, -1) if len(lengths) > 1 else (flat,)
         batch = flat.shape[:-1]
         pairs = zip(self.players, parts, strict=False)
         return {block.name: part.reshape(batch + block.shape) for block, part in pairs}

@@ -230,7 +230,8 @@ class Lowered(Game):
         known = catcher.tilts.items() if catcher else ()
         # What recourse can meet has its dual in the risk-adjusted probability, and the rest not.
         tilts = [{}, {n: (t, None) for n, t in known}, {n: (None, 1 / t) for n, t in known}]
-        count = 3 if known else 2
+        binds_first = any(r.moves and not (r.on_recourse and r.risk is None) for r in rules)
+        count = 3 if known and binds_first else 2
 
         def value(rule: Rule, mine: Point, others: Point, sample: Any) -> Tensor:
             say(rule.label)

@@ -1,5 +1,8 @@
 """A member's variables, with their copies for scenarios and nodes, as one vector."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -85,12 +88,27 @@ def packed(
     return whole if player._stack else whole[:, 0]
 
 
+_unpacked: ContextVar[dict[int, tuple[Tensor, Any]] | None] = ContextVar("unpacked", default=None)
+
+
+@contextmanager
+def unpacking_once() -> Iterator[None]:
+    """Within this, costs and constraints share their variables, and so a part of their graph."""
+    token = _unpacked.set({})
+    try:
+        yield
+    finally:
+        _unpacked.reset(token)
+
+
 def unpacked(
     player: Participant, parts: list[Part], vector: Tensor, nodes: dict[int, Tensor]
 ) -> dict[Any, Tensor]:
     """By key. Those that observe something have a first axis of scenarios."""
     if not player._has_parts:
         return {None: vector}
+    if (known := _unpacked.get()) is not None and id(vector) in known:
+        return dict(known[id(vector)][1])
     sizes, values = [part.span.stop - part.first for part in parts], {}
     for part, entries in zip(parts, vector.split_with_sizes(sizes, -1), strict=True):
         if part.bound.observes is None:
@@ -100,4 +118,6 @@ def unpacked(
         if not part.is_recourse:
             copies = copies.index_select(0, nodes[id(part.bound.observes)])
         values[part.key] = copies.reshape(len(copies), *player._stack, *part.bound.shape)
+    if known is not None and not any(callable(part.bound.observes) for part in parts):
+        known[id(vector)] = vector, dict(values)
     return values

@@ -9,6 +9,7 @@ from torch import Tensor
 from .draws import Draws
 from .kinked_functions import JUMPS, REWRITES
 from .kinks import Catcher, Treatment
+from .packing import unpacking_once
 from .problem import Problem
 
 # Kinks are sought this many times the start's size away from it.
@@ -31,16 +32,17 @@ class Plan(NamedTuple):
 
 def run_game(
     problem: Problem, catcher: Catcher | None, own: Tensor, others: Tensor, sample: Draws
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, list[Tensor]]:
     """At one point and sample: the sum of all costs, and the shared constraints' values."""
     game, layout, radius = problem.game, problem.layout, problem.field.radius
-    moved, noise = (layout.padded(own), layout.padded(others)), sample
+    moved, noise = (own, others), sample
     if radius is not None:
-        moved, noise = (moved[0] + radius * sample[-1], moved[1] + radius * sample[-1]), sample[:-1]
+        shift, noise = (radius * sample[-1])[: layout.decisions], sample[:-1]
+        moved = own + shift, others + shift
     mine, x = map(layout.split, moved)
 
     data, say = problem.field.caller.case(sample), catcher.announce if catcher else lambda who: None
-    with catcher.catching() if catcher else nullcontext():
+    with catcher.catching() if catcher else nullcontext(), unpacking_once():
         if catcher:
             catcher.rewrites = REWRITES if game._has_costs else JUMPS
         with problem.field.caller.calling(mine, x, noise) as xi:
@@ -48,11 +50,11 @@ def run_game(
         if catcher:
             catcher.rewrites = REWRITES
         if radius is not None:
-            mine, x = (layout.split(layout.padded(point)) for point in (own, others))
+            mine, x = layout.split(own), layout.split(others)
         shared = game._constraints(mine, x, data, say)
     if game.regularization:
-        total = total + game.regularization / 2 * moved[0][: layout.decisions].square().sum()
-    return total.to(own.dtype), torch.cat(shared).to(own.dtype)
+        total = total + game.regularization / 2 * moved[0].square().sum()
+    return total.to(own.dtype), [rows.to(own.dtype) for rows in shared]
 
 
 def survey(problem: Problem) -> Plan:

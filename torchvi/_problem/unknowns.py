@@ -29,7 +29,8 @@ class Region:
     name: str | None  # a player's, or None for the joint set
 
     def of(self, z: Tensor) -> Tensor:
-        return z[..., self.span].unflatten(-1, (self.members, -1))
+        whole = self.span == slice(0, z.shape[-1])
+        return (z if whole else z[..., self.span]).unflatten(-1, (self.members, -1))
 
 
 class Unknowns:
