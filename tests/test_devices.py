@@ -19,7 +19,7 @@ from torchvi._methods.training import Training
 from torchvi._problem.problem import Problem
 from torchvi._runtime.compile.cuda_graph import ReplayedLoop
 from torchvi.optim._schedules import Harmonic
-from torchvi.problems import cournot, gan, river_basin
+from torchvi.problems import capacity_market, cournot, gan, river_basin
 
 
 def joint():
@@ -161,3 +161,10 @@ def test_on_a_real_accelerator(device, compiled, method, tmp_path):
     )
     assert result.x["firms"].device.type == device
     close(games.flat(result.x).cpu(), games.paper_equilibrium("cournot", 1)[0], 0.15)
+
+
+@pytest.mark.parametrize("market", ["competitive", "averse"])
+def test_blocks_over_scenarios_ignore_the_default_device(market):
+    game = capacity_market.game(market, days=3)
+    with torch.device("meta"):
+        assert vi.solve(game, device="cpu", runs=2).status == "converged"
