@@ -64,6 +64,7 @@ def regret(
     if not game._has_costs:
         raise ValueError("a game made from a map has no costs to regret; see the result's residual")
     steps = (2000 if game.noise is None else 320) if steps is None else count("steps", steps)
+    x = Result.load(x) if isinstance(x, str | PathLike) else x
     samples, given = count("samples", samples, least=64), as_point(x, "x")[0]
     for name in given.keys() - game.players.keys():
         raise ValueError(f"in x, {unknown('player', name, game.players)}")
@@ -99,8 +100,7 @@ def regret(
     return dict(axes.of({name: torch.stack([one[name] for one in each]) for name in game.players}))
 
 
-def _with_scenarios_of(x: Point, request: Request) -> Request:
-    result = Result.load(x) if isinstance(x, str | PathLike) else x
+def _with_scenarios_of(result: Point, request: Request) -> Request:
     if not isinstance(result, Result) or result.scenarios is None or not result.samples:
         return request
     table = mapped(lambda leaf: leaf if result.runs else leaf[None], result.scenarios)
@@ -132,12 +132,11 @@ def _axes(game: Game, given: Mapping[str, Any], cases: Any) -> Axes:
 
 
 def _refuse_recourse(game: Game) -> None:
-    for name, player in game.players.items():
-        if any(bound.observes is not None for bound in player._variables.values()):
-            raise ValueError(
-                f"the decision of player {name!r} refers to drawn scenarios; pass the Result as x, "
-                "which has them"
-            )
+    for name, _, _ in game._observed:
+        raise ValueError(
+            f"the decision of player {name!r} refers to drawn scenarios; pass the Result as x, "
+            "which has them"
+        )
 
 
 @dataclass
@@ -213,8 +212,7 @@ class _Responses:
 
         def cost(own: Tensor, y: Any, xi: Any) -> Tensor:
             paid = player._cost(name, own, self.x, xi)
-            size = own.square().reshape(paid.numel(), -1).sum(1).reshape(paid.shape)
-            return paid + self.game.regularization / 2 * size
+            return paid + self.game.regularization / 2 * player._squares(own)
 
         if isinstance(player, Population):
             return Population(

@@ -53,12 +53,7 @@ class Replies:
         self._like, self._x, self._budget = original.like, x, budget
         self._request = Request(seed=request.seed, by_values=request.by_values)
         self._case, self._noise = mapped(lambda leaf: leaf[index], original.cases), self._game.noise
-        self._observed = [
-            (name, key)
-            for name, player in self._game.players.items()
-            for key, bound in player._variables.items()
-            if bound.observes is not None
-        ]
+        self._observed = [(name, key) for name, key, _ in self._game._observed]
         if stages := original.stages:
             self._table, self._case = self._case["table"], self._case.get("case")
             moving = (x[name] if key is None else x[name][key] for name, key in self._observed)
@@ -116,8 +111,7 @@ class Replies:
 
         def cost(own: Any, row: Any) -> Tensor:
             paid = player._cost(name, own, *self._setting(row))
-            rows = (v.reshape(*player._stack, -1) for v in leaves(own))
-            return paid + eta / 2 * sum(v.square().sum(-1) for v in rows)
+            return paid + eta / 2 * player._squares(own)
 
         limits = {
             f"{rule.name} ({number})": Constraint(

@@ -138,20 +138,14 @@ def solve(
                 **budget.stored(),
                 **axes._asdict(),
                 **vars(settings),
-            }
-            asked |= {
                 "seed": seed,
                 "split": split,
                 "dtype": like.dtype,
                 "gradient": gradient,
                 "resume": resume,
-            }
-            asked |= {
                 "log_every": log_every,
                 "logdir": logdir is not None,
                 "seconds": seconds is not None,
-            }
-            asked |= {
                 "smoothing": smoothing and (type(smoothing).__name__, smoothing.radius),
                 "game": game,
             }

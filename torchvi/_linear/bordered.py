@@ -11,7 +11,7 @@ from .._problem.blocks import Slots
 from .._problem.sparsity import Entries
 from .._runtime.team import Team
 from .elimination import Elimination, Scalable
-from .matrix import Factors, Matrix
+from .matrix import Factors, Matrix, largest
 from .schedule import Schedule
 from .sparse import SparseLU
 
@@ -165,21 +165,17 @@ class _Checked(Factors):
         inner, outer = (self._rows, self._columns) if transposed else (self._columns, self._rows)
         # Rows that a barrier holds are large, and would use up the accuracy.
         weights, stable = self._weights, _STABLE * torch.finfo(rhs.dtype).eps
-        size = _peak(rhs / weights)
+        size = largest(rhs / weights)
         last = torch.full_like(size, torch.inf)
         for turn in range(_REFINEMENTS + 1):
             left = torch.addcmul(rhs, self._diagonal, found, value=-1)
             left.addcmul_(outer, self._matrix.times(inner * found, transposed=transposed), value=-1)
-            error = _peak(left / weights)
-            poor = ~(error <= accuracy * size + stable * (size + _peak(found))) & size.isfinite()
+            error = largest(left / weights)
+            poor = ~(error <= accuracy * size + stable * (size + largest(found))) & size.isfinite()
             if turn == _REFINEMENTS or not (mending := poor & (error < last / 4)).any():
                 break
             found, last = found + self._quick.solve(left, transposed).where(mending, 0.0), error
         return found, poor
-
-
-def _peak(values: Tensor) -> Tensor:
-    return values.amax(-1, keepdim=True).maximum(-values.amin(-1, keepdim=True))
 
 
 class _Pivoted:

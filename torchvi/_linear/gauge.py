@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .matrix import Matrix
+from .matrix import Matrix, largest
 from .system import System
 
 # An unknown near zero counts as this share of its peers, since their rounding reaches it.
@@ -27,8 +27,7 @@ class Gauge(NamedTuple):
 
 def peak(values: Tensor) -> Tensor:
     """Each run's largest magnitude, (runs, 1), with NaN counted as infinite."""
-    largest = values.amax(-1, keepdim=True).maximum(-values.amin(-1, keepdim=True))
-    return largest.abs().nan_to_num(torch.inf, torch.inf)
+    return largest(values).nan_to_num(torch.inf, torch.inf)
 
 
 def ratio(a: Tensor, b: Tensor) -> Tensor:

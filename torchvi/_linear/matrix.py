@@ -7,6 +7,11 @@ _SWEEPS = 8
 _BEFORE_REFINING = 1e-6
 
 
+def largest(values: Tensor) -> Tensor:
+    """Each run's largest magnitude, without a copy of the values. NaN stays."""
+    return values.amax(-1, keepdim=True).maximum(-values.amin(-1, keepdim=True)).abs()
+
+
 class Factors:
     def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
         raise NotImplementedError

@@ -149,6 +149,16 @@ class Game:
         return not any(isinstance(player, Map) for player in self.players.values())
 
     @property
+    def _observed(self) -> list[tuple[str, str | None, Any]]:
+        """The player, key and `observes` of each variable that observes the noise."""
+        return [
+            (name, key, bound.observes)
+            for name, player in self.players.items()
+            for key, bound in player._variables.items()
+            if bound.observes is not None
+        ]
+
+    @property
     def _is_plain(self) -> bool:
         """Whether it has no variables, named constraints or risk."""
         players = self.players.values()

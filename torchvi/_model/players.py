@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._noise.nested import leaves
 from .._runtime import checks
 from .._runtime.constant import exact
 from .._sets import Box, ConvexSet, Domain, as_set
@@ -91,6 +92,10 @@ class Participant:
 
     def _cost(self, name: str, own: Tensor, x: dict[str, Tensor], xi: Any) -> Any:
         raise NotImplementedError
+
+    def _squares(self, own: Any) -> Any:
+        """Each member's squared norm, over all its variables."""
+        return sum(part.reshape(*self._stack, -1).square().sum(-1) for part in leaves(own))
 
 
 class Player(Participant):

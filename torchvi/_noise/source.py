@@ -39,7 +39,7 @@ class Source:
         # Whether the user's code runs, which may use other generators than torch's.
         self.foreign = False
         self.wants_gradient = False
-        self._parts = [self._part(part) for part in _parts(noise)]
+        self._parts = [self._part(part) for part in parts_of_noise(noise)]
         self._names = noise
 
     def _part(self, noise: Any) -> Callable[[int], Any]:
@@ -82,9 +82,9 @@ class Source:
         return seen[id(value)]
 
 
-def _parts(noise: Any) -> list[Any]:
+def parts_of_noise(noise: Any) -> list[Any]:
     if isinstance(noise, Mapping):
-        return [leaf for part in noise.values() for leaf in _parts(part)]
+        return [leaf for part in noise.values() for leaf in parts_of_noise(part)]
     return [noise]
 
 

@@ -15,6 +15,7 @@ from .._model.risk import LEAST_CHANCE
 from .._noise.nested import leaves, mapped, placed, rebuild
 from .._noise.scenarios import Scenarios
 from .._noise.smoothing import Smoothing
+from .._noise.source import parts_of_noise
 from .._runtime.team import Team
 from . import fitting
 from .kinked_functions import REWRITES
@@ -163,16 +164,8 @@ def _check_prices(game: Game, rules: list[Rule]) -> None:
             )
 
 
-def _tables(noise: Any) -> list[Any]:
-    return (
-        [t for part in noise.values() for t in _tables(part)]
-        if isinstance(noise, Mapping)
-        else [noise]
-    )
-
-
 def _combinations(noise: Any) -> int | None:
-    tables = _tables(noise)
+    tables = parts_of_noise(noise)
     return math.prod(map(len, tables)) if all(isinstance(t, Scenarios) for t in tables) else None
 
 
@@ -184,7 +177,7 @@ def _is_cheap(checked: Problem, count: int | None) -> bool:
 
 def _listed(noise: Any, like: Tensor) -> Stages:
     """Every combination of the tables' rows, with the first table's changing slowest."""
-    tables = _tables(noise)
+    tables = parts_of_noise(noise)
     rows = torch.meshgrid([torch.arange(len(t), device="cpu") for t in tables], indexing="ij")
     data = [
         mapped(lambda leaf, at=at: placed(leaf[at.flatten()], like)[None], table.data)  # type: ignore[misc]
@@ -207,12 +200,13 @@ def _drawn(request: Request, checked: Problem) -> Stages:
     count, runs = request.samples or DRAWN, request.runs // request.case_count
     if count < 2:
         raise ValueError(f"samples={count} gives no standard error; draw at least 2 scenarios")
-    assert checked.sampler.source is not None
-    with checked.sampler.seeded("scenarios"):
-        drawn = checked.sampler.source.draw(runs * count)
-    table = mapped(lambda leaf: leaf.unflatten(0, (runs, count)), drawn)
     if request.table is not None:
         table = mapped(lambda leaf: placed(leaf, checked.like), request.table)
+    else:
+        assert checked.sampler.source is not None
+        with checked.sampler.seeded("scenarios"):
+            drawn = checked.sampler.source.draw(runs * count)
+        table = mapped(lambda leaf: leaf.unflatten(0, (runs, count)), drawn)
     if not all(leaf.isfinite().all() for leaf in leaves(table)):
         raise ValueError("the noise gave a sample that is not finite")
     return Stages(table, checked.like.new_full((count,), 1 / count), True, {})

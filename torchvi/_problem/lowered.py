@@ -205,8 +205,7 @@ class Lowered(Game):
                 seen = others if name == HELPER else visible
                 paid.append(self.sources[name]._cost(name, mine[name], seen, sample))
                 if self.ridge and name != HELPER:
-                    rows = (v.reshape(*self.sources[name]._stack, -1) for v in leaves(mine[name]))
-                    paid[-1] = paid[-1] + self.ridge / 2 * sum(v.square().sum(-1) for v in rows)
+                    paid[-1] = paid[-1] + self.ridge / 2 * self.sources[name]._squares(mine[name])
             return paid
 
         return self._in_each(costs, [x, {name: own[name] for name in names}], xi, [{}, tilts])

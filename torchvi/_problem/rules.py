@@ -109,12 +109,7 @@ class Examiner:
                 vectorised(
                     lambda point: rule.value(_like(x, point), _like(x, point), xi), x, self.recorder
                 )
-            observed = [
-                (name, key, bound.observes)
-                for name, player in self.game.players.items()
-                for key, bound in player._variables.items()
-                if bound.observes is not None
-            ]
+            observed = self.game._observed
             own = [entry for entry in observed if entry[0] == rule.owner and entry[2] == "all"]
             moves = self._varies(rule, observed, noise=True)
             on_recourse = bool(own) and self._varies(rule, own, noise=False)
