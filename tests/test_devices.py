@@ -14,9 +14,9 @@ import torchvi as vi
 from torchvi._methods.base import Budget
 from torchvi._methods.descent import Descent
 from torchvi._methods.repeater import Repeater
-from torchvi._methods.scheduled import Scheduled
-from torchvi._methods.training import Training
-from torchvi._problem.problem import Problem
+from torchvi._methods.stochastic.scheduled import Scheduled
+from torchvi._methods.stochastic.training import Training
+from torchvi._sampled.problem import Problem
 from torchvi._runtime.compile.cuda_graph import ReplayedLoop
 from torchvi.optim._schedules import Harmonic
 from torchvi.problems import capacity_market, cournot, gan, river_basin
@@ -115,7 +115,7 @@ def test_auto_makes_no_tensor_on_another_device(build):
 def test_auto_where_there_is_no_float64(build, monkeypatch):
     options = {"dtype": torch.float32, "samples": 1000}
     expected = vi.solve(build(), **options)
-    monkeypatch.setattr("torchvi._problem.unknowns.widest", lambda like: like)
+    monkeypatch.setattr("torchvi._mcp.unknowns.widest", lambda like: like)
     found = vi.solve(build(), **options)
     assert found.status == expected.status
     close(games.flat(found.x), games.flat(expected.x), 2e-3)

@@ -7,7 +7,7 @@ import torch
 from support import close
 
 import torchvi as vi
-from torchvi._problem.problem import Problem
+from torchvi._sampled.problem import Problem
 from torchvi.problems import cournot, duopoly
 
 
@@ -31,7 +31,7 @@ def test_batched_map_equals_the_hand_derived_one(runs, batch):
         x, draws = problem.probe(runs, index)[:, 0].abs(), problem.draw(batch, index)
         a, b = draws[0][:, :, :, None].unbind(2)
         expected = cournot_by_hand(x.view(runs, 5, 6), a, b).mean(0)
-        close(problem.field(x, draws), expected.flatten(1), 1e-12)
+        close(problem.oracle(x, draws), expected.flatten(1), 1e-12)
 
 
 def test_population_costs_one_call_whatever_its_size():

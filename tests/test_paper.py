@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from support import close
 
 import torchvi as vi
-from torchvi._problem.problem import Problem
+from torchvi._sampled.problem import Problem
 from torchvi.problems import cournot, duopoly, minmax, piecewise
 
 ETA, L, NU, D = 2.0, 5**0.5, 5.0, 3.0
@@ -100,7 +100,7 @@ def test_perturbations_are_uniform_around_each_member(kind, order):
     crowd = vi.Population(lambda own, x, xi: own.square().sum(1), count=2, shape=3)
     game = vi.Game({"p": crowd, "q": vi.Player(lambda x, xi: x["q"].square().sum(), shape=3)})
     problem = Problem(game, torch.empty(0), smoothing=kind({"p": [0.1, 1.0], "q": 5.0}))
-    shifts = (problem.draw(20_000)[0] * problem.field.radius).reshape(-1, 3, 3)
+    shifts = (problem.draw(20_000)[0] * problem.oracle.radius).reshape(-1, 3, 3)
     shifts = shifts / torch.tensor([0.1, 1.0, 5.0])[:, None]
     volumes = (shifts.norm(order, dim=2) ** 3).sort(0).values
     close(volumes, torch.linspace(0, 1, len(volumes))[:, None], 0.015)
@@ -123,7 +123,7 @@ def test_the_smoothed_map_obeys_its_lipschitz_bound(kind, size):
     game = vi.Game({"a": vi.Player(lambda x, xi: x["a"][0].abs(), shape=size)})
     problem = Problem(game, torch.empty(0), smoothing=kind(0.5))
     points, draws = 0.3 * problem.probe(12), problem.draw(40_000)
-    pairs = itertools.combinations(zip(points, problem.field(points, draws), strict=True), 2)
+    pairs = itertools.combinations(zip(points, problem.oracle(points, draws), strict=True), 2)
     slopes = [(f - g).norm() / (x - y).norm() for (x, f), (y, g) in pairs if (x - y).norm() > 0.1]
     bound = kind(0.5).lipschitz([1], [size])
     # In one dimension the bound is attained, so sampling error can exceed it.
@@ -141,7 +141,7 @@ def test_smoothed_piecewise_value(e):
     points = torch.cat([left, right])
     close(piecewise.smoothed_value(points, e), torch.cat(printed), 1e-12)
     problem = Problem(piecewise.game(), torch.empty(0), smoothing=vi.MCR(e))
-    sampled = problem.field.costs(points[:, None, None], problem.draw(40_000))["x"]
+    sampled = problem.oracle.costs(points[:, None, None], problem.draw(40_000))["x"]
     close(sampled[:, 0], torch.cat(printed), 0.03)
 
 

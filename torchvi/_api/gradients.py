@@ -7,9 +7,8 @@ from torch import Tensor
 
 from .._evidence import implicit
 from .._noise.nested import leaves, mapped
-from .._problem.forms import Request
-from .._problem.lowered import Lowered
-from .._problem.problem import Problem
+from .._sampled.forms import Request
+from .._sampled.problem import Problem
 from .._solve import presenting
 from .._solve.result import Result
 from .._solve.verdict import Conclusion
@@ -20,14 +19,15 @@ _SETTLED = 1e-3
 
 def with_gradients(result: Result, problem: Problem, end: Conclusion, request: Request) -> Result:
     """A case that has failed refuses only the gradients that ask about it."""
-    (claim, found), game = end[:2], problem.game
+    claim = end.claim
+    found = end.certificate
     errors = [] if found is None else found.error[:, 0].expand(request.runs).tolist()
     pairs = zip(leaves(result.run_status), errors, strict=False)
     good = [
         status != "diverged" and (status != "stalled" or error < _SETTLED)
         for status, error in pairs
     ]
-    if found is None or not (all if request.cases is None else any)(good):
+    if found is None or found.system is None or not (all if request.cases is None else any)(good):
         raise ValueError(
             "the equilibrium cannot be differentiated, as the solve has no isolated solution "
             f"and its system is singular or undefined. It {result.status}: {result.message}"
@@ -38,9 +38,9 @@ def with_gradients(result: Result, problem: Problem, end: Conclusion, request: R
             usable = torch.tensor(good, device=claim.x.device)
             sources = [run if fine else good.index(True) for run, fine in enumerate(good)]
             cases = mapped(lambda leaf: leaf[sources], request.each_runs_case(problem.like))
-            data = game.data(cases, request.runs) if isinstance(game, Lowered) else cases
-            found.system.flat.problem.field.caller.data = tuple(leaves(data))
+            data = problem.tree.for_runs(request.runs, cases) if problem.tree else cases
+            found.system.problem.oracle.caller.use_data(tuple(leaves(data)))
         draws = claim.solved_on.draws if claim.solved_on else claim.fresh
         x = implicit.with_gradients(claim.x, found, draws, usable)
         axes = presenting.Axes(result.runs, result.cases)
-        return replace(result, **presenting.point(problem, x, end.tilts, axes))
+        return replace(result, **presenting.point(problem, x, end.risk_weights, axes))

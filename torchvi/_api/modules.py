@@ -6,7 +6,7 @@ import torch
 
 from .._model.modules import buffers_of, trained
 from .._model.players import Population
-from .._problem.problem import Problem
+from .._sampled.problem import Problem
 from .._solve.presenting import Axes
 from .._solve.result import Result
 
@@ -17,7 +17,7 @@ def carry_buffers(problem: Problem, start: Any) -> None:
         if start.runs is None or start.runs == 1:
             given = [given if start.runs is None else given[0]] * problem.all_runs
         for buffers, modules in zip(
-            problem.field.caller.buffers, given[problem.my_runs], strict=False
+            problem.oracle.caller.buffers, given[problem.my_runs], strict=False
         ):
             members = modules if isinstance(modules, list) else [modules]
             for own, module in zip(buffers.get(name, ()), members, strict=False):
@@ -27,7 +27,7 @@ def carry_buffers(problem: Problem, start: Any) -> None:
 def attach(result: Result, problem: Problem) -> None:
     """Fill in the result's modules, and its warnings about them."""
     team, players = problem.team, problem.game.players
-    buffers = problem.field.caller.buffers or [{}] * problem.runs
+    buffers = problem.oracle.caller.buffers or [{}] * problem.runs
     if team.split == "runs" and any(buffers):
         buffers = [run for part in team.collect(buffers) for run in part]
     for name, player in players.items():

@@ -15,11 +15,11 @@ from .._evidence.judge import Judge
 from .._methods.base import Budget
 from .._model.game import Game
 from .._model.modules import knowing
-from .._problem import fitting
-from .._problem.nature import agree, trial_runs
-from .._problem.problem import Problem
 from .._runtime import modes
 from .._runtime.checks import unknown
+from .._sampled import fitting
+from .._sampled.problem import Problem
+from .._sampled.traits import agree, trial_runs
 
 _GRADIENTS = ("autograd", "values")
 _trying = threading.Lock()
@@ -70,25 +70,25 @@ def prepare(
             raise
         cleanup.enter_context(modes.Thawing())
         problem = make(game, like)
-    if problem.stages and problem.stages.sampled:
+    if problem.tree and problem.tree.is_drawn:
         # Both are for the draws, and the game on those is solved exactly.
         budget = replace(budget, tol=None, samples=None)
-    judge = Judge(problem, budget, frugal=not for_auto)
-    if for_auto and judge.nature.kinks_in_batches and problem.team.size == 1:
+    judge = Judge(problem, budget)
+    if for_auto and judge.traits.kinks_in_batches and problem.team.size == 1:
         # Costs that also take a batch of one under vmap have their kinks met exactly.
-        with suppress(Exception), problem.field.work.uncounted():
+        with suppress(Exception), problem.work.uncounted():
             single, x, draws = (
                 make(game._by_sample(), like),
                 trial_runs(problem),
                 problem.example_draws(),
             )
-            with single.field.work.uncounted():
-                if agree(problem, problem.field(x, draws), single.field(x, draws)):
-                    problem, judge = single, Judge(single, budget, frugal=False)
-    if for_auto and not judge.nature.trained and not problem.stages:
+            with single.work.uncounted():
+                if agree(problem, problem.oracle(x, draws), single.oracle(x, draws)):
+                    problem, judge = single, Judge(single, budget)
+    if for_auto and not judge.traits.trained and not problem.tree:
         remedy = 'Use method="extragradient", whose steps need a tenth of that, or fewer members'
         fitting.check(problem.layout.size, problem.runs, fitting.INTERIOR, like, remedy)
-    if not judge.nature.unjudged:
+    if not judge.traits.unjudged:
         cleanup.enter_context(modes.full_precision)
     cleanup.callback(judge.release)
     return problem, judge

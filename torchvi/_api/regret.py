@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from os import PathLike
@@ -12,26 +12,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._evidence.judge import Judge
+from .._mcp.points import decisions, packed_point
 from .._methods.base import Budget
-from .._methods.choose import Settings, build
-from .._methods.repeater import Repeater
 from .._model.game import Game
-from .._model.players import Player, Population
 from .._noise.nested import leaves, mapped
-from .._problem.forms import Request, formulate
-from .._problem.nature import nature
-from .._problem.points import decisions, lowered_point
-from .._problem.problem import Problem, placement
 from .._runtime.checks import count, unknown
 from .._runtime.constant import exact
-from .._solve.history import History
-from .._solve.loop import run
+from .._sampled.forms import Request, formulate
+from .._sampled.problem import Problem, dtype_and_device
 from .._solve.presenting import Axes
 from .._solve.result import Result, as_point
-from .modules import carry_buffers
 from .preparing import checked_cases, is_by_values, prepare
-from .replies import Replies, scattered
+from .responses import BestResponses
 from .solving import Point
 
 
@@ -77,26 +69,19 @@ def regret(
     )
     request = _with_scenarios_of(x, request)
     with ExitStack() as cleanup:
-        like = placement(game, None, None, given)
+        like = dtype_and_device(game, None, None, given)
         problem, _ = prepare(game, like, partial(formulate, request), Budget(), True, cleanup)
-        start = lowered_point(problem.game, given, "x", request.runs, request.case_count)
+        start = packed_point(problem.formulation, given, "x", request.runs, request.case_count)
         flat = problem.layout.padded(problem.flatten(start, "x"))
-        if problem.stages and problem.stages.sampled and request.table is None:
+        if problem.tree and problem.tree.is_drawn and request.table is None:
             _refuse_recourse(game)
         _check_point(game, given, problem, flat)
-        points, each = decisions(problem.game, problem.layout, flat), []
+        points = decisions(problem.formulation, flat)
+        each = []
         for index in range(len(flat)):
             point = mapped(itemgetter(index), points)
-            if game._is_plain and not problem.stages:
-                case = mapped(itemgetter(slice(index, index + 1)), problem.cases)
-                each.append(
-                    _Responses(problem, point, x, samples, steps, seed, case).savings(
-                        list(game.players)
-                    )
-                )
-            else:
-                replies = Replies(problem, point, index, request, Budget(steps, samples))
-                each.append({name: replies.saving(name) for name in game.players})
+            responses = BestResponses(problem, point, x, index, request, Budget(steps, samples))
+            each.append(responses.savings(list(game.players)))
     return dict(axes.of({name: torch.stack([one[name] for one in each]) for name in game.players}))
 
 
@@ -112,7 +97,7 @@ def _check_point(game: Game, given: Mapping[str, Any], problem: Problem, flat: T
         for key in (key for key in player._variables if key is not None and key not in given[name]):
             raise ValueError(f"x has no value for the variable {key!r} of player {name!r}")
     slack = problem.eps**0.4 * (1 + float(flat.abs().max()))
-    for name, excess in () if game._is_plain else problem.field.violations(flat).items():
+    for name, excess in () if game._is_plain else problem.oracle.violations(flat).items():
         if excess.max() > slack:
             warnings.warn(
                 f"x breaks the constraint {name!r} by {float(excess.max()):.3g}, so it is no "
@@ -137,110 +122,3 @@ def _refuse_recourse(game: Game) -> None:
             f"the decision of player {name!r} refers to drawn scenarios; pass the Result as x, "
             "which has them"
         )
-
-
-@dataclass
-class _Responses:
-    """The game in which everyone answers the fixed point `x`, and so nobody affects another."""
-
-    original: Problem
-    x: dict[str, Tensor]
-    given: Point
-    samples: int
-    steps: int
-    seed: int
-    case: Any
-
-    @property
-    def game(self) -> Game:
-        return self.original.game
-
-    def _problem(self, game: Game, **options: Any) -> Problem:
-        cases = mapped(lambda leaf: torch.cat([leaf] * options.get("runs", 1)), self.case)
-        problem = Problem(
-            game, self.original.like, by_values=self.original.by_values, cases=cases, **options
-        )
-        carry_buffers(problem, self.given)
-        return problem
-
-    def savings(self, names: list[str]) -> dict[str, Tensor]:
-        answering = self._game(names)
-        single = self._problem(answering, seed=self.seed + 1)
-        starts = scattered(single)[: 1 if single.networks else None]
-        problem = self._problem(
-            answering, runs=len(starts), seed=self.seed, start=single.layout.split(starts)
-        )
-        budget = Budget(self.steps, None if nature(single).trained else self.samples)
-        judge = Judge(problem, budget, frugal=False)
-        method = build("auto", Settings(), problem, budget, judge, Repeater(problem, False))
-        run(method, History(None, None))
-        if len(names) > 1 and (method.failed.any() or not (problem.noisy or method.finished)):
-            # One player without a best response must not spoil the others'.
-            return {name: self.savings([name])[name] for name in names}
-        here = single.layout.padded(single.flatten({name: self.x[name] for name in names}, "x"))
-        batch = single.field.caller.batch or 1
-        draws = single.draw(max(1, self.samples // batch) * batch, "regret")
-        responses = problem.layout.split(method.x)
-        costs = single.field.costs(torch.cat([here, method.x])[:, None], draws)
-        return {name: self._best(name, costs[name][:, 0], responses[name]) for name in names}
-
-    def _best(self, name: str, costs: Tensor, responses: Tensor) -> Tensor:
-        saved = (costs[0] - costs[1:]).nan_to_num(0.0, torch.inf, 0.0)
-        if self._is_constrained:
-            eps = torch.finfo(costs.dtype).eps
-            excess = torch.stack([self._excess(name, response) for response in responses])
-            # A constraint's scale is its room at x, and what a different decision would change.
-            here, larger = (self._excess(name, self.x[name] * factor) for factor in (1, 1.5))
-            share = eps**0.4 if self.game.noise is None else 1e-3
-            slack = share * (here.abs() + (larger - here).abs() + excess.abs().amax(0)) + 100 * eps
-            saved = torch.where((excess <= slack).all(-1).reshape(saved.shape), saved, 0.0)
-        return saved.amax(0).clamp(min=0)
-
-    def _game(self, names: list[str]) -> Game:
-        def shared(y: Mapping[str, Tensor]) -> list[Tensor]:
-            return [self._excess(name, y[name]) for name in names]
-
-        players = {name: self._player(name) for name in names}
-        for name, player in players.items():
-            original = self.game.players[name]
-            player._module, player._set = original._module, original._set
-        limits = shared if self._is_constrained else None
-        return Game(players, noise=self.game.noise, shared=limits, batched=self.game.batched)
-
-    def _player(self, name: str) -> Player | Population:
-        player, start = self.game.players[name], self.x[name]
-
-        def cost(own: Tensor, y: Any, xi: Any) -> Tensor:
-            paid = player._cost(name, own, self.x, xi)
-            return paid + self.game.regularization / 2 * player._squares(own)
-
-        if isinstance(player, Population):
-            return Population(
-                cost, player.domain, count=player.count, shape=player.shape, start=start
-            )
-        return Player(lambda y, xi: cost(y[name], y, xi), player.domain, start=start)
-
-    @property
-    def _is_constrained(self) -> bool:
-        return any(
-            c is not None for c in (self.game.shared, self.game.shared_equal, self.game.joint)
-        )
-
-    def _limits(self, name: str, decision: Tensor) -> Tensor:
-        point = {**self.x, name: decision}
-        inequalities, equalities = self.game._constraints(point)
-        parts = [inequalities, equalities, -equalities]
-        if self.game._joint is not None:
-            flat = torch.cat([part.reshape(-1) for part in point.values()])
-            parts.append(self.game._joint._inequalities(flat))
-        return torch.cat(parts)
-
-    def _excess(self, name: str, response: Tensor) -> Tensor:
-        """How far each member, moving alone, breaks each constraint more than `x` does."""
-        limits, player = partial(self._limits, name), self.game.players[name]
-        allowed = limits(self.x[name]).clamp(min=0)
-        if not isinstance(player, Population):
-            return limits(response) - allowed
-        alone = torch.eye(player.count, dtype=torch.bool, device=response.device)
-        alone = alone.reshape(*alone.shape, *(1,) * len(player.shape))
-        return torch.vmap(limits)(torch.where(alone, response, self.x[name])) - allowed

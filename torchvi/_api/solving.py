@@ -13,27 +13,29 @@ import torch
 from torch import Tensor
 
 from .._evidence import implicit
+from .._mcp.layout import PRICES
+from .._mcp.points import packed_point
 from .._methods import choose
 from .._methods.base import Budget
-from .._methods.external import Factory
 from .._methods.repeater import Repeater
+from .._methods.stochastic.external import Factory
 from .._model.game import Game
 from .._noise.nested import leaves
 from .._noise.smoothing import Smoothing
-from .._problem.forms import Request, formulate
-from .._problem.layout import PRICES
-from .._problem.points import lowered_point
-from .._problem.problem import Problem, placement
 from .._runtime import signals
 from .._runtime.checks import count, number, unknown
 from .._runtime.clock import Clock
 from .._runtime.constant import exact
+from .._runtime.limits import short_of_memory
 from .._runtime.team import SPLITS, Team
+from .._sampled.forms import Request, formulate
+from .._sampled.problem import Problem, dtype_and_device
 from .._solve import loop, verdict
 from .._solve.aside import standard_errors
 from .._solve.history import History
 from .._solve.metrics import Metric, Metrics
 from .._solve.presenting import Axes
+from .._solve.reporting import report
 from .._solve.result import Interrupted, Result, as_point
 from . import modules
 from .gradients import with_gradients
@@ -126,8 +128,9 @@ def solve(
         compile = False
     first, cases = _start(start), checked_cases(cases)
     axes = Axes(runs, None if cases is None else len(leaves(cases)[0]))
-    like = placement(game, dtype, device, first)
+    like = dtype_and_device(game, dtype, device, first)
     with ExitStack() as cleanup:
+        cleanup.enter_context(short_of_memory("the solve"))
         clock = Clock(budget.seconds, cleanup.enter_context(signals.deferred()))
         team = _team(split, like, axes.total)
         cleanup.enter_context(team.together())
@@ -159,7 +162,7 @@ def solve(
         tol, budget = budget.tol, judge.budget
         modules.carry_buffers(problem, start)
         if differentiable:
-            implicit.check_supported(problem, judge.nature, split)
+            implicit.check_supported(problem, judge.traits, split)
         measures.measure(problem, problem.start)
         history, record = (
             History(log_every, _reference(problem, reference, request), measures),
@@ -179,10 +182,10 @@ def solve(
 
             observers.append(bar := Progress(solver))
             cleanup.callback(bar.close)
-        clock.reserve(_TO_MEASURE if judge.nature.unjudged else _TO_JUDGE)
+        clock.reserve(_TO_MEASURE if judge.traits.unjudged else _TO_JUDGE)
         received = loop.run(solver, history, observers, clock)
         found = verdict.conclude(solver, judge, clock, interrupted=bool(received))
-        if problem.stages and problem.stages.sampled:
+        if problem.tree and problem.tree.is_drawn:
             wanted = (
                 not received
                 and found.complete
@@ -191,7 +194,7 @@ def solve(
             x = problem.space.gather(found.claim.x)
             found = found._replace(sections=standard_errors(problem, x, tol, clock, wanted=wanted))
         received = int(team.agree([received or clock.signals.first()])[0])
-        result = verdict.report(
+        result = report(
             *(solver, found, history, axes),
             interrupted=bool(received) and not (loop.is_over(solver) and found.complete),
             method=choose.describe(method),
@@ -268,7 +271,7 @@ def _reference(
     if reference is None:
         return None
     given, layout = as_point(reference, "reference")[0], problem.layout
-    given = lowered_point(problem.game, given, "reference", request.runs, request.case_count)
+    given = packed_point(problem.formulation, given, "reference", request.runs, request.case_count)
     point = layout.padded(problem.flatten(given, "reference"))
     known = [problem.like.new_full((b.members * b.size,), b.name in given) for b in layout.blocks]
     return problem.space.local(point), problem.space.local(torch.cat(known))
@@ -294,7 +297,7 @@ def _options(
         "device": problem.like.device.type,
         "smoothing": smoothing and f"{type(smoothing).__name__}({plain(smoothing.radius)})",
         "gradient": "values" if problem.by_values else None,
-        "scenarios": problem.stages and (problem.scenarios if problem.stages.sampled else "all"),
+        "scenarios": problem.tree and (problem.scenarios if problem.tree.is_drawn else "all"),
         "split": problem.team.split,
         "processes": problem.team.size,
         **{name: plain(value) for name, value in vars(settings).items()},

@@ -1,31 +1,53 @@
-"""The certificate of a game without noise. It sees a point and the user's functions, and no method.
+"""The certificate of a game without noise. It sees a point and the game, and no method.
 
-It seeks a witness: a point nearby at which rounding explains all of the residual. The error is the
-distance to that, plus how far rounding can have moved it. Then it asks if a player gains there.
+1. Find a *witness*: a point nearby at which rounding explains all of the residual, row by row.
+2. Bound how far rounding can have moved the witness. The error is that, plus its distance from x.
+3. Refuse a map that has only faded to zero.
+
+For a player whose problem is proved convex, a solution of the KKT conditions is a best response,
+so that is all. For any other player, `search` goes on to look for a move that pays.
 """
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._linear.gauge import loose, peak, ratio, rounding, unbalanced
-from .._linear.system import SMALL, System
+from .._linear.system import KKTSystem, Local, System
 from .._methods.base import Flaw
-from .._methods.nearby import completed
-from .._methods.polish import Polished, polish
-from .._methods.rungs import climb
+from .._methods.newton.active_set import Polished, polish
+from .._methods.newton.nearby import with_multipliers
+from .._methods.newton.phases import solve_aside
+from .._methods.newton.settings import ACTIVE_SET
 from .._runtime import memory
-from . import arithmetic
-from .arithmetic import Local
-from .conditioning import doubt
-from .gains import Terms, gains
-from .saddles import across_concave_kinks, saddles
+from .._runtime.vectors import inf_norm, positive_or, ratio
+from .error_bound import error_bound
+from .rounding import is_balanced, measured_rounding
+from .search import search
 from .tails import faded
 
-# A member is told from zero if it exceeds its own doubt by this factor.
-_DISTINCT = 10
+
+class Effort(IntEnum):
+    """How far to look for a witness."""
+
+    GIVEN = 0  # from the given multipliers
+    NEARBY = 1  # with other multipliers too
+    ANYWHERE = 2  # which bounds the error of a run that has not arrived
+
+
+@dataclass(frozen=True)
+class CertificateSettings:
+    # A member is told from zero if it exceeds its own error bound by this factor.
+    distinct: float = 10.0
+    # A member near zero has a size of eps to this power, times that at which it would matter.
+    floor: float = 0.25
+    # GMRES makes each step of a polish dear, so it gets only so many.
+    iterative_steps: int = 4
+
+
+SETTINGS = CertificateSettings()
 
 
 @dataclass
@@ -35,143 +57,115 @@ class Certificate:
     error: Tensor
     passed: Tensor
     flaw: Tensor
-    escape: Tensor
+    escape: Tensor  # where a flaw points to
     stderr: Tensor
-    # Where the problem was linearized, and which of its unknowns are off their bounds there.
-    system: System
+    # The system that was linearized, unless the point was too far off to try; its unknowns there;
+    # and which of them are off their bounds.
+    system: KKTSystem | None
     z: Tensor
-    free: Tensor
+    inactive: Tensor
     groups: int = 0  # of samples, behind `stderr`
     shares: Tensor | None = None  # each decision's relative error, of which `error` is the largest
-    units: tuple[Tensor, Tensor] | None = None  # the sizes of the point, and of its rows' terms
+
+    @classmethod
+    def unknown(cls, x: Tensor, system: KKTSystem | None, z: Tensor) -> "Certificate":
+        """Nothing is shown of the points `x`."""
+        error = torch.full_like(x[:, :1], torch.inf)
+        no_flaw = torch.full_like(error, Flaw.NONE, dtype=torch.long)
+        inactive = z.isfinite() if system is None else system.inactive(z)
+        return cls(error, error < 0, no_flaw, x, torch.zeros_like(x), system, z, inactive)
 
     def worst_row(self, run: int) -> str:
         """In the user's words, the row whose residual is the largest share of its terms."""
-        system, z, value, _, scale = Local.at(self.system, self.z)
-        shares = ratio(unbalanced(system, z, value), scale.excuse + value.abs()).abs()
-        return system.flat.unknowns.describe(int(shares[run].argmax()))
+        assert self.system is not None
+        residuals = self.system.local(self.z).relative_residuals()
+        return self.system.unknowns.describe(int(residuals[run].abs().argmax()))
 
     def or_else(self, other: "Certificate") -> "Certificate":
         """Run by run, the one that shows more."""
-        flawed = self.error.isinf() & (other.flaw > self.flaw)
-        better = ~self.passed & (other.passed | (other.error < self.error) | flawed)
+        shows_flaw = self.error.isinf() & (other.flaw > self.flaw)
+        is_better = ~self.passed & (other.passed | (other.error < self.error) | shows_flaw)
         mixed: dict[str, Any] = {
-            name: torch.where(better, getattr(other, name), getattr(self, name))
+            name: torch.where(is_better, getattr(other, name), getattr(self, name))
             for name in ("error", "passed", "flaw", "escape")
         }
-        return replace(other if better.any() else self, **mixed)
+        return replace(other if is_better.any() else self, **mixed)
 
 
 def certify(
-    system: System, x: Tensor, z: Tensor, runs: Tensor, tolerance: Tensor, *, effort: int
+    system: KKTSystem, x: Tensor, z: Tensor, runs: Tensor, tolerance: Tensor, effort: Effort
 ) -> Certificate:
-    """Judge `x`, beginning from the unknowns `z`. More `effort` looks farther for a witness.
-
-    At 0 the multipliers in `z` must do, and at 1 others are sought. At 2 a witness may be anywhere,
-    which bounds the error of a run that has not arrived.
-    """
-    costly = system.form == "products"
-    found = Polished(z, torch.full_like(z[:, :1], torch.inf))
-    if runs.any():
-        found = polish(system, z, runs, most=4) if costly else polish(system, z, runs)
-
-    def lacking() -> Tensor:
-        return runs & ~(found.unmet <= rounding(system) ** 0.5)
-
-    if effort > 0 and lacking().any() and (not costly or system.flat.unknowns.opaque):
-        whole = completed(system, z, lacking())
-        found = found if whole is z else found.or_better(polish(system, whole, lacking()))
-    if effort > 1 and lacking().any() and system.flat.size <= SMALL:
-        found = found.or_better(climb(system, z, lacking()))
-    none = torch.zeros_like(found.unmet, dtype=torch.long)
-    unknown = Certificate(
-        x.new_full(none.shape, torch.inf),
-        none > 0,
-        none,
-        x,
-        torch.zeros_like(x),
-        system,
-        z,
-        loose(system, z),
-    )
-    runs = runs & ~lacking()
-    return (
-        _examine(unknown, x, torch.where(runs, found.z, z), runs, tolerance, effort)
-        if runs.any()
-        else unknown
-    )
-
-
-def _examine(
-    blank: Certificate, x: Tensor, y: Tensor, runs: Tensor, tolerance: Tensor, effort: int
-) -> Certificate:
-    system = blank.system
-    local = Local.at(system, y)
-    noise = arithmetic.noise(local)
-    runs = runs & arithmetic.is_balanced(local, noise.bound)
+    """Judge the points `x` of these `runs`, beginning from the unknowns `z`."""
+    unknown = Certificate.unknown(x, system, z)
+    witness = _witness(system, z, runs, effort)
+    runs = runs & witness.is_close(system)
     if not runs.any():
-        return blank
-    memory.release(y.numel())
-    moved, idle = doubt(local, noise)
-    memory.release(y.numel())
-    shares = torch.where(runs, _relative(local, x, moved), torch.inf).to(x)
-    error = peak(shares)
-    flaw, escape = blank.flaw, x
-    if (runs & ((error <= tolerance) | (effort > 1))).any():
-        flaw, escape = _flaws(local, idle)
-    near, sound = error <= tolerance, flaw == Flaw.NONE
+        return unknown
+    local = system.local(torch.where(runs, witness.z, z))
+    rounding = measured_rounding(local)
+    runs = runs & is_balanced(local, rounding)
+    if not runs.any():
+        return unknown
+
+    memory.release(z.numel())
+    bound = error_bound(local, rounding)
+    shares = torch.where(runs, _relative_errors(local, x, bound.distance), torch.inf).to(x)
+    error = inf_norm(shares)
+    is_near = error <= tolerance
+
+    flaw = unknown.flaw
+    escape = x
+    if is_near.any() or effort is Effort.ANYWHERE:
+        has_faded, escape = faded(local)
+        flaw, escape = search(local, bound.null_direction, has_faded * Flaw.TAIL, escape)
+    is_sound = flaw == Flaw.NONE
     return replace(
-        blank,
-        error=torch.where(sound, error, torch.inf),
-        passed=near & sound,
-        flaw=flaw * near,
+        unknown,
+        error=torch.where(is_sound, error, torch.inf),
+        passed=is_near & is_sound,
+        flaw=flaw * is_near,
         escape=escape,
-        z=y,
+        z=local.z,
+        inactive=system.inactive(local.z),
         shares=shares,
-        units=(local.scale.sizes[:, : x.shape[-1]], local.scale.excuse[:, : x.shape[-1]]),
-        free=loose(system, y),
     )
 
 
-def _relative(local: Local, x: Tensor, moved: Tensor) -> Tensor:
-    """Each distance over its member's size.
+def _witness(system: System, z: Tensor, runs: Tensor, effort: Effort) -> Polished:
+    most = SETTINGS.iterative_steps if system.is_iterative else ACTIVE_SET.most_steps
+    found = polish(system, z, runs, most=most, is_settled=effort is Effort.GIVEN)
+    lacking = runs & ~found.is_close(system)
+    is_affordable = not system.is_iterative or bool(system.mcp.domains.opaque)
+    if effort >= Effort.NEARBY and lacking.any() and is_affordable:
+        completed = with_multipliers(system, z, lacking)
+        if completed is not z:
+            found = found.or_better(polish(system, completed, lacking))
+            lacking = runs & ~found.is_close(system)
+    if effort is Effort.ANYWHERE and lacking.any() and system.jacobians.is_small:
+        found = found.or_better(solve_aside(system, z, lacking))
+    return found
+
+
+def _relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
+    """(|x_i − witness_i| + bound_i) / size_i, where a size is that of the member's largest decision.
 
     A member near zero has a share of the size at which it would start to matter. If all are zero,
     that is the start's size, or 1.
     """
-    system, y, scale = local.system, local.z, local.scale
-    flat, members, cut = system.flat, system.flat.unknowns.members, system.flat.unknowns.decisions
-    witness = flat.point(y).to(y) if flat.unknowns.opaque else y
-    whole = torch.nn.functional.pad(witness[:, :cut], (0, flat.size - cut))
-    own = (scale.terms / local.matrix.diagonal().abs()).nan_to_num(0.0, 0.0)
-    size, natural = (members.peak(v)[:, :cut] for v in (whole, scale.natural.maximum(own)))
-    overall = peak(size * (size > _DISTINCT * members.peak(moved)[:, :cut]))
-    start = peak(flat.problem.start[:, :cut]).to(y)
-    unit = torch.where(natural > 0, torch.minimum(natural, 10 * overall), overall)
-    unit = torch.where(overall > 0, unit, torch.where(start > 0, start, 1.0))
-    distance = (x[:, :cut] - witness[:, :cut]).abs() + moved[:, :cut]
-    return ratio(distance, torch.maximum(size, system.eps**0.25 * unit))
+    system, z, _, matrix, scaling = local
+    cut = system.unknowns.decisions
 
+    def by_member(values: Tensor) -> Tensor:
+        return system.unknowns.members.inf_norm(values)[:, :cut]
 
-def _flaws(local: Local, idle: Tensor) -> tuple[Tensor, Tensor]:
-    system, y = local[:2]
-    flat, problem, size = system.flat, system.flat.problem, system.flat.problem.layout.size
-    tail, escape = faded(local)
-    flaw = tail * Flaw.TAIL
-    # After `detach`, a cost is only a means to its gradient.
-    if not problem.game._has_costs or flat.by_differences:
-        return flaw, escape
-    x, (bent, down) = flat.point(y, off_bounds=True), saddles(local)
-    ways = [
-        w[:, :size]
-        for w in (flat.moves(y, idle), *across_concave_kinks(local))
-        if w[:, : flat.unknowns.decisions].any()
-    ]
-    terms = Terms(local.scale.excuse[:, :size], local.scale.sizes[:, :size])
-    gain, better = gains(problem, x, terms, ways, [()])
-    flaw, escape = torch.where(gain, Flaw.GAIN, flaw), torch.where(gain, better, escape)
-    if bent.any():
-        reach, down = problem.space.members.peak(x), down[:, :size].to(x)
-        step = torch.where(reach > 0, reach, 1.0) * ratio(down, peak(down)) / 10
-        escape = torch.where(bent & ~gain, problem.space.project(x + step), escape)
-    return torch.where(bent, Flaw.SADDLE, flaw), escape
+    witness = system.mcp.domains.projected(z)
+    size = by_member(witness)
+    alone = (scaling.terms / matrix.diagonal().abs()).nan_to_num(0.0, 0.0)
+    natural = by_member(scaling.natural.maximum(alone))
+    overall = inf_norm(size * (size > SETTINGS.distinct * by_member(bound)))
+    unit = torch.where(natural > 0, natural.minimum(SETTINGS.distinct * overall), overall)
+    unit = torch.where(
+        overall > 0, unit, positive_or(inf_norm(system.problem.start[:, :cut]).to(z), 1.0)
+    )
+    distance = (x[:, :cut] - witness[:, :cut]).abs() + bound[:, :cut]
+    return ratio(distance, torch.maximum(size, system.eps**SETTINGS.floor * unit))

@@ -1,103 +1,102 @@
-"""Looks near the answer for signs that the theory does not apply."""
+"""Follows the Jacobian towards its least curvature, for signs that the theory does not apply.
 
-from typing import NamedTuple
+The iteration v ← v − γ·J·v turns a move towards the directions in which v·J·v is least. With each
+player's own Hessian for J, it finds a cost that is not convex; with the whole Jacobian, a map that
+is not monotone. A few rounds do not find every such direction.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._problem.derivative import Operator
-from .._problem.draws import Draws
-from .._problem.metric import Metric
-from .._problem.problem import Problem
-
-_WIDTH = 0.03
+from .._linear.system import Local
+from .._mcp.derivative import Operator
+from .._runtime.vectors import finite, inf_norm, padded, positive_or
 
 
-class Findings(NamedTuple):
-    warnings: list[str]
-    unstable: Tensor  # runs in which some player gains by a small move
+@dataclass(frozen=True)
+class CurvatureSettings:
+    # A move is this share of a player's size, so that only near bounds hold it.
+    width: float = 0.03
+    # The starts and the rounds. A large game gets one start, and half the rounds.
+    starts: int = 4
+    rounds: int = 4
+    # v·J·v is negative if it is so by this share of its terms, and by so many roundings.
+    share: float = 0.02
+    roundings: float = 1000.0
 
 
-def inspect(problem: Problem, x: Tensor, draws: Draws, metric: Metric, rounds: int) -> Findings:
-    """Descent from a nearby point turns towards the least curvature, so follow it a few steps."""
-    value = problem.field(x, draws)
-    start = problem.probe(2, "curvature") * (_WIDTH * metric.length * ~problem.space.is_price)
-    start = torch.cat([start, -start])[: 1 if problem.is_large else problem.at_once(4)]
-    warnings, unstable = [], torch.zeros_like(x[:, :1], dtype=torch.bool)
-    if any(not player.price_taking for player in problem.game.players.values()):
-        unpriced = x * ~problem.space.is_price
-        own = problem.field(unpriced, draws) if problem.layout.prices else value
-        concave, unstable = _own_curvature(
-            problem, unpriced, own, draws, metric, start[::2], rounds
-        )
-        concave = problem.team.max(problem.space.gather(concave.any(0) * 1.0), "runs")
-        if concave.any():
-            who = problem.layout.describe(int(concave.argmax()))
-            warnings.append(
-                f"The cost of {who} is not convex here: it has negative curvature in the "
-                "player's own decision, so a stationary point need not be an equilibrium. "
-                "Check it with regret()."
-            )
-    if not warnings and problem.team.any(_falls(problem, x, value, draws, metric, start, rounds)):
-        warnings.append(
-            "The map is not monotone near this point, so the game may have other solutions."
-        )
-    return Findings(warnings, unstable)
+SETTINGS = CurvatureSettings()
 
 
-def _follow(
-    problem: Problem, move: Tensor, change: Tensor, metric: Metric, peak: Operator
-) -> Tensor:
-    move = (move - 0.5 * metric.step * change) * ~problem.space.is_price
-    return (move * _WIDTH / peak(move / metric.length)).nan_to_num(0.0, 0.0, 0.0)
+class _Descent:
+    def __init__(self, local: Local) -> None:
+        system = local.system
+        self._problem = problem = system.problem
+        self._size = system.mcp.size
+        self._x = system.mcp.point(local.z)
+        units = problem.space.units
+        cut = problem.layout.size
+        self.length = positive_or(units.inf_norm(local.scaling.sizes[:, :cut].to(self._x)), 1.0)
+        self.force = positive_or(units.inf_norm(local.scaling.terms[:, :cut].to(self._x)), 1.0)
+        self._like = local.z
+
+    def moves(
+        self, product: Operator, size_of: Operator
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """In each round: the moves, the terms of v·J·v, and how much of those may be rounding."""
+        problem = self._problem
+        is_decision = ~problem.space.is_price
+        starts = 1 if problem.is_large else problem.at_once(SETTINGS.starts)
+        move = problem.probe(starts, "curvature") * SETTINGS.width * self.length * is_decision
+        for _ in range(SETTINGS.rounds // (1 + problem.is_large)):
+            move = problem.space.project(self._x + move) - self._x
+            change = finite(product(padded(move.to(self._like), self._size)))[
+                ..., : move.shape[-1]
+            ].to(move)
+            terms = move * change
+            rounding = SETTINGS.roundings * problem.eps * move.abs() * self.force
+            yield move, terms, SETTINGS.share * terms.abs() + rounding
+            move = (move - self.length / self.force / 2 * change) * is_decision
+            move = finite(move * SETTINGS.width / size_of(move / self.length))
 
 
-def _rounding(problem: Problem, move: Tensor, value: Tensor, metric: Metric) -> Tensor:
-    return 1000 * problem.eps * move.abs() * (value.abs() + metric.length / metric.step)
+def concave_ways(local: Local, names: list[str]) -> list[Tensor]:
+    """A move of the members of these players along which their own costs bend down, if one is found."""
+    problem = local.system.problem
+    members = problem.space.members
+    is_asked = torch.zeros_like(problem.space.is_price)
+    for block in problem.layout.players:
+        is_asked[block.span] = block.name in names
+    product = partial(local.system.derivative(local.z).pull, own=True)
+    way = torch.zeros_like(problem.start)
+    for moves, terms, margin in _Descent(local).moves(product, members.inf_norm):
+        for move, bends in zip(moves, members.sum(terms + margin) < 0, strict=True):
+            way = torch.where(bends & is_asked, move, way)
+    return [way] if way.any() else []
 
 
-def _own_curvature(
-    problem: Problem,
-    x: Tensor,
-    value: Tensor,
-    draws: Draws,
-    metric: Metric,
-    move: Tensor,
-    rounds: int,
-) -> tuple[Tensor, Tensor]:
-    """Where a player's own gradient falls along its move, and the runs in which that pays."""
-    space, members = problem.space, problem.space.members
-    concave = gains = torch.zeros_like(move, dtype=torch.bool)
-    # A joint set or a shared constraint lets no player move alone, so only curvature is judged.
-    alone = space.joint is None and not problem.layout.prices
-    for _ in range(rounds):
-        move = space.project(x + move) - x
-        change = problem.field(x + move, draws, others=x) - value
-        terms = [move * change, move * value, _rounding(problem, move, value, metric)]
-        curvature, slope, rounding = members.sum(torch.stack(terms))
-        falls = curvature < -rounding - 1e-3 * members.sum(terms[0].abs())
-        concave = concave | falls
-        gains = gains | (falls & (slope + curvature / 2 < -rounding) & alone)
-        move = _follow(problem, move, change, metric, members.peak)
-    return concave.any(0), space.peak(gains.any(0) * 1.0) > 0
+def is_monotone(local: Local) -> bool:
+    """False if a move falls both as it is, and with each player's cost rescaled."""
+    descent = _Descent(local)
+    rescaled = 1 / (descent.force * descent.length)
+    for _, terms, margin in descent.moves(local.matrix.times, inf_norm):
+        upper = terms + margin
+        if ((upper.sum(-1) < 0) & ((rescaled * upper).sum(-1) < 0)).any():
+            return False
+    return True
 
 
-def _falls(
-    problem: Problem,
-    x: Tensor,
-    value: Tensor,
-    draws: Draws,
-    metric: Metric,
-    move: Tensor,
-    rounds: int,
-) -> Tensor:
-    """Whether a move falls both as it is and with each player's cost rescaled."""
-    space, found = problem.space, torch.zeros_like(x[:, :1], dtype=torch.bool)
-    weights = torch.stack([torch.ones_like(metric.step), metric.step / metric.length**2])[:, None]
-    for _ in range(rounds):
-        move = space.project(x + move) - x
-        change = problem.field(x + move, draws) - value
-        slack = 0.02 * (move * change).abs() + _rounding(problem, move, value, metric)
-        found = found | (space.total(weights * (move * change + slack)) < 0).all(0).any(0)
-        move = _follow(problem, move, change, metric, space.peak)
-    return found
+def curvature_warnings(local: Local, unproved: list[str]) -> list[str]:
+    for way in concave_ways(local, unproved) if unproved else ():
+        who = local.system.problem.formulation.describe(int(way.abs().amax(0).sign().argmax()))
+        return [
+            f"The cost of {who} is not convex here: it has negative curvature in the player's own "
+            "decision, so a stationary point need not be an equilibrium. Check it with regret()."
+        ]
+    if is_monotone(local):
+        return []
+    return ["The map is not monotone near this point, so the game may have other solutions."]

@@ -4,24 +4,37 @@ On the unknowns that are off their bounds, F(z, θ) = 0. So a gradient g in z be
 in F, where Jᵀu = g.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._linear.gauge import gauge, scalings
-from .._linear.matrix import Scaled, equilibrate
+from .._linear.equations import Equations
+from .._linear.matrix import equilibrate
 from .._linear.system import System
-from .._problem.draws import Draws, take
-from .._problem.flat import Average
-from .._problem.lowered import Lowered
-from .._problem.nature import Nature
-from .._problem.problem import Problem
+from .._mcp.mcp import Data
+from .._noise.draws import Draws, take
+from .._runtime.vectors import finite, padded
+from .._sampled.problem import Problem
+from .._sampled.traits import Traits
 from .certificate import Certificate
 from .spread import slope_widths
 
-_REFINEMENTS = 4
+
+@dataclass(frozen=True)
+class GradientSettings:
+    refinements: int = 4
+    # Powers of eps: the shift of the diagonal, the share of the residual that a solve may leave,
+    # and the inverse of the growth beyond which the system counts as singular.
+    shift: float = 0.85
+    residual: float = 0.4
+    growth: float = 0.7
+
+
+SETTINGS = GradientSettings()
+
 _SINGULAR = (
     "the equilibrium cannot be differentiated: its linear system is singular. The solution or its "
     "prices are not unique, or a cost has a kink there. Add regularization= to the game, or drop "
@@ -29,20 +42,20 @@ _SINGULAR = (
 )
 
 
-def check_supported(problem: Problem, nature: Nature, split: str | None) -> None:
+def check_supported(problem: Problem, traits: Traits, split: str | None) -> None:
     game, source = problem.game, problem.sampler.source
     if split is not None:
         raise ValueError("differentiable=True needs a single process; leave out split=")
-    if nature.unjudged:
-        raise ValueError(f"the equilibrium cannot be differentiated, as {nature.unjudged}")
+    if traits.unjudged:
+        raise ValueError(f"the equilibrium cannot be differentiated, as {traits.unjudged}")
     if (source is not None and source.wants_gradient) or (
-        problem.stages and problem.stages.wants_gradient
+        problem.tree and problem.tree.wants_gradient
     ):
         raise ValueError(
             "the noise has a parameter that requires a gradient, but samples are constants; "
             "draw standard noise and shift or scale it in the cost, or detach the parameter"
         )
-    point = torch.cat([part.flatten() for part in problem.trial.values()])[None]
+    point = problem.trial_decisions[None]
     with torch.enable_grad():
         if problem.space.project(problem.layout.padded(point)).requires_grad:
             raise ValueError(
@@ -59,12 +72,14 @@ def check_supported(problem: Problem, nature: Nature, split: str | None) -> None
 
 
 class _Adjoint:
-    def __init__(self, system: System, z: Tensor, free: Tensor, usable: Tensor) -> None:
-        self._flat, self._z, self._eps, self._usable = system.flat, z, system.eps, usable
-        value, matrix = system.linearize(z)
-        scale = gauge(system, z, value, matrix)
-        rows, self.columns = equilibrate(matrix, *scalings(matrix, scale, value, free))
-        self._equations = Scaled(matrix, rows, self.columns, (~free).to(z), self._eps**0.85)
+    def __init__(self, system: System, z: Tensor, inactive: Tensor, usable: Tensor) -> None:
+        self._system = system
+        self._z = z
+        self._usable = usable
+        local = system.local(z)
+        rows, self.columns = equilibrate(local.matrix, *local.scales(inactive))
+        shift = system.eps**SETTINGS.shift
+        self._equations = Equations(local.matrix, rows, self.columns, (~inactive).to(z), shift)
 
     def pull_back(self, gradient: Tensor) -> Tensor:
         if (asked := gradient.any(-1) & ~self._usable).any():
@@ -85,19 +100,22 @@ class _Adjoint:
             raise ValueError(_SINGULAR)
 
     def _solved(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        equations, extra = self._equations, self._flat.size - gradient.shape[-1]
-        whole = torch.nn.functional.pad(gradient.to(self._z), (0, extra))
-        rhs = self.columns * self._flat.moves(self._z, whole)
-        u = equations.solve(rhs, _REFINEMENTS, transposed=True)
-        size, left = rhs.norm(dim=-1), (equations.times(u, transposed=True) - rhs).norm(dim=-1)
-        solved = (left <= self._eps**0.4 * size) & (u.norm(dim=-1) <= self._eps**-0.7 * size)
-        return -equations.rows * u, size.isfinite() & ~solved
+        """−u, and the runs in which Jᵀu = gradient has no solution."""
+        system = self._system
+        equations = self._equations
+        rhs = self.columns * system.moves(self._z, padded(gradient.to(self._z), system.mcp.size))
+        u = equations.solve(rhs, SETTINGS.refinements, transposed=True)
+        size = rhs.norm(dim=-1)
+        left = (equations.times(u, transposed=True) - rhs).norm(dim=-1)
+        is_solved = left <= system.eps**SETTINGS.residual * size
+        is_solved &= u.norm(dim=-1) <= system.eps**-SETTINGS.growth * size
+        return -equations.rows * u, size.isfinite() & ~is_solved
 
     def push_forward(self, change: Tensor) -> Tensor:
         """How the point moves when the map changes."""
         equations = self._equations
-        move = self.columns * equations.solve(equations.rows * change, _REFINEMENTS)
-        return -self._flat.moves(self._z, move)
+        move = self.columns * equations.solve(equations.rows * change, SETTINGS.refinements)
+        return -self._system.moves(self._z, move)
 
 
 class _PullBack(torch.autograd.Function):
@@ -147,30 +165,32 @@ def with_gradients(x: Tensor, found: Certificate, draws: Draws, usable: Tensor |
 
     Cases that are not `usable` have been given the data of the first that is.
     """
-    system, z, free, problem = found.system, found.z, found.free, found.system.flat.problem
-    if system.flat.by_differences:
+    system = found.system
+    assert system is not None
+    problem = system.problem
+    if system.jacobians.by_differences:
         raise ValueError(
             "the equilibrium cannot be differentiated: autograd cannot differentiate the gradient "
             "of a cost again, as after detach() or in a custom function"
         )
-    if len(z) < len(x):
-        z, free = system.flat.embed(x), free.expand(len(x), -1)
+    z = found.z
+    inactive = found.inactive
+    if len(z) < len(x):  # many runs were judged at their mean
+        z = padded(x.to(z), system.mcp.size)
         z[:, problem.layout.size :] = found.z[:, problem.layout.size :]
-    each_alone, usable = (
-        usable is not None,
-        torch.ones_like(x[:, 0], dtype=torch.bool) if usable is None else usable,
-    )
-    z, free = (v.where(usable[:, None], v[usable.int().argmax()]) for v in (z, free))
-    if draws:
-        draws, widths = take(draws, 0, max(8, problem.field.room // len(x))), None
-        if system.flat.plan.rounded:
-            # The mean over samples is smooth, and has curvature where their kinks lie.
-            widths = slope_widths(system.flat, z, draws)
-        system = system.over(Average(draws, None, widths))
+        inactive = inactive.expand(len(x), -1)
+    each_alone = usable is not None
+    if usable is None:
+        usable = torch.ones_like(x[:, 0], dtype=torch.bool)
+    z, inactive = (v.where(usable[:, None], v[usable.int().argmax()]) for v in (z, inactive))
+    draws = take(draws, 0, max(8, problem.oracle.room // len(x)))
+    # The mean over samples is smooth, and has curvature where their kinks lie.
+    widths = slope_widths(system, z, draws) if system.mcp.has_rounded_kinks else None
+    system = system.over(Data(draws, None, widths))
     with torch.no_grad():
-        adjoint = _Adjoint(system, z, free, usable)
-    random = system.random(1, "singular")[0] / adjoint.columns
+        adjoint = _Adjoint(system, z, inactive, usable)
+    random = finite(system.random(1, "singular")[0] / adjoint.columns)
     # Constraints by scenario often repeat each other, so their duals are asked about only if used.
-    probed = problem.layout.decisions if isinstance(problem.game, Lowered) else x.shape[-1]
-    adjoint.probe(random.nan_to_num(0.0, 0.0, 0.0)[:, :probed], each_alone=each_alone)
-    return _Equilibrium.apply(system.flat.with_graph(z), x, adjoint)
+    probed = x.shape[-1] if problem.formulation.is_plain else problem.layout.decisions
+    adjoint.probe(random[:, :probed], each_alone=each_alone)
+    return _Equilibrium.apply(system.mcp.with_graph(z), x, adjoint)  # type: ignore[no-any-return]

@@ -1,38 +1,54 @@
 """The one judge. It decides `status` and `error` for every method, and knows none of them."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from .._linear.system import System, Systems
+from .._linear.system import KKTSystem
+from .._linear.systems import Systems
 from .._methods.base import MANY_RUNS, Budget, Claim
-from .._problem import metric
-from .._problem.draws import Draws, take
-from .._problem.nature import nature
-from .._problem.problem import Problem
-from .._problem.sampled import Sample
-from .certificate import Certificate, certify
+from .._noise.draws import Draws, take
+from .._runtime.vectors import inf_norm
+from .._sampled import metric
+from .._sampled.means import Sample
+from .._sampled.problem import Problem
+from .._sampled.traits import traits_of
+from .certificate import Certificate, Effort, certify
 from .feasibility import contradiction
 from .jumps import jumps
 from .noisy import certify_sampled, sizes
 
-# Of fresh samples: their groups, and how many are pooled from many runs.
-_GROUPS, _POOLED = 8, 512
-# Beyond this many variables, a run with this residual gets no bound on its error.
-_LARGE, _FAR = 2000, 1e-4
-# Under noise that takes this many, and the standard errors are then the domains' diameters.
-_HUGE = 2**17
+
+@dataclass(frozen=True)
+class JudgeSettings:
+    # Fresh samples are cut into so many groups, and so many are pooled from many runs.
+    groups: int = 8
+    pooled: int = 512
+    # A run is far off if its residual is over this, and over this multiple of the tolerance.
+    far: float = 1e-4
+    far_from_tolerance: float = 100.0
+    # Such a run gets no bound on its error beyond so many variables. Under noise that takes more,
+    # and the standard errors are then the domains' diameters.
+    large: int = 2000
+    large_under_noise: int = 2**17
+    # For a method whose steps are cheap, GMRES gets so many products, and one more for so many steps.
+    least_products: int = 6
+    steps_per_product: int = 8
+
+
+SETTINGS = JudgeSettings()
 
 
 class Judge:
-    """A `frugal` one serves a method whose steps are cheap, as a network's always are."""
-
-    def __init__(self, problem: Problem, budget: Budget, *, frugal: bool) -> None:
-        self._problem, self._whole, self.budget = problem, problem.alone, budget
-        self.nature = nature(problem)
-        self.systems = Systems(problem, frugal=frugal or self.nature.trained)
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self._problem = problem
+        self._whole = problem.alone
+        self.budget = budget
+        self.traits = traits_of(problem)
+        self.systems = Systems(problem)
         self._contradictions: dict[int, str] = {}
         self._last: tuple[Claim, Certificate] | None = None
 
@@ -40,115 +56,134 @@ class Judge:
         """A `final` verdict takes more trouble over a point that does not pass."""
         space = self._problem.space
         claim = replace(claim, x=space.gather(claim.x))
+        if final and self.systems.renew_if_stale(claim.x, take(claim.fresh, 0, SETTINGS.groups)):
+            self._last = None
+            claim = replace(claim, unknowns={})
         if not self._problem.noisy:
             return self.of_whole(claim, final=final)
         if claim.reach is not None:
-            claim.reach = space.gather(claim.reach)
+            claim = replace(claim, reach=space.gather(claim.reach))
         if (sample := claim.solved_on) is not None:
-            return self._noisy(
-                self.systems, claim, sample._replace(rest=space.gather(sample.rest)), final
-            )
+            sample = sample._replace(rest=space.gather(sample.rest))
+            return self._under_noise(self.systems, claim, sample, final)
         if space.most_runs >= MANY_RUNS and self._problem.cases is None:
             return self._together(claim, final)
-        return self._noisy(self.systems, claim, Sample(claim.fresh, _GROUPS, 0 * claim.x), final)
-
-    def release(self) -> None:
-        """A method and its judge refer to each other, and would hold these until a collection."""
-        self._last = None
-        self.systems.release()
-
-    def _tolerances(self, claim: Claim) -> Tensor:
-        budget, problem = self.budget, self._problem
-        first = claim.x.new_full(claim.stuck.shape, budget.tolerance(problem))
-        return first.masked_fill(claim.stuck, budget.last_tolerance(problem))
-
-    def is_futile(self, x: Tensor, draws: Draws) -> bool:
-        first = tuple(leaf[:, :1] for leaf in draws)
-        return self._problem.team.any(jumps(self._whole.first_run(), x[:1], first).moving)
-
-    def contradiction(self, run: int = 0) -> str:
-        run = run if self._problem.has_own_rows else 0
-        if run not in self._contradictions:
-            self._contradictions[run] = contradiction(self._whole.first_run(run))
-        return self._contradictions[run]
-
-    def _system(self, systems: Systems, claim: Claim, spare: bool) -> tuple[System, Tensor]:
-        """With the unknowns for the claim's point: its own, where they still go with that."""
-        system = systems.lifted(spare)
-        system = system if claim.effort is None else system.limited(6 + claim.effort // 8)
-        if spare not in claim.unknowns:
-            return system, system.flat.embed(claim.x)
-        z = claim.unknowns[spare]
-        points = (system.flat.point(z, off_bounds=off) for off in (False, True))
-        same = torch.stack([(x == claim.x).all(-1, keepdim=True) for x in points]).any(0)
-        return system, z if same.all() else torch.where(same, z, system.flat.embed(claim.x))
+        return self._under_noise(
+            self.systems, claim, Sample(claim.fresh, SETTINGS.groups, 0 * claim.x), final
+        )
 
     def of_whole(self, claim: Claim, *, final: bool = False) -> Certificate:
+        """For an exact game and a point with all the players, without meeting the other ranks."""
         if final and self._last is not None and _is_same(self._last[0], claim):
             return self._last[1]
         runs = torch.ones_like(claim.stuck) if claim.asked is None else claim.asked
-        large = self._whole.layout.size > _LARGE and not claim.stuck.all()
-        if (large if final else not claim.unknowns) and self._is_far(self._whole, claim):
-            runs = torch.zeros_like(runs)
-        plans = sorted(claim.unknowns) or [False, True][: 1 + bool(self.systems.plan.spare)]
-        effort = 2 if final and not claim.stuck.all() else int(final or not claim.unknowns)
+        is_unfinished = not claim.stuck.all()
+        may_give_up = (
+            self._whole.layout.size > SETTINGS.large and is_unfinished
+            if final
+            else not claim.unknowns
+        )
+        if may_give_up and not self._whole.is_averse and self._is_far(self._whole, claim):
+            return Certificate.unknown(claim.x, None, claim.x)
+        effort = Effort.NEARBY if final or not claim.unknowns else Effort.GIVEN
+        effort = Effort.ANYWHERE if final and is_unfinished else effort
         found = None
-        for spare in plans:
-            system, z = self._system(self.systems, claim, spare)
-            new = certify(system, claim.x, z, runs, self._tolerances(claim), effort=effort)
+        for spare in sorted(claim.unknowns) or [False, True][: 1 + self.systems.has_spare_kinks]:
+            system, z = _unknowns_for(self.systems, claim, spare)
+            new = certify(system, claim.x, z, runs, self._tolerances(claim), effort)
             found = new if found is None else found.or_else(new)
-            if not (runs := runs & ~found.passed).any():
+            runs = runs & ~found.passed
+            if not runs.any():
                 break
         assert found is not None
         self._last = (claim, found) if found.passed.all() else None
         return found
 
+    def _tolerances(self, claim: Claim) -> Tensor:
+        first = claim.x.new_full(claim.stuck.shape, self.budget.tolerance(self._problem))
+        return first.masked_fill(claim.stuck, self.budget.last_tolerance(self._problem))
+
     def _is_far(self, problem: Problem, claim: Claim, draws: Draws = ()) -> bool:
         """Whether the residual alone rules out a pass, which spares the search for a witness."""
-        if problem.is_averse:
-            return False
-        x, field = claim.x, partial(problem.field, draws=draws)
-        value = field(x)
-        units = metric.measure(problem, field, x, value, metric.reach_at(problem, field, x))
-        residual = problem.space.peak(
-            metric.natural_residual(problem, x, value, units) / units.size
-        )
-        return bool((residual > (100 * self._tolerances(claim)).clamp(min=_FAR)).all())
+        x = claim.x
+        mean_map = partial(problem.oracle, draws=draws)
+        value = mean_map(x)
+        units = metric.measure(problem, mean_map, x, value, metric.reach_at(problem, mean_map, x))
+        residual = inf_norm(metric.natural_residual(problem, x, value, units) / units.size)
+        far = (SETTINGS.far_from_tolerance * self._tolerances(claim)).clamp(min=SETTINGS.far)
+        return bool((residual > far).all())
 
-    def _noisy(self, systems: Systems, claim: Claim, sample: Sample, final: bool) -> Certificate:
-        system, z = self._system(systems, claim, next(iter(claim.unknowns), False))
-        problem, few = systems.problem, take(sample.draws, 0, _GROUPS)
-        huge = claim.solved_on is None and problem.layout.size > _HUGE
-        if huge and self._is_far(problem, claim, few):
-            never = torch.zeros_like(claim.stuck)
-            unknown = certify(system, claim.x, z, never, self._tolerances(claim), effort=0)
+    def _under_noise(
+        self, systems: Systems, claim: Claim, sample: Sample, final: bool
+    ) -> Certificate:
+        problem = systems.problem
+        is_huge = claim.solved_on is None and problem.layout.size > SETTINGS.large_under_noise
+        if is_huge and self._is_far(problem, claim, take(sample.draws, 0, SETTINGS.groups)):
+            unknown = Certificate.unknown(claim.x, None, claim.x)
             return replace(unknown, stderr=problem.space.diameters.expand_as(claim.x))
+        system, z = _unknowns_for(systems, claim, next(iter(claim.unknowns), False))
         return certify_sampled(system, z, claim, sample, self._tolerances(claim), final=final)
 
     @cached_property
     def _single(self) -> Systems:
-        return Systems(self._whole.first_run(), frugal=True)
+        return Systems(self._whole.first_run())
 
     def _together(self, claim: Claim, final: bool) -> Certificate:
         """Many runs share one linear model, at their mean and on their pooled samples.
 
         A run's error is its distance from that mean, and the mean's own error.
         """
-        x, space = claim.x, self._whole.space
+        x = claim.x
         alive = torch.ones_like(claim.stuck) if claim.asked is None else claim.asked
-        centre = space.project(
-            torch.where(alive, x, 0.0).sum(0, keepdim=True) / alive.sum().clamp(min=1)
+        total = torch.where(alive, x, 0.0).sum(0, keepdim=True)
+        centre = self._whole.space.project(total / alive.sum().clamp(min=1))
+        each = math.ceil(SETTINGS.pooled / len(x))
+        sample = Sample(
+            tuple(leaf[:each].flatten(0, 1)[:, None] for leaf in claim.fresh),
+            SETTINGS.groups,
+            0 * centre,
         )
-        pooled = tuple(leaf[: -(-_POOLED // len(x))].flatten(0, 1)[:, None] for leaf in claim.fresh)
         one = replace(claim, x=centre, stuck=claim.stuck[:1])
-        sample = Sample(pooled, _GROUPS, 0 * centre)
-        found = self._noisy(self._single, one, sample, final)
+        found = self._under_noise(self._single, one, sample, final)
         stderr = torch.hypot(x - centre, found.stderr)
         shares = stderr / sizes(self._single.problem, one, sample, found.stderr)
-        error = space.peak(shares)
+        error = inf_norm(shares)
         passed = (error <= self._tolerances(claim)) & found.passed
         flaw = found.flaw.expand_as(error)
         return replace(found, error=error, passed=passed, flaw=flaw, stderr=stderr, shares=shares)
+
+    def is_futile(self, x: Tensor, draws: Draws) -> bool:
+        """Whether no point near the whole point `x` could pass, whatever the method does."""
+        first = tuple(leaf[:, :1] for leaf in draws)
+        return self._problem.team.any(jumps(self._whole.first_run(), x[:1], first).are_moving)
+
+    def contradiction(self, run: int = 0) -> str:
+        """Why the constraints cannot be met, or ""."""
+        run = run if self._problem.has_own_rows else 0
+        if run not in self._contradictions:
+            with self._problem.work.uncounted():
+                self._contradictions[run] = contradiction(self._whole.first_run(run))
+        return self._contradictions[run]
+
+    def release(self) -> None:
+        """A method and its judge refer to each other, and would hold these until a collection."""
+        self._last = None
+        self.systems.release()
+
+
+def _unknowns_for(systems: Systems, claim: Claim, spare: bool) -> tuple[KKTSystem, Tensor]:
+    """A system, and its unknowns at the claim's point: the claim's own, if they still go with that."""
+    system = systems.get(spare)
+    if claim.effort is not None:
+        system = system.limited(
+            SETTINGS.least_products + claim.effort // SETTINGS.steps_per_product
+        )
+    if spare not in claim.unknowns:
+        return system, system.mcp.embed(claim.x)
+    z = claim.unknowns[spare]
+    points = (system.mcp.point(z, off_bounds=off) for off in (False, True))
+    is_same = torch.stack([(x == claim.x).all(-1, keepdim=True) for x in points]).any(0)
+    return system, z if is_same.all() else torch.where(is_same, z, system.mcp.embed(claim.x))
 
 
 def _is_same(first: Claim, second: Claim) -> bool:

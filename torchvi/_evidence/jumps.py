@@ -4,29 +4,45 @@ Along a line, the interval whose change of cost the gradient explains least is c
 again. At a jump what is unexplained keeps its size, and comes to dwarf its neighbours'.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._problem.draws import Draws, length
-from .._problem.kinked_functions import COMPARISONS
-from .._problem.problem import Problem
-from .._problem.space import own_domains
+from .._graph.kinks import COMPARING_FUNCTIONS
+from .._noise.draws import Draws, length
+from .._sampled.problem import Problem
+from .._sampled.space import own_domains
 
 # Only these functions can make a cost jump.
 _ABRUPT = {
-    *COMPARISONS,
+    *COMPARING_FUNCTIONS,
     *("eq", "ne", "sign", "sgn", "heaviside", "floor", "ceil", "round", "trunc", "frac", "long"),
     *("int", "remainder", "fmod", "mod", "floordiv", "floor_divide", "bucketize", "searchsorted"),
     *("argmax", "argmin", "argsort", "count_nonzero", "threshold", "hardshrink", "bool"),
 }
 # These do so through the indices that they return.
 _RANKING, _INDEXING = {"max", "min", "sort", "topk"}, {"getitem", "gather", "one_hot"}
-# Lines reach these multiples of a member's size. A costly game gets only the first.
-_REACHES = (1.0, 0.1, 30.0)
-_PARTS, _DWARFS, _SAMPLES = 16, 30, 16
 
+
+@dataclass(frozen=True)
+class JumpSettings:
+    # Lines reach these multiples of a member's size. A costly game gets only the first.
+    reaches: tuple[float, ...] = (1.0, 0.1, 30.0)
+    # An interval is cut into so many parts, so many times in float64 and in float32.
+    parts: int = 16
+    cuts: int = 6
+    cuts_in_float32: int = 4
+    # At a jump, what is unexplained keeps its size within this share, and is this multiple of the next.
+    steady: float = 0.3
+    dwarfs: float = 30.0
+    # The samples that are searched. A jump moves with them if its places differ by this share of a line.
+    samples: int = 16
+    moving: float = 1e-3
+
+
+SETTINGS = JumpSettings()
 
 _BY_VALUES = 'Solve with gradient="values", which does.'
 _OVER_SCENARIOS = (
@@ -38,7 +54,7 @@ _OVER_SCENARIOS = (
 class Jumps(NamedTuple):
     warnings: list[str]
     # Whether one near the point moves with the noise. Then the mean cost has a slope from it.
-    moving: bool
+    are_moving: bool
 
 
 def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
@@ -47,22 +63,26 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
     abrupt = names & _ABRUPT or (names & _RANKING and names & _INDEXING)
     if problem.by_values or not problem.game._has_costs or not problem.team.any(bool(abrupt)):
         return Jumps([], False)
-    batch, room = problem.field.caller.batch or 1, problem.at_once(2**20) // _PARTS
-    lines = 1 if problem.networks or room < _SAMPLES else len(_REACHES)
-    count = max(1, min(2 if problem.game.batched else _SAMPLES, length(draws) // batch, room))
+    batch, room = problem.oracle.caller.batch or 1, problem.at_once(2**20) // SETTINGS.parts
+    lines = 1 if problem.networks or room < SETTINGS.samples else len(SETTINGS.reaches)
+    count = max(
+        1, min(2 if problem.game.batched else SETTINGS.samples, length(draws) // batch, room)
+    )
     # Each sample is searched on its own, as if it were a run.
     as_runs = tuple(v[: count * batch, 0].unflatten(0, (count, -1)).transpose(0, 1) for v in draws)
-    with problem.field.work.uncounted():
-        places = _search(problem, x.expand(count, -1), as_runs, problem.placed(_REACHES[:lines]))
+    with problem.work.uncounted():
+        places = _search(
+            problem, x.expand(count, -1), as_runs, problem.placed(SETTINGS.reaches[:lines])
+        )
     found = ~places.isnan()
-    apart = (~((places - places[:, :1]).abs() < 1e-3)).any(1) & found.any(1)
+    apart = (~((places - places[:, :1]).abs() < SETTINGS.moving)).any(1) & found.any(1)
     layout, first = problem.layout, 0
     warnings = []
     for block in layout.players:
         if found[..., first : first + block.members].any():
             warnings.append(
                 f"The cost of player {block.name!r} jumps as its decision changes, and autograd "
-                f"does not see a jump. {_OVER_SCENARIOS if problem.stages else _BY_VALUES}"
+                f"does not see a jump. {_OVER_SCENARIOS if problem.tree else _BY_VALUES}"
             )
         first += block.members
     return Jumps(warnings[:4], bool(apart[:2].any()))
@@ -70,31 +90,33 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
 
 def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tensor:
     """Where on each line each member's cost jumps, or NaN: (lines, runs, members)."""
-    layout, space, field = problem.layout, problem.space, problem.field
+    layout, space, oracle = problem.layout, problem.space, problem.oracle
     cut, domains = layout.decisions, own_domains(layout)
     x = space.local(layout.padded(space.gather(x)[:, :cut]))
-    size = space.members.peak(x)
+    size = space.members.inf_norm(x)
     size = space.gather(torch.where(size > 0, size, 1.0))[:, :cut]
     direction = space.gather(problem.probe(len(reaches), "jumps"))[..., :cut]
     moves = (direction + direction.sign()) / 2 * size * reaches[:, None, None]
     low, high = (domains._project(space.gather(x)[:, :cut] + side * moves) for side in (-1, 1))
-    sizes = [block.size for block in layout.players for _ in range(block.members)]
-    owner = torch.repeat_interleave(torch.tensor(sizes, device=x.device))
-    grid = torch.linspace(0, 1, _PARTS + 1, dtype=x.dtype, device=x.device)[:, None, None, None]
-    left, width = x.new_zeros(len(reaches), len(x), len(sizes)), 1.0
+    owner = layout.member_labels().to(x.device)
+    grid = torch.linspace(0, 1, SETTINGS.parts + 1, dtype=x.dtype, device=x.device)[
+        :, None, None, None
+    ]
+    left, width = x.new_zeros(len(reaches), len(x), int(owner[-1]) + 1), 1.0
     largest = before = left
-    for _ in range(6 if problem.eps < 1e-10 else 4):
+    for _ in range(SETTINGS.cuts if problem.eps < 1e-10 else SETTINGS.cuts_in_float32):
         points = torch.lerp(low, high, (left + width * grid)[..., owner])
         flat = space.local(layout.padded(points.flatten(0, 1)))
-        paid = field.costs(flat, draws, others=x).values()
+        paid = oracle.costs(flat, draws, others=x, regularized=True).values()
         costs = torch.cat([cost.reshape(*points.shape[:3], -1) for cost in paid], -1)
-        slopes = space.gather(field(flat, draws, others=x))[..., :cut].reshape(points.shape)
-        slopes = slopes - problem.game.regularization * points
+        slopes = space.gather(oracle(flat, draws, others=x))[..., :cut].reshape(points.shape)
         along = ((slopes[1:] + slopes[:-1]) / 2 * points.diff(dim=0)).nan_to_num(0.0, 0.0, 0.0)
         missed = costs.diff(dim=0).index_add(-1, owner, along, alpha=-1).nan_to_num(0.0, 0.0, 0.0)
         unusual, index = (missed - missed.median(0).values).abs().topk(2, 0)
-        before, largest, width = largest, unusual[0], width / _PARTS
+        before, largest, width = largest, unusual[0], width / SETTINGS.parts
         left = left + width * index[0]
     rounding = 1e3 * problem.eps * costs.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
-    steady = (largest - before).abs() < 0.3 * before
-    return torch.where(steady & (largest > _DWARFS * unusual[1] + rounding), left, torch.nan)
+    steady = (largest - before).abs() < SETTINGS.steady * before
+    return torch.where(
+        steady & (largest > SETTINGS.dwarfs * unusual[1] + rounding), left, torch.nan
+    )

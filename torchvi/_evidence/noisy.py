@@ -1,82 +1,122 @@
 """The certificate under noise: standard errors, and the exact one's checks on the sample's mean."""
 
+from dataclasses import dataclass
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from .._linear.gauge import rounding
-from .._linear.system import System
+from .._linear.system import KKTSystem, Local
 from .._methods.base import Claim, Flaw
-from .._methods.polish import polish
-from .._problem import metric
-from .._problem.draws import length, take
-from .._problem.problem import Problem
-from .._problem.sampled import Sample
-from . import arithmetic
-from .arithmetic import Local
+from .._methods.newton.active_set import polish
+from .._noise.draws import length, take
+from .._runtime.vectors import inf_norm
+from .._sampled import metric
+from .._sampled.means import Sample
+from .._sampled.problem import Problem
 from .certificate import Certificate
-from .conditioning import doubt
-from .gains import Terms, gains
+from .curvature import concave_ways
+from .error_bound import error_bound
+from .gains import gains
+from .rounding import measured_rounding
+from .search import unproved_players
 from .spread import Spread, spread
 from .tails import faded
 
-# Fewer fresh samples give no verdict.
-_ENOUGH = 32
-_GAIN_GROUPS, _GAIN_DRAWS = 6, 64
+
+@dataclass(frozen=True)
+class NoisySettings:
+    # Fewer fresh samples give no verdict.
+    enough: int = 32
+    # A gain is sought on so many groups of at most so many draws.
+    gain_groups: int = 6
+    gain_draws: int = 64
+    # A player's reach is measured on so many draws.
+    reach_draws: int = 8
+    # The error of one sample stands in for a size of at most this multiple of that reach.
+    most_reach: float = 30.0
+    polish_steps: int = 4
+
+
+SETTINGS = NoisySettings()
 
 
 def certify_sampled(
-    system: System, z: Tensor, claim: Claim, sample: Sample, tolerance: Tensor, *, final: bool
+    system: KKTSystem, z: Tensor, claim: Claim, sample: Sample, tolerance: Tensor, *, final: bool
 ) -> Certificate:
-    problem, x = system.flat.problem, claim.x
-    found = spread(system, z, sample, complete=not claim.unknowns)
+    problem = system.problem
+    x = claim.x
+    found = spread(system, z, sample, lacks_multipliers=not claim.unknowns)
     size = sizes(problem, claim, sample, found.stderr)
-    error = problem.space.peak(found.stderr / size)
-    arrived = claim.solved_on is not None or (error <= tolerance).any()
-    if final and arrived and not found.local.matrix.iterative:
-        found = found._replace(stderr=torch.hypot(found.stderr, _rounding_error(found.local)))
-        error = problem.space.peak(found.stderr / size)
-    ready = claim.ready and (claim.solved_on is not None or length(sample.draws) >= _ENOUGH)
-    passed, flaw = (error <= tolerance) & ready, torch.zeros_like(error).long()
+    stderr = found.stderr
+    has_arrived = claim.solved_on is not None or (inf_norm(stderr / size) <= tolerance).any()
+    if final and has_arrived and not system.is_iterative:
+        stderr = torch.hypot(stderr, _rounding_error(found.local))
+    error = inf_norm(stderr / size)
+    is_ready = claim.ready and (
+        claim.solved_on is not None or length(sample.draws) >= SETTINGS.enough
+    )
+    passed = (error <= tolerance) & is_ready
+    flaw = torch.zeros_like(error).long()
     if final and passed.any():
-        flaw = _flaws(problem, x, found, sample) * passed
+        flaw = _flaws(x, found, sample) * passed
     return Certificate(
-        *(error, passed & (flaw == Flaw.NONE), flaw, x, found.stderr),
-        *(found.local.system, found.local.z, found.free, sample.groups(problem)),
-        shares=found.stderr / size,
+        error=error,
+        passed=passed & (flaw == Flaw.NONE),
+        flaw=flaw,
+        escape=x,
+        stderr=stderr,
+        system=found.system,
+        z=found.local.z,
+        inactive=found.inactive,
+        groups=sample.groups(problem),
+        shares=stderr / size,
     )
 
 
 def sizes(problem: Problem, claim: Claim, sample: Sample, stderr: Tensor) -> Tensor:
     """What errors are relative to under noise."""
-    reach, few = claim.reach, take(sample.draws, 0, min(8, problem.field.room))
+    reach = claim.reach
     if reach is None:
-        reach = metric.reach_at(problem, lambda points: problem.field(points, few), claim.x)
+        few = take(sample.draws, 0, min(SETTINGS.reach_draws, problem.oracle.room))
+        reach = metric.reach_at(problem, partial(problem.oracle, draws=few), claim.x)
     size = metric.sizes(problem, claim.x, reach)
     if claim.solved_on is None:
         return size
     # Near zero a player's size says nothing, and the error of one sample stands in for it.
     count = length(sample.draws) / sample.share * problem.team.ways("samples")
-    one_sample = problem.space.units.peak(stderr) * count**0.5
-    return torch.maximum(size, torch.minimum(one_sample, 30 * reach))
+    one_sample = problem.space.units.inf_norm(stderr) * count**0.5
+    return torch.maximum(size, torch.minimum(one_sample, SETTINGS.most_reach * reach))
 
 
 def _rounding_error(local: Local) -> Tensor:
-    """How far the arithmetic alone leaves the solution of the sample's mean in doubt."""
-    system, problem = local.system, local.system.flat.problem
-    y, unmet = polish(system, local.z, torch.ones_like(local.z[:, :1], dtype=torch.bool), most=4)
-    if not (solved := unmet <= rounding(system)).any():
+    """How far the arithmetic alone leaves the solution of the sample's mean uncertain."""
+    system = local.system
+    problem = system.problem
+    everyone = torch.ones_like(local.z[:, :1], dtype=torch.bool)
+    found = polish(system, local.z, everyone, most=SETTINGS.polish_steps)
+    is_solved = found.residual <= system.rounding
+    if not is_solved.any():
         return torch.zeros_like(problem.start)
-    witness = Local.at(system, y)
-    moved = torch.where(solved, doubt(witness, arithmetic.noise(witness)).distance, 0.0)
-    return moved[:, : problem.layout.size].to(problem.like).minimum(problem.space.diameters)
+    witness = system.local(found.z)
+    distance = torch.where(
+        is_solved, error_bound(witness, measured_rounding(witness)).distance, 0.0
+    )
+    return distance[:, : problem.layout.size].to(problem.like).minimum(problem.space.diameters)
 
 
-def _flaws(problem: Problem, x: Tensor, found: Spread, sample: Sample) -> Tensor:
-    flaw, size = faded(found.local)[0] * Flaw.TAIL, problem.layout.size
-    if not problem.game._has_costs or found.local.system.flat.by_differences:
+def _flaws(x: Tensor, found: Spread, sample: Sample) -> Tensor:
+    local = found.local
+    problem = local.system.problem
+    flaw = faded(local)[0] * Flaw.TAIL
+    names = unproved_players(local.system)
+    if not names:
         return flaw
-    affordable = problem.field.room // (100 * problem.space.most_runs)
-    each = max(1, min(_GAIN_DRAWS, affordable, length(sample.draws) // _GAIN_GROUPS))
-    groups = [take(sample.draws, k * each, (k + 1) * each) for k in range(_GAIN_GROUPS)]
-    terms = Terms(found.local.scale.excuse[:, :size], found.local.scale.sizes[:, :size])
-    return torch.where(gains(problem, x, terms, [], groups)[0], Flaw.GAIN, flaw)
+    affordable = problem.oracle.room // (100 * problem.space.most_runs)
+    each = max(
+        1, min(SETTINGS.gain_draws, affordable, length(sample.draws) // SETTINGS.gain_groups)
+    )
+    groups = [take(sample.draws, k * each, (k + 1) * each) for k in range(SETTINGS.gain_groups)]
+    return torch.where(
+        gains(local, x, names, concave_ways(local, names), groups)[0], Flaw.GAIN, flaw
+    )

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._problem.lowered import Lowered
-from .._problem.problem import Problem
+from .._sampled.problem import Problem
 
 SECTIONS = 10
 
@@ -26,19 +25,23 @@ class Sections(NamedTuple):
 
 def _first_stage(problem: Problem) -> Iterator[Tensor]:
     """The positions of what is not recourse: (members, entries) by player, and then the prices."""
-    game, layout = problem.game, problem.layout
-    assert isinstance(game, Lowered)
+    layout = problem.layout
     every = torch.arange(layout.size, device=problem.like.device)
-    for name, vector in layout.split(every).items():
-        rows = vector.reshape(game.sources[name]._members, -1)
-        kept = [rows[:, part.span] for part in game.parts[name] if not part.is_recourse]
-        if kept and name in game.original.players:
+    for block in layout.players:
+        kept = [block.of(every)[:, part.span] for part in block.parts if not part.is_recourse]
+        if kept:
             yield torch.cat(kept, 1)
-    kept = [every[layout.decisions :][rows.span] for rows in game.rows if not rows.in_each]
+    kept = [
+        every[layout.decisions :][rows.span]
+        for rows in problem.formulation.rows
+        if not rows.in_each
+    ]
     yield torch.cat([every[:0], *kept])
 
 
-def spread(whole: Problem, x: Tensor, cut: Problem, answers: Tensor, tolerance: float) -> Sections:
+def from_sections(
+    whole: Problem, x: Tensor, cut: Problem, answers: Tensor, tolerance: float
+) -> Sections:
     """`answers` are (runs, sections, n), and NaN where a section has none."""
     stderr, count = torch.zeros_like(x), answers.shape[1]
     *players, prices = zip(_first_stage(whole), _first_stage(cut), strict=True)
@@ -53,4 +56,4 @@ def spread(whole: Problem, x: Tensor, cut: Problem, answers: Tensor, tolerance: 
 
 
 def unknown(whole: Problem, x: Tensor, tolerance: float) -> Sections:
-    return spread(whole, x, whole, torch.nan * x[:, None].expand(-1, 2, -1), tolerance)
+    return from_sections(whole, x, whole, torch.nan * x[:, None].expand(-1, 2, -1), tolerance)

@@ -1,57 +1,85 @@
-"""Tells a map that is zero from one that has only faded to zero, as exp(−x) does at 800."""
+"""Tells a map that is zero from one that has only faded to zero, as exp(−x) does at 800.
+
+Where a true zero ends, the map rises from nothing, or jumps. Where a tail ends, it steps to the
+least number that the arithmetic has, and stays there for a while.
+"""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._linear.gauge import peak
-from .arithmetic import Local
+from .._linear.system import Local
+from .._runtime.vectors import inf_norm, positive_or
 
-_MOST_HALVINGS = 120
+
+@dataclass(frozen=True)
+class TailSettings:
+    # The edge of the zero is sought towards 0, the start, and this multiple of the point...
+    opposite: float = -1e3
+    # ...by at most so many halvings, down to eps to this power.
+    most_halvings: int = 120
+    resolution: float = 0.6
+    # The map there is faint if it is under so many roundings of the largest that was seen.
+    faint: float = 1e3
+    # It stays if, this many widths of the last interval further on, it has grown by less than this.
+    further: float = 17.0
+    growth: float = 4.0
+
+
+SETTINGS = TailSettings()
 
 
 def faded(local: Local) -> tuple[Tensor, Tensor]:
-    """The runs in which that is so, and a point from which the tail was entered.
-
-    Where a true zero ends, the map rises from nothing, or jumps. Where a tail ends, it steps to
-    the least number that the arithmetic has, and stays there for a while.
-    """
+    """The runs in which the map has faded, and a point from which the tail was entered."""
     system, z, value, matrix, _ = local
-    flat, problem = system.flat, system.flat.problem
-    silent = (value == 0) & (matrix.magnitudes(z.abs()) == 0) & (system.upper > system.lower)
-    silent, x = silent & flat.unknowns.is_decision, flat.point(z)
-    found, escape = torch.zeros_like(silent[:, :1]), x
-    if not silent.any():
+    problem = system.problem
+    x = escape = system.mcp.point(z)
+    found = torch.zeros_like(x[:, :1], dtype=torch.bool)
+    if system.is_affine:
         return found, escape
-    for target in (torch.zeros_like(x), problem.start, -1e3 * x):
-        end = problem.space.project(torch.where(silent[:, : x.shape[-1]], target, x))
+    is_silent = (value == 0) & (matrix.magnitudes(z.abs()) == 0)
+    is_silent &= system.bounds.movable & system.unknowns.is_decision
+    if not is_silent.any():
+        return found, escape
+    for target in (torch.zeros_like(x), problem.start, SETTINGS.opposite * x):
+        end = problem.space.project(torch.where(is_silent[:, : x.shape[-1]], target, x))
         if not torch.equal(end, x):
-            fades = _fades(local, torch.cat([end.to(z), z[:, x.shape[-1] :]], -1), silent) & ~found
-            found, escape = found | fades, torch.where(fades, end, escape)
+            fades = (
+                _fades(local, torch.cat([end.to(z), z[:, x.shape[-1] :]], -1), is_silent) & ~found
+            )
+            found = found | fades
+            escape = torch.where(fades, end, escape)
     return found, escape
 
 
-def _fades(local: Local, end: Tensor, silent: Tensor) -> Tensor:
+def _fades(local: Local, end: Tensor, is_silent: Tensor) -> Tensor:
     system, z = local[:2]
 
     def pull(point: Tensor) -> Tensor:
-        value = system.value(point).nan_to_num(0.0)
         # A bound is the solution if the tail pushes towards it.
-        held = ((z <= system.lower) & (value > 0)) | ((z >= system.upper) & (value < 0))
-        return torch.where(silent & ~held, value.abs(), 0.0)
+        return system.unbalanced(z, system.value(point).nan_to_num(0.0)).abs() * is_silent
 
-    fine, inner, outer = system.eps**0.6, z, end
-    silent = silent & (pull(z.lerp(end, fine)) == 0)
-    largest = edge = peak(pull(outer)) if silent.any() else 0 * z[:, :1]
-    for _ in range(_MOST_HALVINGS):
-        wide = (largest > 0) & (peak(outer - inner) > fine * peak(outer * (end != z)))
-        if not wide.any():
+    resolution = system.eps**SETTINGS.resolution
+    is_silent = is_silent & (pull(z.lerp(end, resolution)) == 0)
+    inner = z
+    outer = end
+    greatest = at_edge = inf_norm(pull(outer)) if is_silent.any() else 0 * z[:, :1]
+    for _ in range(SETTINGS.most_halvings):
+        is_wide = (greatest > 0) & (
+            inf_norm(outer - inner) > resolution * inf_norm(outer * (end != z))
+        )
+        if not is_wide.any():
             break
         middle = (inner + outer) / 2
-        seen = peak(pull(middle)) * wide
-        inner, outer = (
-            torch.where(wide & (seen == 0), middle, inner),
-            torch.where(seen > 0, middle, outer),
-        )
-        edge, largest = torch.where(seen > 0, seen, edge), torch.maximum(largest, seen)
-    faint = (edge > 0) & (edge < 1e3 * system.eps * largest)
-    return faint & (peak(pull(inner.lerp(outer, 17))) < 4 * edge) if faint.any() else faint
+        seen = inf_norm(pull(middle)) * is_wide
+        inner = torch.where(is_wide & (seen == 0), middle, inner)
+        outer = torch.where(seen > 0, middle, outer)
+        at_edge = positive_or(seen, at_edge)
+        greatest = torch.maximum(greatest, seen)
+    is_faint = (at_edge > 0) & (at_edge < SETTINGS.faint * system.eps * greatest)
+    if not is_faint.any():
+        return is_faint
+    return is_faint & (
+        inf_norm(pull(inner.lerp(outer, SETTINGS.further))) < SETTINGS.growth * at_edge
+    )

@@ -1,1 +1,1 @@
-"""Dense LU, sparse LU and GMRES behind one interface."""
+"""The MCP with its Jacobian, which is factored as dense, in blocks or as sparse, or left to GMRES."""

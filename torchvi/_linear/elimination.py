@@ -1,147 +1,152 @@
-"""Gaussian elimination of many blocks at once, with a Schur complement for their border.
+"""The direct solver for blocks and a border: each family's LU, and a Schur complement.
 
-Entries are (entries, runs, blocks), so every operation runs along the blocks, on the device.
-Nothing is pivoted within the sparse part, which a monotone map with a positive diagonal allows.
+    S = corner − Σ_blocks (border's rows)·block⁻¹·(border's columns)
+
+Ranks that divide the scenarios each eliminate their share of the blocks.
 """
 
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._problem.blocks import Slots
 from .._runtime.team import Team
-from .dense import DenseLU
-from .schedule import Schedule
-
-# Updates are made so many numbers at a time, which keeps their temporaries in the CPU's cache.
-_CACHED = 2**16
-
-
-class Scalable(NamedTuple):
-    """Entries, with their slots, and the scales of the rows and columns by slot."""
-
-    values: Tensor
-    row: Tensor
-    column: Tensor
-    rows: Tensor
-    columns: Tensor
+from .._runtime.vectors import padded
+from .block_lu import BlockLU
+from .blocks import Family, Partition
+from .dense import BalancedLU
+from .direct import DirectSolver, Factorise
+from .schedule import Plan, Schedule, plan_elimination
 
 
-class BlockLU:
-    """Of `given` with `diagonal` added. Vectors are (slots, runs, blocks), and change in place."""
-
-    def __init__(self, schedule: Schedule, given: Scalable, diagonal: Tensor) -> None:
-        self._schedule, (values, row, column, rows, columns) = schedule, given
-        self.entries = entries = values.new_zeros(schedule.entries, *values.shape[1:])
-        entries[: len(diagonal)] = diagonal
-        self._at_once = max(4, _CACHED // max(entries[0].numel(), 1)) if values.is_cpu else 2**30
-        for start in range(0, len(values), self._at_once):
-            some = slice(start, start + self._at_once)
-            scaled = rows.index_select(0, row[some]).mul_(columns.index_select(0, column[some]))
-            entries.index_add_(0, schedule.given[some], scaled.mul_(values[some]))
-        for pivots, below, _, target, left, right in schedule.rounds:
-            entries[below.span] *= entries[pivots].reciprocal_().index_select(0, below.pivot)
-            for start in range(0, len(target), self._at_once):
-                some = slice(start, start + self._at_once)
-                product = entries.index_select(0, left[some])
-                product *= entries.index_select(0, right[some])
-                entries.index_add_(0, target[some], product, alpha=-1)
-        self._size = size = schedule.core.stop - schedule.core.start
-        if size:
-            dense = entries[schedule.dense].permute(2, 3, 0, 1)
-            self._core = torch.linalg.lu_factor_ex(dense[..., :size, :size])[:2]
-            self._sides = dense[..., size:, :size].clone(), dense[..., :size, size:].clone()
-            through = self._sides[0] @ torch.linalg.lu_solve(*self._core, self._sides[1])
-            entries[schedule.dense[size:, size:]] -= through.permute(2, 3, 0, 1)
-
-    def forward(self, v: Tensor, transposed: bool) -> Tensor:
-        """Leaves what the blocks add to the border's equations in its slots."""
-        schedule, entries = self._schedule, self.entries
-        for pivots, below, beside, *_ in schedule.rounds:
-            span, pivot, other = beside if transposed else below
-            known = v[pivots].mul_(entries[pivots]) if transposed else v[pivots]
-            self._subtract(v, other, known, pivot, entries[span])
-        if self._size and len(schedule.touched):
-            side = self._sides[1].mT if transposed else self._sides[0]
-            v[schedule.touched] -= _rows(
-                side @ self._in_core(_columns(v[schedule.core]), transposed)
-            )
-        return v
-
-    def backward(self, v: Tensor, transposed: bool) -> Tensor:
-        """With the border's solution in its slots."""
-        schedule, entries, core = self._schedule, self.entries, self._schedule.core
-        if self._size:
-            side = self._sides[0].mT if transposed else self._sides[1]
-            left = _columns(v[core]) - side @ _columns(v[schedule.touched])
-            v[core] = _rows(self._in_core(left, transposed))
-        for pivots, below, beside, *_ in reversed(schedule.rounds):
-            span, pivot, other = below if transposed else beside
-            self._subtract(v[pivots], pivot, v, other, entries[span])
-            if not transposed:
-                v[pivots].mul_(entries[pivots])
-        return v
-
-    def _subtract(self, into: Tensor, at: Tensor, source: Tensor, of: Tensor, by: Tensor) -> None:
-        for start in range(0, len(at), self._at_once):
-            some = slice(start, start + self._at_once)
-            into.index_add_(0, at[some], source.index_select(0, of[some]).mul_(by[some]), alpha=-1)
-
-    def _in_core(self, columns: Tensor, transposed: bool) -> Tensor:
-        return torch.linalg.lu_solve(*self._core, columns, adjoint=transposed)
+@dataclass(frozen=True)
+class EliminationSettings:
+    # What a factorisation takes on the CPU for each update of a block, and for each stored entry...
+    seconds_per_update: float = 3e-9
+    seconds_per_entry: float = 5e-9
+    # ...for the operations of a round, however few the blocks...
+    seconds_per_round: float = 1e-3
+    # ...and for each multiplication in a dense LU.
+    seconds_per_dense_update: float = 2e-10
 
 
-class Elimination:
-    """`values` are those of this rank's scenarios. `slots` are in the schedule's order."""
+SETTINGS = EliminationSettings()
 
-    def __init__(
-        self,
-        schedule: Schedule,
-        slots: Slots,
-        values: Scalable,
-        corner: Tensor,
-        diagonal: Tensor,
-        team: Team,
-    ) -> None:
-        self._slots, self._team, self._mine = slots, team, team.share(slots.scenarios, "samples")
-        self._blocks = BlockLU(schedule, values, slots.spread(diagonal)[: slots.own, :, self._mine])
-        (row, column, at), self._places = schedule.corner, slots.in_border[:, self._mine]
-        places = self._places[row] * len(slots.border) + self._places[column]
-        sums = self._summed(self._blocks.entries[at], places, len(slots.border) ** 2)
-        self._schur = DenseLU(
-            corner + sums.view(corner.shape) + diagonal[:, slots.border].diag_embed()
+
+class _Batch(NamedTuple):
+    """This rank's blocks of a family, on the device."""
+
+    schedule: Schedule
+    own: Tensor  # (own slots by rank, blocks)
+    border: Tensor
+    places: Tensor
+
+
+class Elimination(DirectSolver):
+    def __init__(self, partition: Partition, runs: int, like: Tensor, team: Team) -> None:
+        self._partition = partition
+        self._like = like
+        self.team = team
+        self._plans = [
+            plan_elimination(each.row, each.column, len(each.own), len(each.own) + len(each.border))
+            for each in partition.families
+        ]
+        width = len(partition.border)
+        self.seconds = runs * SETTINGS.seconds_per_dense_update * width**3 / 3
+        numbers = 4 * runs * width**2
+        for family, plan in zip(partition.families, self._plans, strict=True):
+            blocks = runs * family.own.shape[1]
+            dense = len(plan.core) + len(plan.touched)
+            entries = len(family.own) + plan.links + dense**2
+            each = SETTINGS.seconds_per_update * plan.updates + SETTINGS.seconds_per_entry * entries
+            each += SETTINGS.seconds_per_dense_update * len(plan.core) * dense**2
+            self.seconds += blocks * each + SETTINGS.seconds_per_round * len(plan.rounds)
+            numbers += blocks * (2 * entries + 3 * dense**2)
+        self.bytes = numbers * like.itemsize
+
+    @cached_property
+    def batches(self) -> list[_Batch]:
+        batches = list(map(self._batch, self._partition.families, self._plans))
+        self._partition = self._partition._replace(families=[])
+        return batches
+
+    def _batch(self, family: Family, plan: Plan) -> _Batch:
+        own = len(family.own)
+        schedule = Schedule(
+            plan, family.row, family.column, own, own + len(family.border), self._like.device
         )
+        mine = self.team.share(family.own.shape[1], "samples")
+        indices = (family.own[schedule.order], family.border, family.places)
+        return _Batch(schedule, *(self._tensor(each[:, mine]) for each in indices))
+
+    def _tensor(self, index: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(index)).to(self._like.device)
+
+    @cached_property
+    def border(self) -> Tensor:
+        return self._tensor(self._partition.border)
+
+    def loaded(self, values: Tensor) -> Factorise:
+        with_zero = padded(values, values.shape[-1] + 1)
+        given = [_taken(with_zero, batch.places) for batch in self.batches]
+        row, column, place = self._tensor(self._partition.corner)
+        corner = values.new_zeros(len(values), len(self.border), len(self.border))
+        corner[:, row, column] = values[:, place]
+        return partial(_Factors, self, given, corner)
+
+
+def _taken(vectors: Tensor, index: Tensor) -> Tensor:
+    """(runs, size) as (slots, runs, blocks)."""
+    if len(vectors) == 1:
+        return vectors[0].index_select(0, index.flatten()).view(len(index), 1, index.shape[1])
+    taken = vectors.index_select(1, index.flatten()).view(len(vectors), *index.shape)
+    return taken.transpose(0, 1).contiguous()
+
+
+def _add_at(sums: Tensor, index: Tensor, by_slot: Tensor) -> None:
+    """The transpose of `_taken`, added to `sums`."""
+    by_run = by_slot.transpose(0, 1).flatten(1)
+    sums.scatter_add_(1, index.flatten().expand_as(by_run), by_run)
+
+
+class _Factors:
+    def __init__(
+        self, solver: Elimination, given: list[Tensor], corner: Tensor, diagonal: Tensor
+    ) -> None:
+        self._solver = solver
+        self._blocks = []
+        width = len(solver.border)
+        from_blocks = torch.zeros_like(corner).flatten(1)
+        for batch, values in zip(solver.batches, given, strict=True):
+            entries = values.new_zeros(batch.schedule.entries, *values.shape[1:])
+            entries.index_copy_(0, batch.schedule.given, values)
+            entries[: len(batch.own)] += _taken(diagonal, batch.own)
+            self._blocks.append(BlockLU(batch.schedule, entries))
+            row, column, at = batch.schedule.corner
+            _add_at(from_blocks, batch.border[row] * width + batch.border[column], entries[at])
+        schur = corner + solver.team.sum(from_blocks, "samples").view_as(corner)
+        schur.diagonal(dim1=1, dim2=2).add_(diagonal[:, solver.border])
+        self._schur = BalancedLU(schur) if width else None
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
-        """For one vector a run."""
-        slots, whole = self._slots, self._slots.spread(rhs)
-        v = whole[..., self._mine].contiguous()
-        v[slots.own :] = 0
-        self._blocks.forward(v, transposed)
-        border = rhs[:, slots.border] + self._summed(
-            v[slots.own :], self._places, len(slots.border)
-        )
-        border = self._schur.solve(border, transposed=transposed)
-        v[slots.own :] = border[:, self._places].transpose(0, 1)
-        self._blocks.backward(v, transposed)
-        if self._team.ways("samples") > 1:
-            whole.zero_()[..., self._mine] = v
-            v = self._team.sum(whole, "samples")
-        return slots.joined(v[: slots.own], border)
-
-    def _summed(self, values: Tensor, places: Tensor, size: int) -> Tensor:
-        """(slots, runs, scenarios), added up at `places` (slots, scenarios): (runs, size)."""
-        by_run = values.transpose(0, 1).flatten(1)
-        sums = values.new_zeros(len(by_run), size)
-        return self._team.sum(
-            sums.scatter_add_(1, places.flatten().expand_as(by_run), by_run), "samples"
-        )
-
-
-def _columns(by_slot: Tensor) -> Tensor:
-    return by_slot.permute(1, 2, 0)[..., None]
-
-
-def _rows(columns: Tensor) -> Tensor:
-    return columns[..., 0].permute(2, 0, 1)
+        solver = self._solver
+        from_blocks = rhs.new_zeros(len(rhs), len(solver.border))
+        vectors = []
+        for batch, blocks in zip(solver.batches, self._blocks, strict=True):
+            own = _taken(rhs, batch.own)
+            v = torch.cat([own, own.new_zeros(len(batch.border), *own.shape[1:])])
+            blocks.forward(v, transposed)
+            _add_at(from_blocks, batch.border, v[len(own) :])
+            vectors.append(v)
+        border = rhs[:, solver.border] + solver.team.sum(from_blocks, "samples")
+        if self._schur is not None:
+            border = self._schur.solve(border, transposed=transposed)
+        found = torch.zeros_like(rhs)
+        for batch, blocks, v in zip(solver.batches, self._blocks, vectors, strict=True):
+            v[len(batch.own) :] = _taken(border, batch.border)
+            blocks.backward(v, transposed)
+            _add_at(found, batch.own, v[: len(batch.own)])
+        return solver.team.sum(found, "samples").index_copy_(1, solver.border, border)

@@ -1,68 +1,90 @@
-"""GMRES for a batch of systems along the last axis."""
+"""Preconditioned GMRES for a batch of systems along the last axis.
+
+This is the adaptive "simpler" form of Jiránek and Rozložník (2010), which keeps the images of its
+directions orthonormal and so needs no small factorisation. It keeps the directions as they come
+from the preconditioner, which therefore need not be exact.
+"""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._problem.derivative import Operator
-
-_BASIS_ELEMENTS = 2**25
-# A direction that adds less than this share to the images adds only rounding.
-_LOST = 1e-12
-_CANCELLED = 0.1
+from .._mcp.derivative import Operator
+from .._runtime.clock import heed
+from .._runtime.vectors import norm
 
 
-def _norm(vectors: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+@dataclass(frozen=True)
+class GMRESSettings:
+    # The basis holds at most so many numbers, but no fewer vectors than these.
+    basis_numbers: int = 2**25
+    least_vectors: int = 8
+    # A direction that adds less than this share to the images adds only rounding.
+    lost: float = 1e-12
+    # Gram–Schmidt loses orthogonality where it leaves less than this share, and is then done again.
+    cancelled: float = 0.1
+    # A cycle must cut the residual to this share to be worth another.
+    restart_progress: float = 0.7
+    # After a step that leaves more than this share, the residual is a poor next direction.
+    step_progress: float = 0.9
+
+
+SETTINGS = GMRESSettings()
 
 
 def _only(systems: Tensor, vectors: Tensor) -> Tensor:
     return vectors if systems.all() else vectors.where(systems, 0.0)
 
 
-def gmres(apply: Operator, rhs: Tensor, *, accuracy: float, products: int) -> Tensor:
-    """Reduce each residual's norm by the factor `accuracy`, or as far as the products allow.
-
-    This is the adaptive "simpler" form of Jiránek and Rozložník, which keeps the images
-    orthonormal and needs no small factorisation.
-    """
-    memory = max(8, min(_BASIS_ELEMENTS // rhs.numel(), products, rhs.shape[-1] + 1))
-    x, residual, leftover = torch.zeros_like(rhs), rhs, _norm(rhs)
-    goal = accuracy * leftover
-    while products > 0 and (leftover > goal).any():
-        before, steps = leftover, min(memory, products)
-        x, residual, leftover = _cycle(apply, x, residual, goal, steps)
+def gmres(
+    apply: Operator, precondition: Operator, rhs: Tensor, *, accuracy: float, products: int
+) -> Tensor:
+    """Reduce each residual's norm by the factor `accuracy`, or as far as the products allow."""
+    affordable = min(SETTINGS.basis_numbers // rhs.numel(), products, rhs.shape[-1] + 1)
+    vectors = max(SETTINGS.least_vectors, affordable)
+    x = torch.zeros_like(rhs)
+    residual = rhs
+    goal = accuracy * norm(rhs)
+    while products > 0 and ((before := norm(residual)) > goal).any():
+        steps = min(vectors, products)
+        x, residual = _cycle(apply, precondition, x, residual, goal, steps)
         products -= steps
-        goal = torch.where(leftover > 0.7 * before, torch.inf, goal)
+        goal = torch.where(norm(residual) > SETTINGS.restart_progress * before, torch.inf, goal)
     return x
 
 
 def _cycle(
-    apply: Operator, x: Tensor, residual: Tensor, goal: Tensor, steps: int
-) -> tuple[Tensor, Tensor, Tensor]:
+    apply: Operator, precondition: Operator, x: Tensor, residual: Tensor, goal: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
     tiny = torch.finfo(x.dtype).tiny
-    sources, images = x.new_empty(2, *x.shape[:-1], steps, x.shape[-1])
-    leftover = _norm(residual)
-    source, working = residual / leftover.clamp(min=tiny), leftover > goal
+    directions, images = x.new_empty(2, *x.shape[:-1], steps, x.shape[-1])
+    leftover = norm(residual)
+    source = residual / leftover.clamp(min=tiny)
+    working = leftover > goal
     for index in range(steps):
-        image = apply(_only(working, source))
-        whole = _norm(image)
-        gain, known, overlaps = whole, images[..., :index, :], list[Tensor]()
-        # Gram-Schmidt loses orthogonality where it cancels much, and is then done again.
-        while index and len(overlaps) < 2 and (not overlaps or (gain < _CANCELLED * whole).any()):
-            overlaps.append(image[..., None, :] @ known.mT)
-            image = image - (overlaps[-1] @ known)[..., 0, :]
-            gain = _norm(image)
-        if overlaps:
-            source = source - (sum(overlaps) @ sources[..., :index, :])[..., 0, :]
-        working = working & (gain > _LOST * torch.maximum(whole, _norm(source)))
-        source = sources[..., index, :] = _only(working, source / gain)
+        heed()
+        direction = precondition(_only(working, source))
+        image = apply(direction)
+        whole = gain = norm(image)
+        for turn in range(2 if index else 0):
+            if turn and not (gain < SETTINGS.cancelled * whole).any():
+                break
+            overlaps = image[..., None, :] @ images[..., :index, :].mT
+            image = image - (overlaps @ images[..., :index, :])[..., 0, :]
+            direction = direction - (overlaps @ directions[..., :index, :])[..., 0, :]
+            gain = norm(image)
+        working = working & (gain > SETTINGS.lost * whole.clamp(min=1))
+        direction = directions[..., index, :] = _only(working, direction / gain)
         image = images[..., index, :] = _only(working, image / gain)
         amount = (residual * image).sum(-1, keepdim=True)
-        x, residual = x.addcmul(amount, source), residual.addcmul(amount, image, value=-1)
-        before, leftover = leftover, _norm(residual)
+        x = x.addcmul(amount, direction)
+        residual = residual.addcmul(amount, image, value=-1)
+        before = leftover
+        leftover = norm(residual)
         working = working & (leftover > goal)
         if not working.any():
             break
-        falling, source = leftover < 0.9 * before, residual / leftover.clamp(min=tiny)
-        source = source if falling.all() else source.where(falling, image)
-    return x, residual, leftover
+        is_falling = leftover < SETTINGS.step_progress * before
+        source = (residual / leftover.clamp(min=tiny)).where(is_falling, image)
+    return x, residual

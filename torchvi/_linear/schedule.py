@@ -1,18 +1,36 @@
-"""The order in which to eliminate a block's own slots, found once for all blocks.
+"""The order in which to eliminate a block's own slots, found once for all the blocks of a family.
 
 Pivots are on the diagonal, and chosen by Markowitz's count. Those of a round do not touch each
 other, so a round is a few vector operations. What is left when the block has filled up is dense.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-# A round takes pivots that cost up to this multiple of the cheapest, which makes the rounds few.
-_SLACK = 2.5
-# A pivot that would update more entries than this is cheaper as part of a dense factorisation.
-_DENSE_FROM = 900
+from .._runtime.clock import heed
+
+
+@dataclass(frozen=True)
+class ScheduleSettings:
+    # A round takes pivots that cost up to this multiple of the cheapest, which makes the rounds few.
+    slack: float = 2.5
+    # Pivots that update no more entries than this count as equally cheap.
+    cheap: int = 4
+    # A pivot that would update more entries than this is cheaper as part of a dense factorisation.
+    dense_from: int = 900
+
+
+SETTINGS = ScheduleSettings()
+
+
+class Pivot(NamedTuple):
+    slot: int
+    rows: list[int]  # those with an entry in its column
+    columns: list[int]  # those with an entry in its row
 
 
 class Links(NamedTuple):
@@ -27,30 +45,96 @@ class Round(NamedTuple):
     pivots: slice  # by rank, which is also where their diagonal entries are stored
     below: Links
     beside: Links
-    # For each update: the entry that it changes, and its factors.
+    # For each update, entries[target] −= entries[left]·entries[right].
     target: Tensor
     left: Tensor
     right: Tensor
 
 
-class Schedule:
-    """Slots get ranks in the order of their elimination. The border's keep their numbers."""
+class Plan(NamedTuple):
+    rounds: list[list[Pivot]]
+    core: list[int]  # the own slots that are left for a dense LU
+    touched: list[int]  # the border slots that those touch
 
-    def __init__(self, row: Tensor, column: Tensor, own: int, count: int) -> None:
-        self._device, pairs = row.device, list(zip(row.tolist(), column.tolist(), strict=True))
-        rounds, core, touched = _eliminate(pairs, own, count)
-        order = [p for pivots in rounds for p, _, _ in pivots] + core + list(range(own, count))
-        self._rank = {slot: rank for rank, slot in enumerate(order)}
-        self._places = {(slot, slot): rank for rank, slot in enumerate(order[:own])}
-        links = [(self._links(pivots, 1), self._links(pivots, 2)) for pivots in rounds]
-        self.rounds = [self._round(pivots, *two) for pivots, two in zip(rounds, links, strict=True)]
-        self.order, self.core = self._tensor(order), slice(own - len(core), own)
-        self.touched = self._tensor(touched)
-        both = core + touched
-        dense = [self._place(i, j) for i in both for j in both]
-        self.dense = self._tensor(dense).view(len(both), len(both))
-        self.given = self._tensor([self._place(*pair) for pair in pairs])
+    @property
+    def updates(self) -> int:
+        return sum(len(p.rows) * len(p.columns) for pivots in self.rounds for p in pivots)
+
+    @property
+    def links(self) -> int:
+        return sum(len(p.rows) + len(p.columns) for pivots in self.rounds for p in pivots)
+
+
+def plan_elimination(row: np.ndarray, column: np.ndarray, own: int, count: int) -> Plan:
+    """For entries among `count` slots, of which the first `own` are eliminated."""
+    rows: list[set[int]] = [set() for _ in range(count)]
+    columns: list[set[int]] = [set() for _ in range(count)]
+    for i, j in zip(row.tolist(), column.tolist(), strict=True):
+        if i != j:
+            rows[j].add(i)
+            columns[i].add(j)
+    left = set(range(own))
+    rounds = []
+    while left:
+        heed()
+        costs = sorted((len(rows[slot]) * len(columns[slot]), slot) for slot in left)
+        cheapest = costs[0][0]
+        if cheapest > SETTINGS.dense_from:
+            break
+        pivots = []
+        barred: set[int] = set()
+        for cost, slot in costs:
+            if cost <= SETTINGS.slack * max(cheapest, SETTINGS.cheap) and slot not in barred:
+                pivots.append(Pivot(slot, sorted(rows[slot]), sorted(columns[slot])))
+                barred |= rows[slot] | columns[slot]
+        for pivot in pivots:
+            for i in pivot.rows:
+                columns[i].update(pivot.columns)
+                columns[i] -= {i, pivot.slot}
+            for j in pivot.columns:
+                rows[j].update(pivot.rows)
+                rows[j] -= {j, pivot.slot}
+            left.remove(pivot.slot)
+        rounds.append(pivots)
+    touched = {other for slot in left for other in rows[slot] | columns[slot] if other >= own}
+    return Plan(rounds, sorted(left), sorted(touched))
+
+
+class Schedule:
+    """A plan as indices into one array of entries. Slots get ranks in the order of elimination.
+
+    The border's slots keep their numbers.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        row: np.ndarray,
+        column: np.ndarray,
+        own: int,
+        count: int,
+        device: torch.device,
+    ) -> None:
+        self._device = device
+        order = [pivot.slot for pivots in plan.rounds for pivot in pivots] + plan.core
+        self.order = np.array(order)
+        self._rank = {slot: rank for rank, slot in enumerate([*order, *range(own, count)])}
+        self._places = {(slot, slot): rank for rank, slot in enumerate(order)}
+        links = [(self._below(pivots), self._beside(pivots)) for pivots in plan.rounds]
+        self.rounds = [
+            self._round(pivots, *pair) for pivots, pair in zip(plan.rounds, links, strict=True)
+        ]
+        self.core = slice(own - len(plan.core), own)
+        self.touched = self._tensor(plan.touched)
+        both = plan.core + plan.touched
+        self.dense = self._tensor([self._place(i, j) for i in both for j in both]).view(
+            len(both), len(both)
+        )
+        self.given = self._tensor(
+            [self._place(*pair) for pair in zip(row.tolist(), column.tolist(), strict=True)]
+        )
         corner = [(i - own, j - own, at) for (i, j), at in self._places.items() if min(i, j) >= own]
+        # For each entry among the border's slots: its row, its column, and where it is stored.
         self.corner = self._tensor(corner).view(-1, 3).T
         self.entries = len(self._places)
 
@@ -60,55 +144,29 @@ class Schedule:
     def _place(self, row: int, column: int) -> int:
         return self._places.setdefault((row, column), len(self._places))
 
-    def _links(self, pivots: list[Any], side: int) -> Links:
-        first = len(self._places)
-        ends = [(n, pivot[0], slot) for n, pivot in enumerate(pivots) for slot in pivot[side]]
-        for _, pivot, slot in ends:
-            self._place(*((slot, pivot) if side == 1 else (pivot, slot)))
-        others = self._tensor([self._rank[slot] for _, _, slot in ends])
-        return Links(slice(first, len(self._places)), self._tensor([n for n, _, _ in ends]), others)
+    def _below(self, pivots: list[Pivot]) -> Links:
+        return self._links([(n, i, (i, p.slot)) for n, p in enumerate(pivots) for i in p.rows])
 
-    def _round(self, pivots: list["_Pivot"], below: Links, beside: Links) -> Round:
-        place, first = self._place, self._rank[pivots[0][0]]
+    def _beside(self, pivots: list[Pivot]) -> Links:
+        return self._links([(n, j, (p.slot, j)) for n, p in enumerate(pivots) for j in p.columns])
+
+    def _links(self, links: list[tuple[int, int, tuple[int, int]]]) -> Links:
+        """From each one's pivot, its other slot and its entry."""
+        first = len(self._places)
+        for _, _, entry in links:
+            self._place(*entry)
+        pivots = self._tensor([pivot for pivot, _, _ in links])
+        others = self._tensor([self._rank[other] for _, other, _ in links])
+        return Links(slice(first, len(self._places)), pivots, others)
+
+    def _round(self, pivots: list[Pivot], below: Links, beside: Links) -> Round:
+        place = self._place
         updates = [
-            (place(i, j), place(i, p), place(p, j))
-            for p, rows, columns in pivots
-            for i in rows
-            for j in columns
+            (place(i, j), place(i, pivot.slot), place(pivot.slot, j))
+            for pivot in pivots
+            for i in pivot.rows
+            for j in pivot.columns
         ]
+        first = self._rank[pivots[0].slot]
         span = slice(first, first + len(pivots))
         return Round(span, below, beside, *self._tensor(updates).view(-1, 3).T.contiguous())
-
-
-# A slot, the rows with an entry in its column, and the columns with one in its row.
-_Pivot = tuple[int, list[int], list[int]]
-
-
-def _eliminate(
-    pairs: list[tuple[int, int]], own: int, count: int
-) -> tuple[list[list[_Pivot]], list[int], list[int]]:
-    """The rounds, the slots left for a dense LU, and the border slots that those touch."""
-    rows: list[set[int]] = [set() for _ in range(count)]
-    columns: list[set[int]] = [set() for _ in range(count)]
-    for i, j in pairs:
-        if i != j:
-            rows[j].add(i), columns[i].add(j)  # type: ignore[func-returns-value]
-    left, rounds = set(range(own)), []
-    while left:
-        costs = sorted((len(rows[p]) * len(columns[p]), p) for p in left)
-        if costs[0][0] > _DENSE_FROM:
-            break
-        pivots, barred = [], set()
-        for cost, p in costs:
-            if cost <= _SLACK * max(costs[0][0], 4) and p not in barred:
-                pivots.append((p, sorted(rows[p]), sorted(columns[p])))
-                barred |= rows[p] | columns[p]
-        for p, above, beside in pivots:
-            for i in above:
-                columns[i].update(beside), columns[i].difference_update((i, p))  # type: ignore[func-returns-value]
-            for j in beside:
-                rows[j].update(above), rows[j].difference_update((j, p))  # type: ignore[func-returns-value]
-            left.remove(p)
-        rounds.append(pivots)
-    touched = {slot for p in left for slot in rows[p] | columns[p] if slot >= own}
-    return rounds, sorted(left), sorted(touched)

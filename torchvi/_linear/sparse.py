@@ -1,82 +1,112 @@
-"""Sparse LU by scipy's SuperLU, which works on the host, a run at a time."""
+"""A sparse Jacobian, whose wide sums have rows and columns of their own:
 
+    [ S  U ]
+    [ V  W ]   stands for J = S − U·W⁻¹·V.
+
+W is −I plus the entries of sums in earlier sums, so W⁻¹ takes as many passes as they are deep.
+"""
+
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
-from .._problem.jacobian import Pattern
+from .._mcp.assembly import Pattern
+from .._runtime.vectors import padded
+from .analysis import Analysis
+from .direct import Factorise
 from .matrix import Factors, Matrix
-
-# A pivot off the diagonal spoils the ordering, so take one only if it is this much larger.
-_PIVOT_THRESHOLD = 0.01
+from .refinement import Refined
 
 
-class SparseLU(Factors):
-    def __init__(self, matrices: list[Any], *, ordered: bool = False) -> None:
-        self._factors = [
-            _factored(matrix, "NATURAL" if ordered else "COLAMD") for matrix in matrices
-        ]
+class _Rows:
+    """Some rows of the matrix, for products with one vector a run."""
 
-    def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
-        given = rhs.cpu().double().numpy()
-        found = np.full_like(given, np.nan)
-        for run, factors in enumerate(self._factors):
-            if factors is not None:
-                solved = factors.solve(given[..., run, :].T, "T" if transposed else "N")
-                found[..., run, :] = solved.T
-        return torch.from_numpy(found).to(rhs.dtype).to(rhs.device)
+    def __init__(self, pattern: Pattern, values: Tensor, rows: slice) -> None:
+        starts = pattern.starts[rows.start : rows.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        self._shape = (len(starts) - 1, pattern.size)
+        self._values = values[:, entries]
+        columns = pattern.columns[entries]
+        # scipy's product is one pass over the entries, where torch needs three.
+        self._on_host: Any = None
+        if values.is_cpu and len(values) == 1:
+            self._on_host = csr_array(
+                (self._values[0].numpy(), columns, starts - starts[0]), self._shape
+            )
+            self._on_host_transposed = self._on_host.T
+        else:
+            row = np.repeat(np.arange(self._shape[0]), np.diff(starts))
+            self._row = torch.from_numpy(row).to(values.device)
+            self._column = torch.from_numpy(columns).to(values.device).long()
+
+    def times(self, vector: Tensor, transposed: bool) -> Tensor:
+        if self._on_host is not None:
+            matrix = self._on_host_transposed if transposed else self._on_host
+            return torch.from_numpy(matrix @ vector[0].numpy())[None]
+        source, target = (self._row, self._column) if transposed else (self._column, self._row)
+        terms = self._values * vector.index_select(1, source)
+        sums = terms.new_zeros(len(terms), self._shape[transposed])
+        return sums.scatter_add_(1, target.expand_as(terms), terms)
 
 
-def _factored(matrix: Any, ordering: str) -> Any:
-    from scipy.sparse.linalg import splu
+class _Product:
+    def __init__(self, pattern: Pattern, values: Tensor) -> None:
+        self._pattern = pattern
+        self._runs = len(values)
+        self._of_unknowns = _Rows(pattern, values, slice(0, pattern.unknowns))
+        self._of_sums = _Rows(pattern, values, slice(pattern.unknowns, pattern.size))
 
-    matrix.eliminate_zeros()
-    if not np.isfinite(matrix.data).all():
-        return None
-    try:
-        return splu(matrix, permc_spec=ordering, diag_pivot_thresh=_PIVOT_THRESHOLD)
-    except RuntimeError:  # exactly singular
-        return None
+    def __call__(self, vector: Tensor, transposed: bool) -> Tensor:
+        if vector.ndim > 2:
+            return torch.stack([self(each, transposed) for each in vector])
+        pattern = self._pattern
+        vector = vector.expand(self._runs, -1)
+        if transposed:
+            found = self._of_unknowns.times(vector, True)
+            for _ in range(pattern.depth):
+                found += self._of_sums.times(found[:, pattern.unknowns :], True)
+            return found[:, : pattern.unknowns]
+        whole = padded(vector, pattern.size) if pattern.depth else vector
+        for _ in range(pattern.depth):
+            whole[:, pattern.unknowns :] += self._of_sums.times(whole, False)
+        return self._of_unknowns.times(whole, False)
 
 
 class Sparse(Matrix):
-    def __init__(self, pattern: Pattern, values: Tensor) -> None:
-        self._pattern, self._values = pattern, values
+    """`values` are (runs, entries), in the order of the pattern."""
 
-    def _apply(self, values: Tensor, vector: Tensor, transposed: bool) -> Tensor:
-        row, column = self._pattern.row, self._pattern.column
-        source, target = (row, column) if transposed else (column, row)
-        terms = values * vector.gather(-1, source.expand(*vector.shape[:-1], -1))
-        return torch.zeros_like(vector).scatter_add_(-1, target.expand_as(terms), terms)
+    checks_itself = True
+
+    def __init__(self, analysis: Analysis, values: Tensor) -> None:
+        self._analysis = analysis
+        self._pattern = analysis.pattern
+        self._values = values
+        self._product = _Product(self._pattern, values)
+
+    @cached_property
+    def _product_of_sizes(self) -> _Product:
+        """|S| + |U|·|W⁻¹|·|V|, which counts the terms of a sum that cancel."""
+        sizes = self._values.abs()
+        sizes[:, self._analysis.diagonal[self._pattern.unknowns :]] = -1
+        return _Product(self._pattern, sizes)
+
+    @cached_property
+    def _factorise(self) -> Factorise:
+        return self._analysis.solver.loaded(self._values)
 
     def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor:
-        return self._apply(self._values, vector, transposed)
+        return self._product(vector, transposed)
 
     def magnitudes(self, sizes: Tensor, *, transposed: bool = False) -> Tensor:
-        return self._apply(self._values.abs(), sizes, transposed)
-
-    def factor(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Factors:
-        from scipy.sparse import csc_array
-
-        pattern, every = self._pattern, np.arange(self._pattern.size)
-        scaled = self._values * rows[:, pattern.row] * columns[:, pattern.column]
-        entries = torch.cat([scaled, diagonal], -1).cpu().double().numpy()
-        places = tuple(np.r_[index.cpu().numpy(), every] for index in (pattern.row, pattern.column))
-        return SparseLU([csc_array((run, places), shape=(pattern.size,) * 2) for run in entries])
+        return self._product_of_sizes(sizes, transposed)
 
     def diagonal(self) -> Tensor:
-        pattern, values = self._pattern, self._values
-        ones = values.new_ones(len(values), pattern.size)
-        return self._apply(values * (pattern.row == pattern.column), ones, False)
+        """That of S."""
+        return self._values[:, self._analysis.diagonal[: self._pattern.unknowns]]
 
-    def paired(self, weights: Tensor) -> Tensor:
-        pattern = self._pattern
-        places, mirrored = (
-            pattern.row * pattern.size + pattern.column,
-            pattern.column * pattern.size + pattern.row,
-        )
-        other = torch.searchsorted(places, mirrored).clamp(max=len(places) - 1)
-        products = self._values * self._values[:, other] * (places[other] == mirrored)
-        return self._apply(products, weights, False)
+    def factor(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Factors:
+        return Refined(self, self._factorise, self._pattern.size, rows, columns, diagonal)

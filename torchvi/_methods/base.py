@@ -4,17 +4,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from enum import IntEnum
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .._linear.system import Systems
-from .._problem.draws import Draws
-from .._problem.nature import Nature
-from .._problem.problem import Problem
-from .._problem.sampled import Sample
+from .._linear.systems import Systems
+from .._noise.draws import Draws
 from .._runtime.checks import count, number
+from .._sampled.means import Sample
+from .._sampled.problem import Problem
+from .._sampled.traits import Traits
+from . import formats
+from .formats import Stateful
 
 # Of the methods that stop by themselves.
 MOST_STEPS = 50_000
@@ -65,7 +67,7 @@ class Budget:
         wanted = max(8, min(4096, max(64, 2**13 // runs), room))
         if self.samples is not None:
             wanted = min(wanted, self.samples // 40 // problem.team.ways("samples"))
-        whole = problem.field.caller.batch or 1
+        whole = problem.oracle.caller.batch or 1
         return max(1, wanted // whole) * whole
 
     def spendable(self, problem: Problem) -> float:
@@ -74,7 +76,7 @@ class Budget:
             return math.inf
         ways = problem.team.ways("samples")
         left = (self.samples - checking_draws(problem)) // ways - self.fresh(problem)
-        if left < (batch := self.batch or problem.field.caller.batch or 1):
+        if left < (batch := self.batch or problem.oracle.caller.batch or 1):
             raise ValueError(
                 f"samples={self.samples} is too few for one step of batch {batch}, since checking "
                 f"the game and the answer take a {'batch' if problem.game.batched else 'draw'} each"
@@ -93,7 +95,7 @@ class Claim:
     x: Tensor
     stuck: Tensor  # where more steps would not help
     advice: str = ""  # for those
-    # The flat problem's unknowns, without its spare lifts (False) or with them.
+    # The MCP's unknowns, in the first system (False) or in the spare one (True).
     unknowns: Mapping[bool, Tensor] = field(default_factory=dict)
     asked: Tensor | None = None  # the runs to judge, if not all
     # Under noise: the draws whose mean `x` solves, if there are such, and others that it never saw.
@@ -130,7 +132,7 @@ class Judge(Protocol):
     """No method judges its own answer. It asks this, which the loop's caller hands it."""
 
     systems: Systems
-    nature: Nature
+    traits: Traits
 
     def __call__(self, claim: Claim) -> Judgement: ...
 
@@ -144,33 +146,8 @@ class Judge(Protocol):
         """Why the constraints cannot be met, or ""."""
 
 
-class Stateful:
-    """`SAVED` names the attributes that a checkpoint holds; they are part of its format."""
-
-    SAVED: ClassVar[tuple[str, ...]] = ()
-
-    def state_dict(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in self.SAVED}
-        return {k: v.state_dict() if isinstance(v, Stateful) else v for k, v in values.items()}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name in self.SAVED:
-            current = getattr(self, name)
-            if isinstance(current, Stateful):
-                current.load_state_dict(state[name])
-            else:
-                setattr(self, name, state[name])
-
-
 class Method(Stateful):
-    SAVED: ClassVar[tuple[str, ...]] = (
-        "steps",
-        "drawn",
-        "finished",
-        "failed",
-        "failure",
-        "constants",
-    )
+    RECORD = formats.METHOD
     # Whether the result is the same however the steps are cut into calls of `advance`.
     divisible = False
     # Whether its stepsizes are independent of its budget and of the size of the decisions.

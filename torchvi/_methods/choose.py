@@ -9,22 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.draws import length
-from .._problem.nature import Nature
-from .._problem.problem import Problem
+from .._noise.draws import length
 from .._runtime.checks import number, unknown
 from .._runtime.constant import exact
+from .._sampled.problem import Problem
+from .._sampled.traits import Traits
 from .._sets import Polyhedron
 from ..optim._schedules import Harmonic, Theorem
-from .auto import Auto
 from .base import Budget, Judge, Method
-from .constants import PILOT_SAMPLES, estimate
-from .external import External, Factory
-from .extragradient import Extragradient, SampledExtragradient
+from .newton.auto import Auto
 from .repeater import Repeater
-from .sampled_auto import SampledAuto
-from .scheduled import Scheduled
-from .training import Training
+from .stochastic.constants import SETTINGS as ESTIMATES
+from .stochastic.constants import estimate
+from .stochastic.external import External, Factory
+from .stochastic.extragradient import Extragradient, SampledExtragradient
+from .stochastic.sampled_auto import SampledAuto
+from .stochastic.scheduled import Scheduled
+from .stochastic.training import Training
 
 
 class NotStronglyMonotone(ValueError):
@@ -110,7 +111,7 @@ def build(
         return External(*common, method)
     if method in ("auto", "extragradient"):
         problem.avoid_singular_start()
-        if trains(method, problem, judge.nature):
+        if trains(method, problem, judge.traits):
             repeater.refuse("a network's steps are not compiled")
             return Training(*common)
         if method == "auto":
@@ -128,12 +129,12 @@ def build(
     return adaptive
 
 
-def trains(method: str | Factory, problem: Problem, nature: Nature) -> bool:
+def trains(method: str | Factory, problem: Problem, traits: Traits) -> bool:
     """`extragradient` needs a map that is the same function at every call."""
     unsteady = problem.game.batched or problem.by_values or problem.sampler.loader
     if method == "extragradient":
-        return bool(nature.unjudged and unsteady)
-    return method == "auto" and nature.trained
+        return bool(traits.unjudged and unsteady)
+    return method == "auto" and traits.trained
 
 
 def find_constants(
@@ -149,8 +150,8 @@ def find_constants(
             "pass them, or use method='auto'"
         )
     if estimated:
-        affordable = min(PILOT_SAMPLES, max(1, budget.spendable(problem) / 10))
-        draws = problem.draw(problem.field.caller.batch or int(affordable), "pilot")
+        affordable = min(ESTIMATES.pilot_samples, max(1, budget.spendable(problem) / 10))
+        draws = problem.draw(problem.oracle.caller.batch or int(affordable), "pilot")
         found, drawn = estimate(problem, draws), length(draws)
         if "eta" in estimated and not found.eta > 1e-7 * found.lipschitz:
             raise NotStronglyMonotone(

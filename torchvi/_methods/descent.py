@@ -1,27 +1,42 @@
 """Extragradient steps on a map without noise, each player in its own measured units."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._linear.gauge import rounding
-from .._linear.system import Systems
-from .._problem import metric as units
-from .._problem.diagnosis import diagnose, runaway
-from .._problem.draws import Draws, length, swapped
-from .._problem.flat import Average
-from .._problem.metric import Metric
-from .._problem.problem import Problem
-from .._runtime.control_flow import State
+from .._noise.draws import Draws, length, swapped
+from .._runtime.control_flow import State, Step
+from .._sampled import metric as units
+from .._sampled.diagnosis import diagnose, runaway
+from .._sampled.metric import Metric
+from .._sampled.problem import Problem
 from ..optim import _rules
-from .base import Stateful
-from .nearby import completed, newton_point
-from .repeater import Repeater, Step, repeat
+from . import formats
+from .formats import Stateful
+from .repeater import Repeater, repeat
 
-_ROUND = 32
-_PATIENCE = 600
-_RUNAWAY = 1e15
+
+@dataclass(frozen=True)
+class DescentSettings:
+    # The steps between two looks at the error.
+    round: int = 32
+    # A run has stalled after so many steps that do not halve its error, plus three times those before.
+    patience: int = 600
+    # A decision that has outgrown its first length by this factor is running away.
+    runaway: float = 1e15
+    # The gain is the stepsize in the players' own units. In new units it starts at most at this.
+    most_gain: float = 10.0
+    # The units are measured again once a player's size has changed by e to this power.
+    resized: float = 0.7
+
+
+SETTINGS = DescentSettings()
+
+# Gives the move to Newton's point, from (x, pool, offset, the runs that ask).
+Correction = Callable[[Tensor, Draws, Tensor, Tensor], Tensor]
 
 
 class Descent(Stateful):
@@ -30,21 +45,16 @@ class Descent(Stateful):
     A run is `settled` once its error is under the tolerance, and is then left alone.
     """
 
-    SAVED = (
-        *("x", "value", "offset", "gain", "damping", "size", "length", "step", "guess", "visited"),
-        *("error", "settled", "stalled", "failed", "failure", "best", "best_at", "steps"),
-        "rounds",
-    )
+    RECORD = formats.DESCENT
 
-    def __init__(self, problem: Problem, repeater: Repeater) -> None:
+    def __init__(self, problem: Problem, repeater: Repeater, correction: Correction) -> None:
         self._problem, self._repeater = problem, repeater
-        self._systems = Systems(problem, frugal=True)
+        self._correction = correction
         self.pool: Draws = ()
         self.x = problem.start
         self.value = self.offset = self.visited = torch.zeros_like(self.x)
         self.size = self.length = self.step = self.guess = torch.ones_like(self.x)
-        self.damping = self.x.new_full((problem.runs, 1), 0.1)
-        self.gain = self.damping * 3
+        self.gain = self.x.new_full((problem.runs, 1), 0.1) * 3
         self.failed, self.failure = self.gain < 0, ""
         self.steps = self.rounds = 0
         self.restart()
@@ -55,6 +65,25 @@ class Descent(Stateful):
         self.error = self.best = torch.full_like(self.gain, math.inf)
         self.best_at = torch.full_like(self.gain, self.steps)
         self.gain = self.gain.clamp(min=self._healthy_gain)
+
+    def use_pool(self, pool: Draws, offset: Tensor | None = None) -> None:
+        self.pool = pool
+        self.offset = self.offset if offset is None else offset
+
+    def begin_at(self, x: Tensor) -> None:
+        self.x = x
+        self.value = self.map(x)
+        self.check_defined(self.pool)
+
+    def correct(self, pool: Draws, mean: Tensor, draws: Draws) -> None:
+        """Go on with `pool`, corrected so that its map at `x` is the `mean` over `draws`."""
+        self.use_pool(pool, mean - self._problem.oracle(self.x, pool))
+        self.value = mean
+        self.restart()
+        self.check_defined(draws)
+
+    def leave_alone(self, runs: Tensor) -> None:
+        self.settled = self.settled | runs
 
     @property
     def _healthy_gain(self) -> float:
@@ -72,8 +101,8 @@ class Descent(Stateful):
     def done(self) -> Tensor:
         return self.settled | self.stalled | self.failed
 
-    def field(self, x: Tensor) -> Tensor:
-        value = self._problem.field(x, self.pool)
+    def map(self, x: Tensor) -> Tensor:
+        value = self._problem.oracle(x, self.pool)
         return value + self.offset if self.pool else value
 
     def stepsizes(self) -> Tensor:
@@ -85,7 +114,7 @@ class Descent(Stateful):
     def advance(self, most: int, tolerance: float) -> None:
         """One round of at most `most` steps."""
         if self.rounds == 0 and not self.pool:
-            self.value = self.field(self.x)
+            self.value = self.map(self.x)
             self.check_defined(())
         if not self._problem.team.all(self.failed):
             self._descend(most, tolerance)
@@ -94,9 +123,9 @@ class Descent(Stateful):
     def check_defined(self, draws: Draws) -> None:
         """Fail the runs whose `value`, the mean over `draws`, is not finite. Begin the others."""
         problem = self._problem
-        self._fail(~problem.space.peak(self.value).isfinite(), self.x, self.value, draws)
+        self._fail(~problem.space.inf_norm(self.value).isfinite(), self.x, self.value, draws)
         if self.rounds == 0:
-            self.guess = units.first_guess(problem, self.field, self.x, self.value)
+            self.guess = units.first_guess(problem, self.map, self.x, self.value)
             self._measure()
 
     def retreat(self, lost: Tensor, x: Tensor, reach: Tensor) -> None:
@@ -104,13 +133,13 @@ class Descent(Stateful):
         self.x, self.failed = torch.where(lost, x, self.x), self.failed & ~lost
         self.visited, self.gain = torch.where(lost, reach, self.visited), self.gain.clamp(max=1)
         self.failure = self.failure if self.failed.any() else ""
-        self.value = self.field(self.x)
+        self.value = self.map(self.x)
         self._measure()
 
     def _measure(self) -> None:
         problem = self._problem
-        self.visited = torch.maximum(self.visited, problem.space.units.peak(self.x))
-        metric = units.measure(problem, self.field, self.x, self.value, self.reach)
+        self.visited = torch.maximum(self.visited, problem.space.units.inf_norm(self.x))
+        metric = units.measure(problem, self.map, self.x, self.value, self.reach)
         self.size, self.length, self.step = metric
 
     def _fail(self, broken: Tensor, point: Tensor, symptom: Tensor, draws: Draws) -> None:
@@ -126,7 +155,7 @@ class Descent(Stateful):
         if self._repeater.pays(2 * self.steps, samples):
             reached = self._repeater.compiled(step, state, fixed, (), 0, count)
             if reached is not None:
-                self._problem.field.work.evaluations += 2 * count * samples
+                self._problem.work.count(2 * count * samples)
                 return reached
         return repeat(step, state, fixed, count)
 
@@ -134,11 +163,11 @@ class Descent(Stateful):
         (x, value, gain), (base, lengths, offset, *pool) = state, fixed
         space, step = self._problem.space, gain * base
 
-        def field(point: Tensor) -> Tensor:
-            return self._problem.field(point, swapped(pool)) + offset
+        def mean_map(point: Tensor) -> Tensor:
+            return self._problem.oracle(point, swapped(pool)) + offset
 
-        trial = _rules.extragradient_step(x, value, step, field, space.project)
-        next_value = field(trial.point)
+        trial = _rules.extragradient_step(x, value, step, mean_map, space.project)
+        next_value = mean_map(trial.point)
         stiff = _rules.stiffness(x, value, step, trial, lengths, space.total)
         gain, kept = _rules.adapt_gain(
             gain, torch.where(space.total(next_value).isfinite(), stiff, torch.nan)
@@ -152,21 +181,23 @@ class Descent(Stateful):
     def _descend(self, most: int, tolerance: float) -> None:
         problem, team = self._problem, self._problem.team
         state, fixed = (self.x, self.value, self.gain), (self.step, self.length)
-        x, value, gain = self._repeat(self._extragradient, state, fixed, min(most, _ROUND))
+        x, value, gain = self._repeat(self._extragradient, state, fixed, min(most, SETTINGS.round))
         self._move(x, value)
         self.gain = torch.where(self.done, self.gain, gain)
         self._watch_growth()
-        resized = (units.sizes(problem, self.x, self.reach) / self.size).log().abs() > 0.7
+        resized = (
+            units.sizes(problem, self.x, self.reach) / self.size
+        ).log().abs() > SETTINGS.resized
         if team.any(resized & ~self.done) or self.rounds & (self.rounds - 1) == 0:
             self._measure()
-            self.gain = self.gain.clamp(max=10)
+            self.gain = self.gain.clamp(max=SETTINGS.most_gain)
         self._assess(tolerance)
         self._watch_progress()
 
     def _watch_growth(self) -> None:
         space = self._problem.space
         growth = self.x.abs() / self.guess
-        escaped = (space.peak(growth) > _RUNAWAY) & ~self.done
+        escaped = (space.inf_norm(growth) > SETTINGS.runaway) & ~self.done
         if self._problem.team.any(escaped) and escaped.any() and not self.failure:
             run = int(escaped.int().argmax())
             position = int(space.gather(growth)[run].argmax())
@@ -177,28 +208,15 @@ class Descent(Stateful):
     def _assess(self, tolerance: float) -> None:
         problem, space = self._problem, self._problem.space
         residual = units.natural_residual(problem, self.x, self.value, self.metric)
-        rough = space.peak(residual / units.sizes(problem, self.x, self.reach))
+        rough = space.inf_norm(residual / units.sizes(problem, self.x, self.reach))
         self.error = torch.where(self.done, self.error, rough)
         if not problem.team.any((rough <= tolerance) & ~self.done):
             return
         self._measure()
-        error = torch.maximum(rough, self._newton_correction())
+        move = self._correction(self.x, self.pool, self.offset, ~self.done)
+        error = torch.maximum(rough, space.inf_norm(move / self.size))
         self.error = torch.where(self.done, self.error, error)
         self.settled = self.settled | ((error <= tolerance) & ~self.done)
-
-    def _newton_correction(self) -> Tensor:
-        """A small residual can hide a long way to go along a flat direction. This shows it."""
-        space = self._problem.space
-        offset = space.gather(self.offset) if self.pool else None
-        system, x = self._systems.plain(), space.gather(self.x)
-        system = system.over(Average(self.pool, offset)) if self.pool else system
-        z, working = system.flat.embed(x), ~self.done
-        unknowns = system.flat.unknowns
-        if unknowns.opaque or (unknowns.multipliers and system.form != "products"):
-            z = completed(system, z, working)
-        found = newton_point(system, z, working)
-        distance = space.peak(space.local(system.flat.point(found.z) - x) / self.size)
-        return torch.where(found.unmet <= rounding(system) ** 0.5, distance, torch.inf)
 
     def _watch_progress(self) -> None:
         problem, team = self._problem, self._problem.team
@@ -207,7 +225,9 @@ class Descent(Stateful):
         self.best_at = torch.where(improved, self.steps, self.best_at)
         at_rounding = self.merit() < 100 * problem.eps * problem.layout.size**0.5
         waited = self.steps - self.best_at
-        weary = waited > torch.where(at_rounding, 3 * _ROUND, _PATIENCE + 3 * self.best_at)
+        weary = waited > torch.where(
+            at_rounding, 3 * SETTINGS.round, SETTINGS.patience + 3 * self.best_at
+        )
         collapsed = (self.gain < 1e-2 * self._healthy_gain) & ~at_rounding & ~self.done
         if team.any(collapsed):
             self._look_ahead(collapsed)
@@ -218,6 +238,6 @@ class Descent(Stateful):
         space = self._problem.space
         reach = 1000 * self.gain * self.step
         ahead = _rules.projected_step(self.x, self.value, reach, space.project)
-        symptom = self.field(ahead)
-        undefined = ~space.peak(symptom).isfinite() & (self.gain < 1e-12)
+        symptom = self.map(ahead)
+        undefined = ~space.inf_norm(symptom).isfinite() & (self.gain < 1e-12)
         self._fail(collapsed & undefined, ahead, symptom, self.pool)

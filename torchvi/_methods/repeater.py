@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
@@ -10,21 +11,38 @@ from torch import Tensor
 
 from .._model.game import Game
 from .._model.recorder import Recorder
-from .._problem.problem import Problem
 from .._runtime.control_flow import Loop, State, Step
 from .._runtime.signals import fragile
+from .._sampled.problem import Problem
 
 Mode = bool | Literal["auto"]
 
-# A model of the costs in seconds. A clock would make the choice, and so the last bits of the
-# answer, differ between two runs with one seed.
-_PER_OPERATION, _PER_ELEMENT, _STEP_OPERATIONS = 7e-6, 1e-8, 50
-_COMPILE, _COMPILE_PER_OPERATION = 25.0, 0.1
 
-# Beyond this the eager path, which works in slices, needs much less memory.
-_MOST_VARIABLES = 2**19
+@dataclass(frozen=True)
+class CompileSettings:
+    """A model of the costs, in seconds.
 
-_LOOPS_PER_GAME = 8
+    A clock would make the choice, and so the last bits of the answer, differ between two runs with
+    one seed.
+    """
+
+    # An eager step has so many operations beside the user's, and each has these costs.
+    step_operations: int = 50
+    per_operation: float = 7e-6
+    per_element: float = 1e-8
+    # The share of that time which a compiled loop saves.
+    saved: float = 0.7
+    compiling: float = 25.0
+    compiling_per_operation: float = 0.1
+    # Beyond this the eager path, which works in slices, needs much less memory.
+    most_variables: int = 2**19
+    # A loop over more numbers than this uses several threads.
+    parallel_from: int = 200_000
+    loops_per_game: int = 8
+
+
+SETTINGS = CompileSettings()
+
 _loops: WeakKeyDictionary[Game, dict[Any, tuple[Loop, list[Tensor]]]] = WeakKeyDictionary()
 
 
@@ -53,12 +71,21 @@ class Repeater:
         if self._mode != "auto":
             return bool(self._mode)
         problem = self._problem
-        if problem.like.is_cpu and problem.layout.size * problem.space.most_runs > _MOST_VARIABLES:
+        if (
+            problem.like.is_cpu
+            and problem.layout.size * problem.space.most_runs > SETTINGS.most_variables
+        ):
             return False
         operations = problem.recorder.operations
         elements = problem.elements * problem.space.most_runs * samples
-        call = _PER_OPERATION * (2 * operations + _STEP_OPERATIONS) + _PER_ELEMENT * elements
-        return evaluations * call * 0.7 > _COMPILE + _COMPILE_PER_OPERATION * operations
+        call = (
+            SETTINGS.per_operation * (2 * operations + SETTINGS.step_operations)
+            + SETTINGS.per_element * elements
+        )
+        return (
+            evaluations * call * SETTINGS.saved
+            > SETTINGS.compiling + SETTINGS.compiling_per_operation * operations
+        )
 
     def compiled(
         self, step: Step, state: State, fixed: State, stream: State, first: int, count: int
@@ -80,7 +107,7 @@ class Repeater:
     def _loop(
         self, key: Any, step: Step, state: State, fixed: State, stream: State, first: int
     ) -> Loop:
-        problem, radius = self._problem, self._problem.field.radius
+        problem, radius = self._problem, self._problem.oracle.radius
         projections, captured = _projections(problem)
         # The trace tells when a number or a tensor that the costs capture has been replaced.
         key = (
@@ -92,7 +119,7 @@ class Repeater:
             torch.get_num_threads(),
         )
         known = _loops.setdefault(problem.game, {})
-        evaluations = problem.field.work.evaluations
+        evaluations = problem.work.evaluations
         try:
             expected = step(state, fixed, tuple(leaf[first] for leaf in stream))
             if key not in known or not _agree(
@@ -100,16 +127,16 @@ class Repeater:
             ):
                 from .._runtime.compile.build import build_loop
 
-                large = problem.elements * problem.runs > 200_000
+                large = problem.elements * problem.runs > SETTINGS.parallel_from
                 with fragile() if problem.team.size == 1 else nullcontext():
                     loop = build_loop(step, state, fixed, stream, problem.runs, parallel=large)
                 if not _agree(loop(state, fixed, stream, first, 1), expected):
                     raise RuntimeError("a compiled step differs from the eager one")
-                if len(known) >= _LOOPS_PER_GAME:
+                if len(known) >= SETTINGS.loops_per_game:
                     del known[next(iter(known))]
                 known[key] = loop, problem.recorder.captured + captured
         finally:
-            problem.field.work.evaluations = evaluations
+            problem.work.reset(evaluations)
         return known[key][0]
 
 

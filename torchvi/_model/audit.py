@@ -155,30 +155,41 @@ def audit_constraints(game: Game, x: dict[str, Tensor], recorder: Recorder) -> l
         check_signature("the shared constraint", each, ("x",), "it cannot depend on the noise")
     with explained("the shared constraint", function, next(iter(x.values()))), torch.enable_grad():
         point = Decisions({name: value.clone().requires_grad_() for name, value in x.items()})
-        values = game._constraints(point)
+        values = game._shared_values(point)
         if not game.batched:
-            vectorised(game._constraints, x, recorder)
+            vectorised(game._shared_values, x, recorder)
     if any(len(part) and not part.requires_grad for part in values):
         raise GameError("the shared constraint does not depend on x by torch operations", function)
     return [len(part) for part in values]
 
 
 def audit_player(
-    game: Game, name: str, x: dict[str, Tensor], xi: Any, recorder: Recorder, *, by_values: bool
+    game: Game,
+    name: str,
+    x: dict[str, Tensor],
+    xi: Any,
+    recorder: Recorder,
+    *,
+    named: Callable[[dict[str, Tensor]], dict[str, Any]],
+    by_values: bool,
 ) -> Tensor:
-    """Gives the cost, with its graph."""
+    """Gives the cost, with its graph. `named` unpacks the variables of the vectors `x`."""
     player = game.players[name]
+
+    def cost_at(own: Tensor, others: dict[str, Tensor], sample: Any = None) -> Any:
+        return player._cost(name, named({name: own})[name], named(others), sample)
+
     who = "the map" if isinstance(player, Map) else f"the cost of player {name!r}"
     arguments = ("own", "x", "xi") if isinstance(player, Population) else ("x", "xi")
     check_signature(who, player.cost, arguments, "xi is None without noise")
-    shown = None if (parts := game._shown(x, 0)) is x else parts
+    shown = None if (parts := named(x)) is x else parts
     with explained(who, player.cost, x[name], xi, shapes=shown), torch.enable_grad():
         own = x[name].clone().requires_grad_()
         rest = Decisions({key: value.clone() for key, value in x.items()})
         for key in rest if game.batched else [name] * isinstance(player, Population):
             rest[key].requires_grad_()
         with recorder if game.batched else nullcontext(), _hinting(game, xi):
-            cost = player._cost(name, own.clone(), rest, xi)
+            cost = cost_at(own.clone(), rest, xi)
         _check_output(who, player, cost, game.batched)
         if not own.is_meta and not all(torch.equal(rest[key], x[key]) for key in x):
             raise GameError(f"{who} {_IN_PLACE}", player.cost)
@@ -186,7 +197,7 @@ def audit_player(
             noise = [] if xi is None else [xi]
             with explained(who, player.cost, own, xi, f"cannot run under vmap ({{}}); {_BATCHED}"):
                 vectorised(
-                    lambda v: player._cost(name, v[0], v[1], v[2] if noise else None),
+                    lambda values: cost_at(*values),
                     [x[name], x, *noise],
                     recorder,
                 )

@@ -1,7 +1,7 @@
 """A game: players, noise and shared constraints."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -18,12 +18,6 @@ from .variables import Shape
 
 Shared = Callable[[dict[str, Any]], Any]
 Decisions = dict[str, Tensor]
-# Is told whose function runs next.
-Announce = Callable[[str], None]
-
-
-def _quiet(who: str) -> None:
-    pass
 
 
 class Game:
@@ -166,45 +160,13 @@ class Game:
             p._has_parts or p.constraints or p.risk for p in players
         )
 
-    def _costs(
-        self, names: Iterable[str], own: Decisions, x: Decisions, xi: Any, say: Announce = _quiet
-    ) -> list[Tensor]:
-        """What each of these players pays at its `own` decision, while the others are at `x`."""
-        costs = []
-        for name in names:
-            say(f"player {name!r}")
-            costs.append(self.players[name]._cost(name, own[name], x, xi))
-        return costs
-
-    def _constraints(
-        self, own: Decisions, x: Decisions | None = None, xi: Any = None, say: Announce = _quiet
-    ) -> list[Tensor]:
-        """The values of the inequalities and of the equalities, each as one vector.
-
-        A row reads `own` for the players that it binds, and `x` for the others.
-        """
-        like = next(iter(own.values()))
-        say("the shared constraints")
+    def _shared_values(self, x: Decisions) -> list[Tensor]:
+        """Those of shared= and of shared_equal=, each as one vector."""
+        like = next(iter(x.values()))
         return [
-            like.new_zeros(0) if function is None else as_rows(name, function(type(own)(own)))
+            like.new_zeros(0) if function is None else as_rows(name, function(type(x)(x)))
             for name, function in (("shared", self.shared), ("shared_equal", self.shared_equal))
         ]
-
-    def _violations(self, x: Decisions, xi: Any) -> dict[str, Tensor]:
-        below, equal = self._constraints(x)
-        excess = {"shared": below.clamp(min=0), "shared_equal": equal.abs()}
-        return {name: rows.max() for name, rows in excess.items() if len(rows)}
-
-    def _name_row(self, row: int) -> str:
-        return f"shared constraint {row}"
-
-    def _name_entry(self, name: str, entry: int) -> str:
-        """What to add to a player's name, for this entry of its decision."""
-        return ""
-
-    def _shown(self, x: Decisions, run: int) -> dict[str, Any]:
-        """One run's decisions as the user knows them."""
-        return x
 
 
 def as_rows(name: str, values: Any) -> Tensor:

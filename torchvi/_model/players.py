@@ -90,6 +90,10 @@ class Participant:
             self._variables[name] = Bound.of(name, variable, count, self._starts[-1])
         self.shape = torch.Size([sum(each.shape.numel() for each in self._variables.values())])
 
+    @property
+    def _has_start(self) -> bool:
+        return any(given is not None for given in self._starts)
+
     def _cost(self, name: str, own: Tensor, x: dict[str, Tensor], xi: Any) -> Any:
         raise NotImplementedError
 

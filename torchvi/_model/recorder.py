@@ -31,7 +31,10 @@ class Recorder(TorchFunctionMode):
     @property
     def names(self) -> set[str]:
         """Of the functions that were called, without underscores at their ends."""
-        return {str(call[0]).rpartition(".")[2].strip("_") for call in self.trace}
+        return self.names_since(0)
+
+    def names_since(self, calls: int) -> set[str]:
+        return {str(call[0]).rpartition(".")[2].strip("_") for call in self.trace[calls:]}
 
     def forget_intermediates(self) -> None:
         self._known.clear()

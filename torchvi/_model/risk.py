@@ -16,28 +16,31 @@ class Risk:
     # The upper bound on θ.
     _most = 1.0
 
-    def _caps(self, chances: Tensor) -> Tensor:
-        return chances
+    def _caps(self, probabilities: Tensor) -> Tensor:
+        return probabilities
 
-    def _tail(self, values: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
+    def _tail(self, values: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
         """The worst θ for `values` (scenarios, ...), and the value at the cut."""
         ordered, order = values.detach().sort(0, descending=True)
-        caps = self._caps(chances)[order]
+        caps = self._caps(probabilities)[order]
         left = 1 - (caps.cumsum(0) - caps)
         shares = (left / caps).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1)
         cut = torch.where(shares > 0, ordered, torch.inf).amin(0)
         return shares.gather(0, order.argsort(0)), cut
 
-    def _tilt(self, shares: Tensor, chances: Tensor) -> Tensor:
+    def _steepness(self, probabilities: Tensor) -> Tensor:
+        return self._caps(probabilities) / probabilities
+
+    def _weights(self, shares: Tensor, probabilities: Tensor) -> Tensor:
         """The risk-adjusted probabilities over the true ones."""
-        steepness = by_scenario(self._caps(chances) / chances, shares)
+        steepness = by_scenario(self._steepness(probabilities), shares)
         return 1 - self.weight + self.weight * steepness * shares
 
-    def _of(self, values: Tensor, chances: Tensor) -> Tensor:
+    def _of(self, values: Tensor, probabilities: Tensor) -> Tensor:
         """The measure over the first axis."""
-        weighted = by_scenario(chances, values) * values
+        weighted = by_scenario(probabilities, values) * values
         if self.weight:
-            weighted = weighted * self._tilt(self._tail(values, chances)[0], chances)
+            weighted = weighted * self._weights(self._tail(values, probabilities)[0], probabilities)
         return weighted.sum(0)
 
     def __repr__(self) -> str:
@@ -65,8 +68,8 @@ class CVaR(Risk):
         if not 0 <= self.weight <= 1:
             raise ValueError(f"CVaR's weight must lie between 0 and 1, got {weight!r}")
 
-    def _caps(self, chances: Tensor) -> Tensor:
-        return chances / (1 - self.level)
+    def _caps(self, probabilities: Tensor) -> Tensor:
+        return probabilities / (1 - self.level)
 
     def __repr__(self) -> str:
         return f"CVaR({self.level}, weight={self.weight})"
@@ -77,13 +80,13 @@ class Worst(Risk):
 
     weight, _most = 1.0, math.inf
 
-    def _caps(self, chances: Tensor) -> Tensor:
-        return (chances > 2 * LEAST_CHANCE * chances.max()).to(chances.dtype)
+    def _caps(self, probabilities: Tensor) -> Tensor:
+        return (probabilities > 2 * LEAST_PROBABILITY * probabilities.max()).to(probabilities.dtype)
 
 
 # A scenario with no probability counts as this share of the likeliest, so that its recourse and its
 # constraints still have a meaning.
-LEAST_CHANCE = 1e-14
+LEAST_PROBABILITY = 1e-14
 
 
 def by_scenario(factors: Tensor, values: Tensor) -> Tensor:

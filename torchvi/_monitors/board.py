@@ -9,17 +9,17 @@ from torch import Tensor
 
 from .._evidence.certificate import Certificate
 from .._evidence.judge import Judge
+from .._mcp.layout import Block
 from .._methods.base import Method
 from .._model.players import Population
 from .._noise.nested import leaves
-from .._problem.layout import Block
-from .._problem.problem import Problem
 from .._runtime.clock import Clock, until
 from .._runtime.signals import Overdue
+from .._sampled.problem import Problem
 from .._solve.history import History, mean_over_runs
 from .._solve.loop import Observer, is_over
+from .._solve.reporting import STATUSES
 from .._solve.result import Result
-from .._solve.verdict import STATUSES
 from .events import EventFile
 
 _HISTOGRAM_VALUES = 10_000
@@ -72,11 +72,11 @@ class Board(Observer):
         due = work[-1] >= _FIRST_JUDGED and work[-1].bit_length() > work[-2].bit_length()
         small = problem.all_runs == problem.team.size == 1 and problem.layout.size <= _JUDGED_SIZE
         ending = is_over(method) or self._clock.elapsed() >= self._clock.to_work
-        if not (due and small) or ending or method.judge.nature.unjudged:
+        if not (due and small) or ending or method.judge.traits.unjudged:
             return {}
-        self._judge = self._judge or Judge(problem, method.budget, frugal=True)
+        self._judge = self._judge or Judge(problem, method.budget)
         try:
-            with problem.field.work.uncounted(), until(self._clock.for_work()):
+            with problem.work.uncounted(), until(self._clock.for_work()):
                 return _errors(problem, self._judge(method.glimpse(), final=not problem.noisy))
         except Overdue:
             return {}
@@ -108,11 +108,11 @@ def _series(method: Method, x: Tensor) -> dict[str, Tensor]:
     steps = problem.space.gather(method.stepsizes())
     series = {f"stepsize/{block.name}": steps[:, block.span] for block in layout.players}
     if problem.game._has_costs:
-        costs = problem.field.costs(method.x, method.recent_draws())
+        costs = problem.oracle.costs(method.x, method.recent_draws())
         series |= {f"cost/{name}": cost.reshape(len(x), -1) for name, cost in costs.items()}
     for index in range(min(layout.prices, 16)):
         series[f"price/{index}"] = x[:, layout.decisions + index, None]
-    for name, excess in problem.field.violations(x).items():
+    for name, excess in problem.oracle.violations(x).items():
         series[f"violation/{name}"] = excess[:, None]
     return series
 

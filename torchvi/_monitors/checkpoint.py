@@ -18,8 +18,9 @@ from .._solve.loop import Observer
 from .._solve.storage import write_atomically
 from .events import event_sizes
 from .identity import difference
+from .migration import comparable, go_on_from_point, is_of_another_engine
 
-FORMAT = 2
+FORMAT = 3
 _KEYS = {"game", "options", "budget", "ranks", "history", "evaluations", "events"}
 # Version 1 stored an optimizer's NumPy numbers as they were.
 _NUMPY_SCALARS: list[Any] = [
@@ -81,7 +82,7 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
             f"the checkpoint {path} has the newer format version {saved['version']}, and this "
             f"torchvi reads up to {FORMAT}; upgrade torchvi"
         )
-    if mismatch := difference(saved, identity):
+    if mismatch := difference(*comparable(saved, identity)):
         raise ValueError(f"the checkpoint {path} {mismatch}. {remedy}")
     return saved
 
@@ -89,22 +90,14 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
 def restore(saved: dict[str, Any], method: Method, history: History) -> None:
     problem = method.problem
     state = _on(problem.like.device, saved["ranks"][problem.team.rank])
-    if saved["version"] == 1 and not {*method.SAVED} <= state.keys():
-        _migrate(state, method)
+    if is_of_another_engine(saved["version"], state, method):
+        go_on_from_point(saved, state, method)
     else:
         method.load_state_dict(state)
     history.load_state_dict(saved["history"])
-    problem.field.work.evaluations = saved["evaluations"]
+    problem.work.reset(saved["evaluations"])
     if saved["budget"] != method.budget.stored():
         method.reopen()
-
-
-def _migrate(state: dict[str, Any], method: Method) -> None:
-    """Version 1's `auto` had another engine. Its point, its samples and its counts carry over."""
-    method.load_state_dict(
-        {name: state.get(name, new) for name, new in method.state_dict().items()}
-    )
-    method.move_to(method.problem.space.gather(state["descent"]["x"]))
 
 
 class Checkpoints(Observer):
@@ -124,7 +117,7 @@ class Checkpoints(Observer):
                 "budget": method.budget.stored(),
                 "ranks": ranks,
                 "history": self._history.state_dict(),
-                "evaluations": method.problem.field.work.evaluations,
+                "evaluations": method.problem.work.evaluations,
                 "events": event_sizes(self._path.parent),
             }
             buffer = io.BytesIO()

@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.layout import Layout
-from .._problem.problem import Problem
-from .._problem.space import own_domains
+from .._sampled.problem import Problem
+from .._sampled.space import own_domains
 
 _KEPT = 64
 
@@ -17,30 +16,44 @@ def _digest(values: Tensor) -> Tensor:
     return torch.cat([flat[:: len(flat) // _KEPT + 1], flat.abs().mean()[None].nan_to_num()])
 
 
+def _costs_or_slopes(problem: Problem, point: dict[str, Tensor]) -> list[Tensor]:
+    """The map by player, or the costs where that is known only from their values."""
+    formulation = problem.formulation
+    names = list(point)
+    if problem.by_values:
+        return formulation.costs(names, point, point, problem.example)
+    others = {
+        name: x.detach().clone().requires_grad_(problem.game.batched) for name, x in point.items()
+    }
+    slopes: list[Tensor] = []
+    with torch.enable_grad():
+        for name in names:
+            own = point[name].detach().clone().requires_grad_()
+            (cost,) = formulation.costs(
+                [name], {name: own}, others, problem.example, regularized=True
+            )
+            slopes += torch.autograd.grad(cost.sum(), own, materialize_grads=True)
+    return slopes
+
+
 def of_game(problem: Problem) -> dict[str, Any]:
     """Code cannot be compared, so a game is known by its values at a few points."""
-    game, layout = problem.game, Layout(problem.game, pinned=False)
+    layout = problem.formulation.unpinned_layout
     point = problem.trial_point(problem.flatten({}, "start")[0])
     flat = torch.cat([part.flatten() for part in point.values()])
     reach = torch.logspace(0, 6, 4, base=10, device="cpu").to(flat)[:, None]
     far = flat + reach * problem.sampler.uniform((4, layout.size), "identity")
     with problem.sampler.seeded("identity", foreign=True):
-        if problem.by_values:
-            players = game.players.items()
-            costs = {
-                name: p._cost(name, point[name], point, problem.example) for name, p in players
-            }
-        else:
-            costs = game.map(point, problem.example)
-    case = problem.field.caller.case(problem.example_sample())
+        costs = _costs_or_slopes(problem, point)
+    case = problem.oracle.caller.case(problem.example_sample())
     probes = {
         "noise": torch.cat([flat[:0], *(v.flatten().to(flat) for v in problem.sampler.specimen())]),
-        "costs": torch.cat([part.flatten() for part in costs.values()]),
+        "costs": torch.cat([part.flatten() for part in costs]),
         "domains": (problem.space.joint or own_domains(layout))._project(far).asinh(),
-        "shared constraints": torch.cat(game._constraints(point, point, case)),
+        "shared constraints": problem.formulation.constraint_rows(point, point, case),
     }
     if problem.cases is not None:
-        probes["scenarios or cases"] = torch.cat([_digest(v) for v in problem.field.caller.data])
+        probes["scenarios or cases"] = torch.cat([_digest(v) for v in problem.oracle.caller.data])
     return {
         "players": {block.name: list(block.shape) for block in layout.players},
         "values": {name: _digest(values) for name, values in probes.items()},

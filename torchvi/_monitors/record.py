@@ -9,8 +9,8 @@ from typing import Any
 
 from .._evidence.certificate import Certificate
 from .._methods.base import Method
-from .._problem.problem import Problem
 from .._runtime.clock import Clock
+from .._sampled.problem import Problem
 from .._solve.history import History
 from .._solve.loop import Observer
 from .._solve.result import Result

@@ -1,5 +1,7 @@
 """The largest input that torchvi takes. docs/limits.md states these."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,12 @@ CELLS = 200_000_000
 COLUMNS = 100_000
 NESTING = 32
 _BLOCK = 2**24
+_FAILED_ALLOCATIONS = (
+    "malloc fails",
+    "not enough memory",
+    "out of memory",
+    "can't allocate memory",
+)
 
 
 def check_room(what: str, needed: float) -> None:
@@ -20,6 +28,26 @@ def check_room(what: str, needed: float) -> None:
         raise MemoryError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free"
         )
+
+
+@contextmanager
+def short_of_memory(what: str) -> Iterator[None]:
+    """Gives a failed allocation its cause. SuperLU and torch report theirs as RuntimeErrors."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        text = str(error).lower()
+        if isinstance(error, RuntimeError) and not any(
+            sign in text for sign in _FAILED_ALLOCATIONS
+        ):
+            raise
+        if isinstance(error, torch.OutOfMemoryError) or " gb " in text:  # it has its cause already
+            raise
+        free = free_bytes(torch.device("cpu"))
+        raise MemoryError(
+            f"{what} ran out of memory, of which {free / 1e9:,.1f} GB is free now; make the game "
+            "smaller, or solve fewer scenarios, runs or cases at a time"
+        ) from error
 
 
 def read_bytes(path: str | PathLike[str], growth: int) -> bytes:

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from .._evidence import sections
 from .._evidence.judge import Judge
-from .._methods.auto import Auto
+from .._mcp.formulation import Formulation
 from .._methods.base import NOISY_TOLERANCE, Budget
+from .._methods.newton.auto import Auto
 from .._noise.nested import mapped
-from .._problem.lowered import Lowered
-from .._problem.problem import Problem
 from .._runtime.clock import Clock, until
 from .._runtime.signals import Overdue
+from .._sampled.problem import Problem
 
 
 def standard_errors(
@@ -28,24 +28,34 @@ def standard_errors(
     try:
         with until(clock.for_closing()):
             cut = _cut(problem, count)
-            method = Auto(cut, Budget(), Judge(cut, Budget(), frugal=False))
+            method = Auto(cut, Budget(), Judge(cut, Budget()))
             while not method.finished and method.steps_left() > 0:
                 method.advance(method.steps_left())
     except Overdue:
         return blank
-    problem.field.work.evaluations += count * cut.field.work.evaluations
-    answers = torch.where(method.ladder.error.isfinite(), method.x, torch.nan)
-    return sections.spread(problem, x, cut, answers.unflatten(0, (-1, count)), tolerance)
+    problem.work.count(count * cut.work.evaluations)
+    answers = torch.where(method.strategy.best.error.isfinite(), method.x, torch.nan)
+    return sections.from_sections(problem, x, cut, answers.unflatten(0, (-1, count)), tolerance)
 
 
 def _cut(problem: Problem, count: int) -> Problem:
-    game, data, runs = problem.game, problem.cases, problem.runs * count
-    assert isinstance(game, Lowered)
-    assert game.stages is not None
-    nodes = {key: (data["nodes"][key], size) for key, (_, size) in game.stages.nodes.items()}
-    stages = replace(game.stages, table=data["table"], nodes=nodes).sections(count)
-    lowered = Lowered(game.original, game.rules, stages, game.example, game.recorder)
+    whole = problem.formulation
+    assert whole.tree is not None
+    data = problem.cases
+    nodes = {
+        key: stage._replace(of_scenario=data["nodes"][key])
+        for key, stage in whole.tree.nodes.items()
+    }
+    tree = replace(whole.tree, table=data["table"], nodes=nodes).sections(count)
+    runs = problem.runs * count
     cases = mapped(lambda leaf: leaf.repeat_interleave(count, 0), data.get("case"))
-    cut = Problem(lowered, problem.like, runs=runs, cases=lowered.data(cases, runs))
+    cut = Problem(
+        problem.game,
+        problem.like,
+        formulation=Formulation(problem.game, whole.constraints, tree, whole.example),
+        recorder=problem.recorder,
+        runs=runs,
+        cases=tree.for_runs(runs, cases),
+    )
     cut.avoid_singular_start()
     return cut

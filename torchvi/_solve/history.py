@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._methods.base import Method, Stateful, samples_used
-from .._problem.problem import Problem
+from .._methods import formats
+from .._methods.base import Method, samples_used
+from .._methods.formats import Stateful
+from .._sampled.problem import Problem
 from .metrics import Metrics
 
 _GAP = 256
@@ -25,7 +27,7 @@ def mean_over_runs(problem: Problem, values: Tensor) -> Tensor:
 class History(Stateful):
     """`series` grows with the logarithm of the steps, unless `every` fixes the gap."""
 
-    SAVED = ("series",)
+    RECORD = formats.HISTORY
 
     def __init__(
         self,

@@ -62,11 +62,11 @@ def run(
 def _advance(method: Method, most: int, clock: Clock) -> None:
     """Work that overruns is dropped, and leaves no trace."""
     state = None if method.divisible else method.state_dict()
-    evaluations = method.problem.field.work.evaluations
+    evaluations = method.problem.work.evaluations
     try:
         with until(clock.for_work()):
             method.advance(most)
     except Overdue:
         if state is not None:
             method.load_state_dict(state)
-            method.problem.field.work.evaluations = evaluations
+            method.problem.work.reset(evaluations)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.problem import Problem
+from .._sampled.problem import Problem
 
 Metric = Callable[[dict[str, Tensor]], Any]
 _TAKEN = ("step", "samples", "residual", "distance", "epoch", "error", "result", "status")
@@ -40,9 +40,9 @@ class Metrics:
                 decisions = problem.layout.split(point.clone())
                 with (
                     problem.sampler.seeded("metric", foreign=True),
-                    problem.field.caller.observing(run, decisions),
+                    problem.oracle.caller.observing(run, decisions),
                 ):
-                    totals[index] += self._value(name, problem.game._shown(decisions, run))
+                    totals[index] += self._value(name, problem.named(decisions, run))
         means = problem.team.sum(totals, "runs") / problem.all_runs
         return dict(zip(self._functions, means.tolist(), strict=True))
 

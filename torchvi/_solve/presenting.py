@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._mcp import points
+from .._mcp.formulation import Formulation
 from .._noise.nested import mapped
-from .._problem import points
-from .._problem.lowered import Lowered
-from .._problem.problem import Problem
+from .._sampled.problem import Problem
 
 
 class Axes(NamedTuple):
@@ -41,51 +41,52 @@ def all_runs(problem: Problem, values: Tensor) -> Tensor:
     return torch.cat(problem.team.collect(values.cpu())).to(values.device)
 
 
-def point(problem: Problem, x: Tensor, tilts: Tensor | None, axes: Axes) -> dict[str, Any]:
+def point(problem: Problem, x: Tensor, risk_weights: Tensor | None, axes: Axes) -> dict[str, Any]:
     """The fields x, prices and duals, from the whole points of all the runs."""
-    game, prices, duals = problem.game, x[:, problem.layout.decisions :], {}
-    shared = prices if problem.layout.prices else None
-    if isinstance(game, Lowered):
-        duals = points.duals(game, prices, tilts)
-        shared = points.shared_prices(duals, game)
-    decisions = points.decisions(game, problem.layout, x)
-    return {"x": axes.of(decisions), "prices": axes.of(shared), "duals": axes.of(duals)}
+    formulation = problem.formulation
+    duals = points.duals(formulation, x[:, problem.layout.decisions :], risk_weights)
+    prices = points.shared_prices(formulation, duals)
+    decisions = points.decisions(formulation, x)
+    return {"x": axes.of(decisions), "prices": axes.of(prices), "duals": axes.of(duals)}
 
 
 def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
     """The fields violation, scenarios and axes, from this rank's whole points."""
-    game = problem.game
-    if not isinstance(game, Lowered) or game.original._is_plain:
+    if problem.game._is_plain:
         return {}
-    named = {rule.name for rule in game.rules if not rule.is_priced}
-    found = {n: all_runs(problem, v) for n, v in problem.field.violations(x).items() if n in named}
-    stages, scenarios = game.stages, None
-    if stages is not None:
-        by_run = stages.sampled and axes.runs is not None
-        scenarios = mapped(lambda leaf: (leaf if by_run else leaf[0]).clone(), stages.table)
-    labels = stages.labels if stages else None
+    named = {each.name for each in problem.formulation.constraints if not each.is_shared}
+    violations = problem.oracle.violations(x).items()
+    tree = problem.tree
+    scenarios = None
+    if tree is not None:
+        by_run = tree.is_drawn and axes.runs is not None
+        scenarios = mapped(lambda leaf: (leaf if by_run else leaf[0]).clone(), tree.table)
     return {
-        "violation": axes.of(found),
+        "violation": axes.of(
+            {name: all_runs(problem, v) for name, v in violations if name in named}
+        ),
         "scenarios": scenarios,
-        "scenario_labels": labels,
-        "axes": _inner_axes(game, named),
+        "scenario_labels": tree.labels if tree else None,
+        "axes": _inner_axes(problem.formulation),
     }
 
 
-def _inner_axes(game: Lowered, constraints: set[str]) -> dict[str, Any]:
+def _inner_axes(formulation: Formulation) -> dict[str, Any]:
     def names(by_scenario: bool, by_member: bool) -> list[str]:
         return ["scenario"] * by_scenario + ["member"] * by_member
 
     decisions: dict[str, Any] = {}
-    for name, player in game.original.players.items():
+    for name, player in formulation.game.players.items():
+        parts = formulation.parts[name]
         each = {
-            p.key: names(p.bound.observes is not None, bool(player._stack))
-            for p in game.parts[name]
+            part.key: names(part.bound.observes is not None, bool(player._stack)) for part in parts
         }
         decisions[name] = each.get(None, each)
     duals = {
-        rule.name: names(bool(game.stages and rule.moves and rule.risk is None), rule.of_members)
-        for rule in game.rules
-        if rule.name in constraints
+        each.name: names(
+            bool(formulation.tree and each.varies and each.risk is None), each.of_members
+        )
+        for each in formulation.constraints
+        if not each.is_shared
     }
     return {"x": decisions, "duals": duals}

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from .._methods.base import Claim, Flaw, Method
-from .._problem.draws import length, take
+from .._noise.draws import length, take
 from .history import History
+from .presenting import Axes
 
 _FLAWS = {
     Flaw.TAIL: (
@@ -44,7 +45,7 @@ def why_stalled(method: Method, claim: Claim, flaw: int, error: float) -> str:
 
 def why_unfinished(method: Method, history: History, *, late: bool, rest: str) -> str:
     """`rest` says how near to rest the players are, if the error is not known."""
-    budget, reason = method.budget, method.judge.nature.unjudged
+    budget, reason = method.budget, method.judge.traits.unjudged
     capped = method.problem.noisy and (method.finished or budget.samples is not None)
     more = "seconds=" if late else "samples=" if capped and budget.steps is None else "steps="
     spent = f"The {'time' if late else 'budget'} ran out"
@@ -74,15 +75,19 @@ def _circling(method: Method, history: History) -> str:
 def rest_and_map(method: Method, claim: Claim) -> tuple[str, Tensor]:
     """How each player's gradient compares with its sampling noise, and the map itself."""
     problem, x, count = method.problem, claim.x, length(claim.fresh)
-    groups = min(_GROUPS, count // (problem.field.caller.batch or 1))
+    groups = min(_GROUPS, count // (problem.oracle.caller.batch or 1))
     if groups < 2:
-        return "", problem.field(x, claim.fresh)
+        return "", problem.oracle(x, claim.fresh)
     space, each = problem.space, count // groups
     parts = (take(claim.fresh, k * each, (k + 1) * each) for k in range(groups))
-    means = torch.stack([problem.field(x, part) for part in parts])
+    means = torch.stack([problem.oracle(x, part) for part in parts])
     value = means.mean(0)
     # A short step shows what the bounds let through, whatever the units of the costs.
-    step = 1e-3 * space.members.peak(x).clamp(min=1e-3) / space.members.peak(value).clamp(min=1e-30)
+    step = (
+        1e-3
+        * space.members.inf_norm(x).clamp(min=1e-3)
+        / space.members.inf_norm(value).clamp(min=1e-30)
+    )
     signal = space.gather((x - space.project(x - step * value)) / step).square()
     noise = space.gather(means.var(0) / groups)
     ratios = {
@@ -100,6 +105,18 @@ def too_few_scenarios(count: int, error: float, tolerance: float) -> str:
     return (
         f"The game is solved for {count:,} drawn scenarios, which leave the first stage a relative "
         f"standard error of {error:.1e}, over the tolerance {tolerance:g}. Raise samples= or tol=."
+    )
+
+
+def runs_concerned(statuses: list[int], axes: Axes) -> str:
+    """Which runs have the worst status, unless all do."""
+    worst = max(statuses)
+    if statuses.count(worst) == len(statuses):
+        return ""
+    kind = "cases" if axes.cases and not axes.runs else "runs"
+    words = f" This concerns {statuses.count(worst)} of {len(statuses)} {kind}; see run_status."
+    return words + (
+        f" The first is case {statuses.index(worst) % axes.cases}." if axes.cases else ""
     )
 
 

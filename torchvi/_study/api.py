@@ -15,8 +15,8 @@ from .._model.game import Game
 from .._monitors.events import EventFile
 from .._monitors.folder import claim
 from .._noise.smoothing import Smoothing
-from .._problem.problem import placement
 from .._runtime.checks import count, unknown
+from .._sampled.problem import dtype_and_device
 from .._solve.result import as_point
 from .._solve.storage import write_atomically
 from . import paper
@@ -70,7 +70,10 @@ def study(
     workers = count("workers", workers)
     sizes = count("runs", runs, least=2), count("steps", steps, least=3)
     plan = Plan(
-        *sizes, count("seed", seed, least=0), placement(cases[0].game, dtype, device), compile
+        *sizes,
+        count("seed", seed, least=0),
+        dtype_and_device(cases[0].game, dtype, device),
+        compile,
     )
     with ExitStack() as cleanup:
         folder = None if logdir is None else cleanup.enter_context(claim(logdir, resume=False))

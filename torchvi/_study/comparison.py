@@ -13,10 +13,10 @@ from .._evidence.judge import Judge
 from .._methods import choose
 from .._methods.base import Budget, Method, samples_used
 from .._methods.repeater import Mode, Repeater
-from .._methods.scheduled import Scheduled
+from .._methods.stochastic.scheduled import Scheduled
 from .._model.game import Game
 from .._noise.smoothing import Smoothing
-from .._problem.problem import Problem
+from .._sampled.problem import Problem
 from .._sets import Polyhedron
 from .._solve import loop
 from .._solve.history import History
@@ -108,13 +108,14 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
     stacked = problem(plan.runs * len(schedules), 1)
     ratios = None if theorem is None else _ratios(stacked, theorem, plan.runs)
     budget, repeater = Budget(plan.steps), Repeater(stacked, plan.compile)
-    judge = Judge(stacked, budget, frugal=True)
-    paper = Scheduled(stacked, budget, judge, repeater, [*schedules.values()], ratios)
-    paper.guarded = False
+    judge = Judge(stacked, budget)
+    paper = Scheduled(
+        stacked, budget, judge, repeater, [*schedules.values()], ratios, guarded=False
+    )
     curves = _Tracker(reference, plan.runs, tick).curves(paper, max(1, plan.steps // _READINGS))
     own = problem(plan.runs, 2)
     budget = Budget(samples=plan.steps) if own.noisy else Budget(plan.steps)
-    judge = Judge(own, budget, frugal=False)
+    judge = Judge(own, budget)
     auto = choose.build("auto", choose.Settings(), own, budget, judge, Repeater(own, False))
     curves += _Tracker(reference, plan.runs, tick).curves(auto, None)
     named = dict(zip([*schedules, "auto"], curves, strict=True))

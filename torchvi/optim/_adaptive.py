@@ -63,14 +63,14 @@ class _TwoEvaluations(ProjectedOptimizer):
         x = torch.cat([_base.point(group) for group in self.param_groups])
         loss, value = self._evaluate(closure)
 
-        def field(middle: Tensor) -> Tensor:
+        def operator(middle: Tensor) -> Tensor:
             self._assign(middle)
             return self._evaluate(closure)[1]
 
         step = torch.cat([(g["lr"] * self._gain(g)).expand_as(p) for g, p in self._by_group(x)])
         reached = x
         try:
-            trial = _rules.extragradient_step(x, value, step, field, self._project)
+            trial = _rules.extragradient_step(x, value, step, operator, self._project)
             reached = self._update(x, value, step, trial)
         finally:
             self._assign(reached)

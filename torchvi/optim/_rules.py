@@ -26,11 +26,11 @@ class Extrapolation(NamedTuple):
 
 
 def extragradient_step(
-    x: Tensor, value: Tensor, step: Tensor, field: Operator, project: Operator
+    x: Tensor, value: Tensor, step: Tensor, operator: Operator, project: Operator
 ) -> Extrapolation:
     """y = Π(x − γF(x)), then Π(x − γF(y))."""
     middle = projected_step(x, value, step, project)
-    middle_value = field(middle)
+    middle_value = operator(middle)
     return Extrapolation(middle, middle_value, projected_step(x, middle_value, step, project))
 
 

@@ -1,0 +1,176 @@
+"""How far rounding can have moved a point at which the map is balanced.
+
+On the inactive unknowns, a residual r moves the solution by J⁺·r. This carries the residual itself,
+and draws of the measured rounding, through J⁺. Where J is singular its null space lies among
+solutions, if `valleys` finds that it is level.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linear.equations import Equations
+from .._linear.matrix import equilibrate
+from .._linear.system import Local
+from .._runtime.vectors import finite, inf_norm, norm
+from .rounding import Rounding
+from .valleys import descent, falls_nearer_zero
+
+
+@dataclass(frozen=True)
+class ErrorBoundSettings:
+    # The rounding that matters may be this many times the largest that was drawn.
+    safety: float = 3.0
+    # At a root of this multiplicity, Newton's step is that many times too short.
+    multiplicity: float = 4.0
+    # Equilibrated singular values under these count as zero, in float64 and in float32.
+    zero: float = 3e-14
+    zero_in_float32: float = 1e-11
+    # Entries rounded to float32 lift a zero up to this. It counts only if products confirm it.
+    blurred_zero: float = 1e-6
+    # Factors without pivoting are stable with this shift. It serves as well as `zero` if no singular
+    # value lies between the two, which at most so many passes show.
+    safe_shift: float = 1e-9
+    passes: int = 8
+    # Of a random vector with entries near 1, a null space keeps more than this...
+    null_share: float = 1e-4
+    # ...and the decisions take part in one if they keep more than this.
+    resolved: float = 1e-7
+    # A bound holds firmly if its push exceeds the row's rounding by this factor.
+    firm: float = 100.0
+    # GMRES cannot cheaply show a valley, so there one is sought only at points beyond this size.
+    far: float = 1e4
+
+
+SETTINGS = ErrorBoundSettings()
+
+
+class ErrorBound(NamedTuple):
+    distance: Tensor  # by unknown
+    null_direction: Tensor  # one in which the map does not change, or zeros
+
+
+def error_bound(local: Local, rounding: Rounding) -> ErrorBound:
+    """With the active bounds as they are, and again with those released that barely hold."""
+    system, z, value, matrix, scaling = local
+    inactive = system.inactive(z)
+    found = _on_unknowns(local, inactive, rounding, checks_valley=True)
+    errors = rounding.bound.maximum(system.eps / 2 * (matrix.magnitudes(z.abs()) + value.abs()))
+    firm = SETTINGS.firm * errors + system.rounding * scaling.rounded_terms
+    is_weak = ~inactive & system.bounds.movable & (value.abs() <= firm)
+    if not is_weak.any():
+        return found
+    released = _on_unknowns(local, inactive | is_weak, rounding, checks_valley=False)
+    return ErrorBound(torch.maximum(found.distance, released.distance), released.null_direction)
+
+
+def _on_unknowns(
+    local: Local, inactive: Tensor, rounding: Rounding, *, checks_valley: bool
+) -> ErrorBound:
+    system, z, value, matrix, _ = local
+    rows, columns = equilibrate(matrix, *local.scales(inactive))
+    random = system.random(1, "null space")[0] * inactive
+    draws = rounding.draws
+    if system.is_affine and not system.mcp.has_lifted_kinks:
+        # The constants of a linear map were themselves rounded, which no move shows.
+        constants = system.eps / 2 * (value - matrix.times(z))
+        draws = draws + constants * system.random(len(draws), "constants")
+    sources = rows * torch.cat([system.unbalanced(z, value)[None], draws])
+    factored = partial(Equations, matrix, rows, columns, (~inactive).to(z))
+    solve = _by_gmres if matrix.is_iterative else _by_factors
+    equations, moves, null = solve(local, factored, sources, random)
+
+    moves = system.moves(z, columns * moves).abs()
+    distance = SETTINGS.multiplicity * moves[0] + SETTINGS.safety * moves[1:].amax(0)
+    distance = distance.nan_to_num(torch.inf, torch.inf).minimum(system.upper - system.lower)
+    has_valley = _may_have_valley(local, equations, null, random)
+    if checks_valley and (has_valley or system.eps > 1e-10):
+        distance = distance + descent(local, equations, rounding)
+    if has_valley and (not matrix.is_iterative or (inf_norm(z) > SETTINGS.far).any()):
+        distance = distance.masked_fill(falls_nearer_zero(local, equations), torch.inf)
+    return ErrorBound(distance + system.eps * z.abs(), columns * null)
+
+
+# Gives the scaled equations with a shift.
+_Factored = Callable[[Tensor | float], Equations]
+
+
+def _zero(local: Local) -> float:
+    return SETTINGS.zero if local.system.eps < 1e-10 else SETTINGS.zero_in_float32
+
+
+def _by_gmres(
+    local: Local, factored: _Factored, sources: Tensor, random: Tensor
+) -> tuple[Equations, Tensor, Tensor]:
+    """GMRES leaves the null space alone, and what it cannot resolve counts as badly conditioned."""
+    equations = factored(_zero(local))
+    moves = equations.solve(sources)
+    unresolved = (sources - equations.times(moves)).abs()
+    return equations, moves.abs() + unresolved * local.system.eps**-0.4, torch.zeros_like(random)
+
+
+def _by_factors(
+    local: Local, factored: _Factored, sources: Tensor, random: Tensor
+) -> tuple[Equations, Tensor, Tensor]:
+    """The equations, J⁺·sources, and the part of `random` in the null space."""
+    system = local.system
+    equations, null = _with_null_part(local, factored, random)
+    moves = equations.pseudo_solve(sources)
+    if system.eps < 1e-10 or not (moves.abs() > 1e3 * system.eps).any():
+        return equations, moves, null
+    blurred = factored(
+        _zero(local) + SETTINGS.blurred_zero * system.unknowns.is_decision.to(random)
+    )
+    null = _null_part(blurred, random)
+    is_null = _is_null_by_form(local, blurred, null)
+    return (
+        blurred if is_null.any() else equations,
+        torch.where(is_null, blurred.pseudo_solve(sources), moves),
+        null,
+    )
+
+
+def _with_null_part(local: Local, factored: _Factored, random: Tensor) -> tuple[Equations, Tensor]:
+    """What a safe shift leaves of a random vector must be null indeed, or a smaller shift is needed."""
+    if local.matrix.checks_itself:
+        equations = factored(SETTINGS.safe_shift)
+        left = random
+        image = equations.times(left)
+        for _ in range(SETTINGS.passes):
+            left = left - equations.factors.solve(image, accuracy=SETTINGS.null_share)
+            image = equations.times(left)
+            is_gone = inf_norm(left) <= SETTINGS.null_share
+            if (is_gone | (inf_norm(image) <= _zero(local) * inf_norm(left))).all():
+                return equations, left * ~is_gone
+        del equations
+    equations = factored(_zero(local))
+    return equations, _null_part(equations, random)
+
+
+def _null_part(equations: Equations, vector: Tensor, *, transposed: bool = False) -> Tensor:
+    vector = equations.null_part(vector, transposed=transposed)
+    return finite(vector * (inf_norm(vector) > SETTINGS.null_share))
+
+
+def _may_have_valley(local: Local, equations: Equations, null: Tensor, random: Tensor) -> bool:
+    """Whether the matrix is singular, unless that is so among the multipliers alone."""
+    if equations.matrix.is_iterative:
+        left = random - equations.times(equations.solve(random))
+        return not (inf_norm(left) <= SETTINGS.resolved).all()
+    if not null.any() or local.system.jacobians.is_small:
+        return bool(null.any())
+    both = null.abs() + _null_part(equations, random, transposed=True).abs()
+    return bool((inf_norm(both * local.system.unknowns.is_decision) > SETTINGS.resolved).any())
+
+
+def _is_null_by_form(local: Local, equations: Equations, null: Tensor) -> Tensor:
+    """Where the user's code has a low rank by its form, rounding enters u·Jv only as a square."""
+    system = local.system
+    left = _null_part(equations, null * system.unknowns.is_decision, transposed=True)
+    pushed = system.derivative(local.z).push((equations.columns * null)[None])[0]
+    slope = (left * equations.rows * finite(pushed)).sum(-1, keepdim=True).abs()
+    return slope < SETTINGS.zero_in_float32 * norm(left) * norm(null)

@@ -1,0 +1,109 @@
+"""The rounding error of the map at a point, measured by tiny moves.
+
+It can exceed that of a row's terms, where the user's code adds and subtracts large numbers.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linear.system import Local
+from .._runtime.vectors import finite
+
+
+@dataclass(frozen=True)
+class RoundingSettings:
+    # Each direction is tried both ways. A large game has many rows to show its rounding, so from
+    # this size on, one direction serves.
+    directions: int = 4
+    large: int = 2000
+    # Moves begin at this many roundings, and grow by this factor up to this share of a size.
+    shortest: float = 16
+    growth: float = 30
+    longest: float = 1e-2
+    # A row lags if it changes by less than this share of what its slopes promise.
+    lagging: float = 0.25
+    # Beside a pole, a move promises this many times the residual, and the residual stays.
+    pole: float = 16
+
+
+SETTINGS = RoundingSettings()
+
+
+class Rounding(NamedTuple):
+    bound: Tensor  # for each row
+    draws: Tensor  # (moves, runs, size). Rows that share a term share its rounding.
+
+
+class _Response(NamedTuple):
+    """Each row's largest, over a few moves."""
+
+    change: Tensor
+    promised: Tensor  # by the Jacobian
+    missed: Tensor
+    misses: Tensor  # of each move, with their signs
+
+
+def _respond(local: Local, share: float) -> _Response:
+    """To random moves of this share of each unknown's size."""
+    system, z, value, matrix, scaling = local
+    random = system.random(1 if z.shape[-1] > SETTINGS.large else SETTINGS.directions, "rounding")
+    moves = share * scaling.sizes * (random.sign() + random) / 2
+    ends = []
+    values = []
+    for move in (*moves, *-moves):
+        ends.append(system.mcp.within_rows(system.clamp(z + move)))
+        values.append(system.value(ends[-1]))
+    change = torch.stack(values) - value
+    promised = matrix.times(torch.stack(ends) - z)
+    is_defined = change.isfinite()
+    misses = torch.where(is_defined, change - promised, 0.0)
+    return _Response(
+        finite(change).abs().amax(0), promised.abs().amax(0), misses.abs().amax(0), misses
+    )
+
+
+def measured_rounding(local: Local) -> Rounding:
+    """What the Jacobian misses over the shortest moves.
+
+    A row that does not respond to a move is on one stair of its rounding, so the move grows until
+    it does. A row that never does as promised is steep instead, unless it never moves at all.
+    """
+    is_steep = local.scaling.is_steep
+    share = SETTINGS.shortest * local.system.eps
+    first = latest = _respond(local, share)
+    bound = first.missed
+    # A row that a bound holds firmly can have any rounding.
+    is_lagging = ~is_steep & (local.value.abs() <= SETTINGS.longest * local.scaling.terms)
+    is_lagging &= first.change < SETTINGS.lagging * first.promised
+    while is_lagging.any() and share < SETTINGS.longest:
+        share *= SETTINGS.growth
+        latest = _respond(local, share)
+        bound = torch.where(is_lagging, torch.maximum(bound, latest.missed), bound)
+        is_lagging &= latest.change < SETTINGS.lagging * latest.promised
+    bound = torch.where(is_lagging & (latest.change > 0), first.missed, bound)
+    stairs = bound * local.system.random(len(first.misses), "stairs").sign()
+    draws = torch.where(bound > first.missed, stairs, first.misses)
+    return Rounding(bound.masked_fill(is_steep, 0.0), draws.masked_fill_(is_steep, 0.0))
+
+
+def is_balanced(local: Local, rounding: Rounding) -> Tensor:
+    """Whether each row's residual is within its rounding tolerance, for each run.
+
+    Beside a pole the terms are so large that they would explain anything, but a short move shows
+    that the slope does not last. And a jump must not pass for rounding, so that has a limit.
+    """
+    system, z, value, _, scaling = local
+    residual = system.unbalanced(z, value).abs()
+    share = system.eps**0.5 / 4
+    tolerance = system.rounding * (scaling.rounded_terms + value.abs())
+    is_fine = residual <= tolerance + 2 * torch.minimum(rounding.bound, share * scaling.terms)
+    if not system.is_affine and (is_fine.all(-1, keepdim=True) & (residual > 0)).any():
+        response = _respond(local, share)
+        is_pole = (residual > SETTINGS.lagging * response.change) & (
+            response.promised > SETTINGS.pole * residual
+        )
+        is_fine &= ~is_pole
+    return (is_fine & value.isfinite()).all(-1, keepdim=True)

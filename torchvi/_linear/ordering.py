@@ -1,0 +1,152 @@
+"""The order in which to eliminate a sparse matrix's unknowns, and the fill that it makes.
+
+Pivots are taken on the diagonal, so both depend only on the symmetric pattern. The fill is counted
+before any of it is made.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, identity, tril
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.sparse.linalg import spilu
+
+from .._mcp.assembly import Pattern
+from .._runtime.clock import interruptibly
+from .._runtime.limits import short_of_memory
+
+
+@dataclass(frozen=True)
+class OrderingSettings:
+    # Minimum degree is quadratic in a row's length. So a row with more entries than both this
+    # multiple of √size, and this multiple of the mean, is not ordered but goes last.
+    dense_by_size: float = 2.0
+    dense_by_mean: float = 10.0
+
+
+SETTINGS = OrderingSettings()
+
+
+class Ordering(NamedTuple):
+    order: np.ndarray  # the unknown that is eliminated at each turn
+    entries: float  # of one triangular factor
+    updates: float  # the multiplications of an LU factorisation
+
+
+def graph_of(pattern: Pattern) -> csr_array:
+    """The symmetric pattern, with its diagonal."""
+    marks = np.ones(len(pattern.columns), np.int8)
+    matrix = csr_array((marks, pattern.columns, pattern.starts), (pattern.size, pattern.size))
+    return csr_array(matrix + matrix.T)
+
+
+def dense_rows(degrees: np.ndarray) -> np.ndarray:
+    by_size = SETTINGS.dense_by_size * len(degrees) ** 0.5
+    return degrees > max(by_size, SETTINGS.dense_by_mean * degrees.mean())  # type: ignore[no-any-return]
+
+
+def ordering(graph: csr_array) -> Ordering:
+    is_dense = dense_rows(np.diff(graph.indptr))
+    sparse = np.flatnonzero(~is_dense)
+    inner = interruptibly(lambda: _minimum_degree(graph[sparse][:, sparse]))
+    order = np.r_[sparse[inner], np.flatnonzero(is_dense)]
+    counts = column_counts(csr_array(graph[order][:, order])).astype(float)
+    return Ordering(order, counts.sum(), np.square(counts).sum())
+
+
+def _minimum_degree(graph: csr_array) -> np.ndarray:
+    """SuperLU's ordering. It comes with an incomplete factorisation, which here drops everything."""
+    size = graph.shape[0]
+    matrix = (graph.astype(float) + 1e9 * identity(size, format="csr")).tocsc()
+    options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
+    with short_of_memory("ordering the Jacobian"):
+        factors = spilu(
+            matrix,
+            0.5,
+            1,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            relax=1,
+            panel_size=1,
+            options=options,
+        )
+    return np.argsort(factors.perm_c)
+
+
+def elimination_tree(graph: csr_array) -> np.ndarray:
+    """Each node's parent, which is the first later one that it fills in. Roots get `size`.
+
+    That is the tree in which Kruskal's algorithm joins the nodes, if an edge weighs as its later
+    end. So only the edges of a spanning tree need be walked.
+    """
+    size = graph.shape[0]
+    lower = csr_array(tril(graph, -1))
+    later = np.repeat(np.arange(size), np.diff(lower.indptr))
+    weighted = csr_array((later.astype(float), lower.indices, lower.indptr), lower.shape)
+    spanning = minimum_spanning_tree(weighted).tocoo()
+    ends = np.sort([spanning.row, spanning.col], 0)
+    parent = [size] * size
+    ancestor = list(range(size))
+    for earlier, node in zip(*ends[:, ends[1].argsort()].tolist(), strict=True):
+        root = earlier
+        while ancestor[root] != root:
+            ancestor[root], root = node, ancestor[root]
+        ancestor[root] = parent[root] = node
+    return np.array(parent)
+
+
+def column_counts(graph: csr_array) -> np.ndarray:
+    """The entries in each column of the Cholesky factor, after Gilbert, Ng and Peyton (1994).
+
+    Row i of the factor is the subtree that joins the entries of row i of the matrix. With those in
+    preorder, put +1 on each, −1 on the common ancestor of each two neighbours, and −1 above i. The
+    marks in the subtree of j then sum to 1 if j is in that row, and else to 0.
+    """
+    size = graph.shape[0]
+    parent = np.r_[elimination_tree(graph), size]
+    preorder = _preorder(parent)
+    rank = np.argsort(preorder)
+    lower = csr_array(tril(graph))
+    ranked = csr_array((lower.data, rank[lower.indices], lower.indptr), (size, size + 1))
+    ranked.sort_indices()
+    is_first = np.zeros(ranked.nnz, bool)
+    is_first[ranked.indptr[:-1]] = True
+    second = ranked.indices[~is_first]
+    first = ranked.indices[np.flatnonzero(~is_first) - 1]
+    # Ancestors have greater numbers, so the common one is the greatest parent in between.
+    common = _greatest_between(parent[preorder], first + 1, second + 1)
+    marks = np.bincount(lower.indices, minlength=size + 1) - np.bincount(common, minlength=size + 1)
+    marks -= np.bincount(parent[:-1], minlength=size + 1)
+    return _subtree_sums(parent, marks)[:-1]
+
+
+def _subtree_sums(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = values.tolist()
+    for node, above in enumerate(parent[:-1].tolist()):
+        sums[above] += sums[node]
+    return np.array(sums)
+
+
+def _preorder(parent: np.ndarray) -> np.ndarray:
+    """Each node before its subtree. The last node is the root."""
+    sizes = _subtree_sums(parent, np.ones(len(parent), int)).tolist()
+    above = parent.tolist()
+    rank = [0] * len(parent)
+    vacant = [1] * len(parent)  # the first rank that is still free in each subtree
+    for node in range(len(parent) - 2, -1, -1):
+        rank[node] = vacant[above[node]]
+        vacant[above[node]] += sizes[node]
+        vacant[node] = rank[node] + 1
+    return np.argsort(rank)
+
+
+def _greatest_between(values: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """max(values[start:stop]) for many ranges, each as two that overlap and have a length 2^k."""
+    level = np.frexp(stop - start)[1] - 1
+    found = np.empty(len(start), values.dtype)
+    for power in range(int(level.max(initial=-1)) + 1):
+        here = np.flatnonzero(level == power)
+        found[here] = np.maximum(values[start[here]], values[stop[here] - 2**power])
+        values = np.maximum(values[: -(2**power)], values[2**power :])
+    return found

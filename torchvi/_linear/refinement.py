@@ -1,0 +1,146 @@
+"""Factors without pivoting, which check their answers and mend them.
+
+Pivoting would spoil the order, and with it the fill that was counted. Without it, a pivot δ lets
+the entries grow by 1/δ, which iterative refinement makes up for while δ is not tiny. Where that
+fails, the matrix is factored again with larger pivots, and GMRES takes the difference out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from .._runtime.clock import heed
+from .._runtime.vectors import largest, padded
+from .direct import Factorise
+from .gmres import gmres
+from .matrix import Factors, Matrix
+
+
+@dataclass(frozen=True)
+class RefinementSettings:
+    # The backward error of a stable factorisation, in roundings.
+    stable: float = 10
+    refinements: int = 4
+    # A refinement must cut the residual to this share to be worth another.
+    progress: float = 0.25
+    # A safe pivot is at least eps to this power, where the growth and the perturbation are equal.
+    safe_pivot: float = 0.5
+    products: int = 30
+
+
+SETTINGS = RefinementSettings()
+
+
+class _Unpivoted:
+    """R·J·C + D = R·(J + D/(R·C))·C, so only the diagonal is scaled, and J is loaded once."""
+
+    def __init__(
+        self, factorise: Factorise, size: int, rows: Tensor, columns: Tensor, diagonal: Tensor
+    ) -> None:
+        self._size = size
+        self._over_rows = rows.reciprocal().nan_to_num_(0.0, 0.0)
+        self._over_columns = columns.reciprocal().nan_to_num_(0.0, 0.0)
+        added = (diagonal * self._over_rows).mul_(self._over_columns)
+        # An unknown with a scale of zero is cut off from the others, by a huge pivot.
+        is_cut_off = rows == 0
+        self._over_diagonal = None
+        if is_cut_off.any():
+            added.masked_fill_(is_cut_off, torch.finfo(added.dtype).max ** 0.6)
+            self._over_diagonal = is_cut_off / diagonal.where(is_cut_off, 1.0)
+        self._triangular = factorise(padded(added, size))
+
+    def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        before, after = (
+            (self._over_columns, self._over_rows)
+            if transposed
+            else (self._over_rows, self._over_columns)
+        )
+        given = rhs * before
+        given = given if given.shape[-1] == self._size else padded(given, self._size)
+        found = self._triangular.solve(given, transposed)[:, : rhs.shape[-1]].mul_(after)
+        return found if self._over_diagonal is None else found.addcmul_(self._over_diagonal, rhs)
+
+
+class Refined(Factors):
+    """Of diag(rows)·J·diag(columns) + diag(diagonal). `size` counts the sums too."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        factorise: Factorise,
+        size: int,
+        rows: Tensor,
+        columns: Tensor,
+        diagonal: Tensor,
+    ) -> None:
+        self._matrix = matrix
+        self._rows = rows
+        self._columns = columns
+        self._diagonal = diagonal
+        self._factor = partial(_Unpivoted, factorise, size, rows, columns)
+        self._quick: _Unpivoted | None = self._factor(diagonal)
+        # Rows that a barrier holds are large, and would use up the accuracy.
+        self._weights = (1 + diagonal).reciprocal_()
+        self._eps = torch.finfo(diagonal.dtype).eps
+
+    def solve(self, rhs: Tensor, *, transposed: bool = False, accuracy: float = 0.0) -> Tensor:
+        if rhs.ndim > 2:
+            return torch.stack(
+                [self.solve(each, transposed=transposed, accuracy=accuracy) for each in rhs]
+            )
+        heed()
+        rhs = rhs.expand_as(self._diagonal)
+        if self._quick is not None:
+            found, is_poor = self._refined(self._quick, rhs, transposed, accuracy)
+            if not is_poor.any():
+                return found
+            self._quick = None
+        return self._by_gmres(rhs, transposed, accuracy)
+
+    def _times(self, vector: Tensor, transposed: bool) -> Tensor:
+        inner, outer = (self._rows, self._columns) if transposed else (self._columns, self._rows)
+        product = self._matrix.times(inner * vector, transposed=transposed)
+        return product.mul_(outer).addcmul_(self._diagonal, vector)
+
+    def _refined(
+        self, factors: _Unpivoted, rhs: Tensor, transposed: bool, accuracy: float
+    ) -> tuple[Tensor, Tensor]:
+        """The answer, and the runs in which it is poor."""
+        found = factors.solve(rhs, transposed)
+        if accuracy >= 1:
+            return found, ~found.sum(-1).isfinite() & rhs.sum(-1).isfinite()
+        size = largest(rhs * self._weights)
+        last = torch.full_like(size, torch.inf)
+        for turn in range(SETTINGS.refinements + 1):
+            left = rhs - self._times(found, transposed)
+            error = largest(left * self._weights)
+            allowed = accuracy * size + SETTINGS.stable * self._eps * (size + largest(found))
+            is_poor = ~(error <= allowed) & size.isfinite()
+            is_mending = is_poor & (error < SETTINGS.progress * last)
+            if turn == SETTINGS.refinements or not is_mending.any():
+                break
+            found = found + factors.solve(left, transposed).where(is_mending, 0.0)
+            last = error
+        return found, is_poor
+
+    @cached_property
+    def _safe(self) -> _Unpivoted:
+        return self._factor(self._diagonal.clamp(min=self._eps**SETTINGS.safe_pivot))
+
+    def _by_gmres(self, rhs: Tensor, transposed: bool, accuracy: float) -> Tensor:
+        def preconditioned(vector: Tensor) -> Tensor:
+            return self._safe.solve(vector / self._weights, transposed)
+
+        def weighted(vector: Tensor) -> Tensor:
+            return self._times(vector, transposed).mul_(self._weights)
+
+        accuracy = min(max(accuracy, SETTINGS.stable * self._eps), 0.1)
+        return gmres(
+            weighted,
+            preconditioned,
+            rhs * self._weights,
+            accuracy=accuracy,
+            products=SETTINGS.products,
+        )

@@ -1,0 +1,116 @@
+"""Sparse LU by scipy's SuperLU, which works on the host, a run at a time."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from .._graph.forms import to_numpy
+from .._mcp.assembly import Pattern
+from .._runtime.clock import heed, interruptibly
+from .._runtime.limits import short_of_memory
+from .direct import DirectSolver, Factorise, Triangular
+from .ordering import Ordering
+
+
+@dataclass(frozen=True)
+class SuperLUSettings:
+    # What a factorisation takes for each column, each entry of a factor and each multiplication.
+    seconds_per_column: float = 4e-7
+    seconds_per_entry: float = 4e-8
+    seconds_per_update: float = 5e-10
+    # Both factors, with their indices and the room that SuperLU keeps for growing them.
+    bytes_per_entry: float = 40
+    # Panels of columns pay only where a column's update averages more multiplications than this.
+    panels_from: float = 2000
+    # A quicker factorisation is over before the clock could be missed.
+    brief_seconds: float = 0.05
+
+
+SETTINGS = SuperLUSettings()
+
+
+def least_seconds(pattern: Pattern) -> float:
+    """What a factorisation takes if it makes no fill at all."""
+    return (
+        SETTINGS.seconds_per_column * pattern.size
+        + SETTINGS.seconds_per_entry * len(pattern.columns) / 2
+    )
+
+
+class SuperLU(DirectSolver):
+    def __init__(self, pattern: Pattern, ordering: Ordering, runs: int) -> None:
+        self._pattern = pattern
+        self._order = ordering.order
+        self._panel = 1 if ordering.updates < SETTINGS.panels_from * pattern.size else 12
+        each = (
+            SETTINGS.seconds_per_column * pattern.size
+            + SETTINGS.seconds_per_entry * ordering.entries
+        )
+        self.seconds = runs * (each + SETTINGS.seconds_per_update * ordering.updates)
+        self.bytes = runs * SETTINGS.bytes_per_entry * ordering.entries
+
+    @cached_property
+    def _permuted(self) -> csc_array:
+        """The matrix in the order of elimination. Its entries are their places in the pattern."""
+        pattern = self._pattern
+        places = np.arange(len(pattern.columns), dtype=pattern.columns.dtype)
+        matrix = csr_array((places, pattern.columns, pattern.starts), (pattern.size, pattern.size))
+        return csc_array(matrix[self._order][:, self._order])
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        matrix = self._permuted
+        return np.flatnonzero(
+            matrix.indices == np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+        )
+
+    def loaded(self, values: Tensor) -> Factorise:
+        return partial(self._factors, to_numpy(values)[:, self._permuted.data])
+
+    def _factors(self, entries: np.ndarray, diagonal: Tensor) -> Triangular:
+        factors = []
+        for values, added in zip(entries, to_numpy(diagonal), strict=True):
+            heed()
+            values = values.copy()
+            values[self._diagonal] += added[self._order]
+            factor = partial(self._factor, values)
+            factors.append(
+                interruptibly(factor) if self.seconds > SETTINGS.brief_seconds else factor()
+            )
+        return _Factors(factors, self._order)
+
+    def _factor(self, values: np.ndarray) -> Any:
+        """None if the matrix is not finite, or exactly singular."""
+        if not np.isfinite(values).all():
+            return None
+        matrix = csc_array(
+            (values, self._permuted.indices, self._permuted.indptr), self._permuted.shape
+        )
+        options = {"SymmetricMode": True, "Equil": False}
+        try:
+            with short_of_memory("factoring the Jacobian"):
+                return splu(matrix, "NATURAL", 0, relax=1, panel_size=self._panel, options=options)
+        except RuntimeError:
+            return None
+
+
+class _Factors:
+    def __init__(self, by_run: list[Any], order: np.ndarray) -> None:
+        self._by_run = by_run
+        self._order = order
+
+    def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        given = to_numpy(rhs)
+        found = np.full_like(given, np.nan)
+        for run, factors in enumerate(self._by_run):
+            if factors is not None:
+                found[run, self._order] = factors.solve(
+                    given[run, self._order], "T" if transposed else "N"
+                )
+        return torch.from_numpy(found).to(rhs.dtype).to(rhs.device)

@@ -1,0 +1,43 @@
+"""The bounds that an interior method keeps away from."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Bounds(NamedTuple):
+    """Along a first axis of sides: the lower bounds, and then the upper ones if there are any."""
+
+    signs: Tensor  # (sides, 1, size): 1 for a lower bound, −1 for an upper one, and 0 for none
+    ends: Tensor
+    present: Tensor  # 1 where there is a bound, and else 0
+    movable: Tensor  # the unknowns that their bounds do not fix
+    total: int  # how many bounds there are
+
+    @classmethod
+    def of(cls, lower: Tensor, upper: Tensor) -> "Bounds":
+        movable = upper > lower
+        ends = torch.stack([lower, upper])[:, None]
+        signs = (ends.isfinite() & movable) * lower.new_tensor([1.0, -1.0])[:, None, None]
+        if not signs[1].any():
+            signs = signs[:1].clone()
+            ends = ends[:1].clone()
+        return cls(signs, ends, signs.abs(), movable, int(signs.count_nonzero()))
+
+    def gaps(self, z: Tensor) -> Tensor:
+        """The distances to the bounds, with 1 where there is none."""
+        return torch.where(self.signs != 0, self.signs * (z - self.ends), 1.0)
+
+    def mean_product(self, gaps: Tensor, duals: Tensor) -> Tensor:
+        """μ, the mean of gap·dual over the bounds: (runs, 1)."""
+        return torch.linalg.vecdot(gaps, duals).sum(0)[:, None] / max(self.total, 1)
+
+    @staticmethod
+    def net(by_side: Tensor) -> Tensor:
+        """The lower side's less the upper side's."""
+        return by_side[0] if len(by_side) == 1 else by_side[0] - by_side[1]
+
+    @staticmethod
+    def both(by_side: Tensor) -> Tensor:
+        return by_side[0] if len(by_side) == 1 else by_side[0] + by_side[1]

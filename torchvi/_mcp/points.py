@@ -1,0 +1,110 @@
+"""Between the solver's vectors and the user's variables and duals."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._model.players import Participant
+from .._model.risk import Worst, by_scenario
+from .._model.variables import fit_start
+from .._runtime.checks import unknown
+from .._runtime.constant import exact
+from .constraints import Rows
+from .formulation import Formulation
+from .layout import PRICES
+from .packing import packed, unpacked
+
+
+def packed_point(
+    formulation: Formulation, given: Mapping[str, Any], label: str, runs: int, cases: int = 1
+) -> dict[str, Any]:
+    """A vector for each player that is given. A variable that is left out is at its start."""
+    players = formulation.game.players
+    for name in given.keys() - players.keys() - {PRICES}:
+        raise ValueError(f"in {label}, {unknown('player', name, players)}")
+
+    def joined(value: Any, axes: int, where: str) -> Tensor:
+        """With one axis for the runs and the cases, if it has either."""
+        value = exact(value, where)
+        if cases == 1 or value.ndim <= axes:
+            return value.flatten(0, 1) if value.ndim == axes + 2 and value.shape[1] == 1 else value
+        rest = value.shape[value.ndim - axes :]
+        return fit_start(value, (runs // cases, cases, *rest), where).flatten(0, 1)
+
+    point: dict[str, Any] = {}
+    for name, value in given.items():
+        where = f"{label}[{name!r}]"
+        if name == PRICES:
+            if formulation.is_plain:
+                point[name] = joined(value, 1, where)
+        elif (player := players[name])._has_parts:
+            values = _by_key(player, value, where)
+            for key, bound in player._variables.items():
+                axes = len(player._stack + bound.shape) + (bound.observes is not None)
+                values[key] = joined(values.get(key, bound.start), axes, where)
+            point[name] = packed(player, formulation.parts[name], formulation.tree, values, where)
+        else:
+            point[name] = joined(value, len(player._full_shape), where)
+    return point
+
+
+def _by_key(player: Participant, value: Any, where: str) -> dict[Any, Any]:
+    if None in player._variables:
+        return {None: value}
+    if not isinstance(value, Mapping):
+        raise TypeError(f"{where} must be a dict by variable, of {list(player._variables)}")
+    for key in value.keys() - player._variables.keys():
+        raise ValueError(f"in {where}, {unknown('variable', key, map(str, player._variables))}")
+    return dict(value)
+
+
+def decisions(formulation: Formulation, x: Tensor) -> dict[str, Any]:
+    """From the points of all the runs, with the axes runs, scenarios, members and shape."""
+    stages = formulation.tree.nodes.items() if formulation.tree else ()
+    nodes = {key: index.repeat_interleave(len(x) // len(index), 0) for key, (index, _) in stages}
+    found: dict[str, Any] = formulation.layout.split(x)
+    for name, player in formulation.game.players.items():
+        if player._has_parts:
+            values = torch.vmap(partial(unpacked, player, formulation.parts[name]))(
+                found[name], nodes
+            )
+            found[name] = values.get(None, values)
+    return found
+
+
+def duals(
+    formulation: Formulation, prices: Tensor, risk_weights: Tensor | None
+) -> dict[str, Tensor]:
+    """By constraint, from (runs, prices). `risk_weights` are (runs, scenarios, averse members)."""
+    by_player: dict[Any, Tensor] = {}
+    if risk_weights is not None:
+        sizes = [formulation.game.players[name]._members for name in formulation.risks]
+        by_player = dict(zip(formulation.risks, risk_weights.split(sizes, -1), strict=True))
+    return {
+        rows.constraint.name: _dual(formulation, rows, prices, by_player.get(rows.constraint.owner))
+        for rows in formulation.rows
+    }
+
+
+def _dual(formulation: Formulation, rows: Rows, prices: Tensor, weights: Tensor | None) -> Tensor:
+    constraint = rows.constraint
+    dual = prices[:, rows.span].reshape(len(prices), *rows.shape)
+    if constraint.pieces is not None:
+        dual = dual.sum(1 + rows.in_each)
+    if not (rows.in_each and formulation.tree):
+        return dual
+    if isinstance(constraint.risk, Worst):
+        return (by_scenario(formulation.tree.probabilities[None], dual) * dual).sum(1)
+    if weights is None or constraint.on_recourse:
+        return dual
+    return dual / by_scenario(weights if constraint.of_members else weights[..., 0], dual).to(dual)
+
+
+def shared_prices(formulation: Formulation, by_name: dict[str, Tensor]) -> Tensor | None:
+    """Takes those of shared= and shared_equal= out of the duals."""
+    shared = [each.name for each in formulation.constraints if each.is_shared]
+    found = [by_name.pop(name).flatten(1) for name in shared]
+    return torch.cat(found, 1) if any(part.numel() for part in found) else None

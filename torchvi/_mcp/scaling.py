@@ -1,0 +1,123 @@
+"""Each unknown's size and each row's terms at a point. They make every test free of units.
+
+A row F_i is a sum of terms of about the size Σ_j |J_ij|·size_j. Its residual is judged against
+those, since their rounding is what limits it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .mcp import MCP
+
+
+@dataclass(frozen=True)
+class ScalingSettings:
+    # An unknown near zero counts as this share of its peers, since their rounding reaches it.
+    floor: float = 1e-4
+    # Data that were rounded can contradict each other by this share of the rounding in the peers.
+    shared_rounding: float = 0.1
+    # A residual that is this share of its row's terms cannot be told from zero: about a hundred
+    # roundings in float64, and four in float32, which has none to spare.
+    rounding: float = 3e-14
+    rounding_in_float32: float = 5e-7
+    # A row is steep if a move off the bounds misses its linear model by this share of the terms.
+    steep_miss: float = 0.1
+    # In such a row an unknown's size is within this multiple of its distance to a bound...
+    near_bound: float = 1e3
+    # ...and rounding explains no more than this share of that distance.
+    share_of_gap: float = 1e-2
+
+
+SETTINGS = ScalingSettings()
+
+
+class Jacobian(Protocol):
+    def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor: ...
+
+    def magnitudes(self, sizes: Tensor, *, transposed: bool = False) -> Tensor:
+        """|J|·sizes."""
+
+    def column_units(self, like: Tensor) -> Tensor:
+        """The scales of the columns that equilibrate it."""
+
+
+class Scaling(NamedTuple):
+    natural: Tensor  # the size at which an unknown starts to matter in some row; 0 if unknown
+    sizes: Tensor
+    terms: Tensor  # |J|·sizes
+    rounded_terms: Tensor  # those whose rounding can explain a residual
+    is_steep: Tensor  # the rows whose slope does not last, as a logarithm's does not near 0
+
+
+def rounding_share(eps: float) -> float:
+    """The rounding tolerance of a row is this share of its terms."""
+    return SETTINGS.rounding if eps < 1e-10 else SETTINGS.rounding_in_float32
+
+
+def scaling_at(
+    mcp: MCP,
+    z: Tensor,
+    value: Tensor,
+    jacobian: Jacobian,
+    evaluate: Callable[[Tensor], Tensor] | None,
+) -> Scaling:
+    """size_i = |z_i| + floor·max(peers_i, natural_i).
+
+    The peers of a decision are those of the same member, and natural_j = 1 / Σ_i |J_ij|/terms_i.
+    `evaluate` gives the map at other points. An affine one needs none.
+    """
+    unknowns = mcp.unknowns
+    members = unknowns.members
+    units = jacobian.column_units(z)
+    # A member's decisions may be in unlike units, so take the less of both views.
+    peers = torch.minimum(members.inf_norm(z), units * members.inf_norm(z / units))
+    peers = peers.masked_fill_(unknowns.is_weight, 1.0)
+    peer_terms = jacobian.magnitudes(peers)
+    inverse_terms = (
+        (peer_terms + value.abs().nan_to_num_(0.0, 0.0)).reciprocal_().nan_to_num_(0.0, 0.0)
+    )
+    natural = (
+        jacobian.magnitudes(inverse_terms, transposed=True).reciprocal_().nan_to_num_(0.0, 0.0)
+    )
+    natural = torch.minimum(natural, mcp.upper - mcp.lower)
+    floor = SETTINGS.floor * torch.maximum(peers, natural)
+    sizes = z.abs().add_(floor)
+    terms = jacobian.magnitudes(sizes)
+    rounded_terms = terms.add(peer_terms, alpha=SETTINGS.shared_rounding)
+    if evaluate is None:
+        return Scaling(natural, sizes, terms, rounded_terms, torch.zeros_like(z, dtype=torch.bool))
+
+    gap = torch.minimum(z - mcp.lower, mcp.upper - z)
+    moves = floor * ((gap < floor) & unknowns.is_decision)
+    is_steep = _steep_rows(mcp, z, value, jacobian, evaluate, moves)
+    if is_steep.any():
+        reach = SETTINGS.share_of_gap / rounding_share(mcp.placement.eps) * gap
+        close = torch.minimum(z.abs() + SETTINGS.near_bound * gap, reach).minimum(sizes)
+        rounded_terms = torch.where(is_steep, jacobian.magnitudes(close), rounded_terms)
+    return Scaling(natural, sizes, terms, rounded_terms, is_steep)
+
+
+def _steep_rows(
+    mcp: MCP,
+    z: Tensor,
+    value: Tensor,
+    jacobian: Jacobian,
+    evaluate: Callable[[Tensor], Tensor],
+    moves: Tensor,
+) -> Tensor:
+    """Those that change by less than their slopes promise, when unknowns leave their bounds."""
+    if not moves.any():
+        return torch.zeros_like(z, dtype=torch.bool)
+    # Unlike lengths keep the moves from cancelling in a row.
+    lengths = (mcp.placement.random((1, mcp.size), "steep").sign() + 3) / 4
+    inwards = torch.where(z - mcp.lower < mcp.upper - z, lengths, -lengths)
+    move = mcp.within_rows((z + moves * inwards).clamp(mcp.lower, mcp.upper)) - z
+    change = evaluate(z + move) - value
+    promised = jacobian.magnitudes(move.abs())
+    rounding = 8 * mcp.placement.eps * (jacobian.magnitudes(z.abs()) + value.abs())
+    missed = (change - jacobian.times(move)).abs() - rounding
+    return (missed > SETTINGS.steep_miss * promised) & (change.abs() < promised)

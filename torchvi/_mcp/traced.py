@@ -1,0 +1,153 @@
+"""Traces a game's scenario, and tells the analyses what its inputs and outputs are."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._graph.chains import Output
+from .._graph.fidelity import agrees, is_close
+from .._graph.forms import to_numpy
+from .._graph.intervals import Interval
+from .._graph.kinks import with_primitives
+from .._graph.program import Program
+from .._graph.structure import Input, Source, Structure, analyse
+from .._graph.tracing import Unreadable, trace
+from .._noise.draws import Draws
+from .._runtime.vectors import padded
+from .domains import Domains
+from .packing import Part
+from .placement import Placement
+from .risk import averse_members
+from .scenario import Batch, Scenario
+
+
+class TracedGame:
+    """`program` is None if the game has no graph that agrees with its functions.
+
+    Then nothing is known of it: no kink is treated, no player is proved convex.
+    """
+
+    def __init__(self, placement: Placement, scenario: Scenario, domains: Domains) -> None:
+        self._placement = placement
+        self._scenario = scenario
+        self._domains = domains
+        self.program: Program | None = None
+        self.structure = Structure([], [], is_affine=False, is_ordinary=False)
+        self._versions: list[int] = []
+
+    def read(self) -> None:
+        placement = self._placement
+        batch = self._scenario.batch(placement.examples)
+        function = partial(self._scenario.terms, batch.caller)
+        first, second = (self.example(batch, index) for index in (0, -1))
+        try:
+            program = with_primitives(
+                trace(function, first, may_branch=placement.formulation.game.batched)
+            )
+            if agrees(program, function, second, variables=1):
+                self.structure = self._analysed(program, batch, first)
+                self.program = program
+                self._versions = program.versions()
+        except Unreadable:
+            return
+
+    def example(self, batch: Batch, index: int) -> list[Tensor]:
+        """The inputs of the first run and sample, or at −1, of the last, at another point."""
+        placement = self._placement
+        point = placement.trial
+        if index:
+            moves = placement.random((len(point),), "trace").to(point) / 20
+            point = placement.project(padded(point * (1 + moves), placement.start.shape[-1])[None])[
+                0
+            ]
+        local = self._scenario.in_first(point)
+        data = [leaf[index] for leaf in batch.caller.data]
+        return [local, local, *data, *(leaf[index, index] for leaf in batch.draws)]
+
+    def _analysed(self, program: Program, batch: Batch, example: list[Tensor]) -> Structure:
+        formulation = self._placement.formulation
+        players = formulation.game.players
+        outputs = [Output(False, name in formulation.risks) for name in players]
+        outputs += [Output(rows.constraint.equal, True) for rows in formulation.rows]
+        return analyse(
+            program,
+            [*self._decisions(example[0]), *self._data(batch, example[2:])],
+            outputs,
+            costs=len(players),
+            is_map=not formulation.game._has_costs,
+            labels=averse_members(formulation, self._scenario).numpy()
+            if formulation.risks
+            else None,
+        )
+
+    def _decisions(self, example: Tensor) -> list[Input]:
+        scenario = self._scenario
+        ends = (self._domains.lower, self._domains.upper)
+        bounds = Interval(*(to_numpy(scenario.in_first(end)) for end in ends))
+
+        def sources(who: Source, of_recourse: Source) -> np.ndarray:
+            def of(part: Part) -> int:
+                observed = Source.SCENARIO if part.bound.observes is not None else 0
+                return int(who | observed | (of_recourse if part.is_recourse else 0))
+
+            values = {name: list(map(of, parts)) for name, parts in scenario.parts.items()}
+            return scenario.by_part(values, torch.uint8).numpy()
+
+        own = Input(example, bounds, sources(Source.OWN, Source.RECOURSE))
+        return [own, Input(example, bounds, sources(Source.RIVALS, Source.RIVALS))]
+
+    def _data(self, batch: Batch, examples: list[Tensor]) -> list[Input]:
+        """Cases and scenarios have the ranges of their values. Noise can be anything."""
+        cases = len(batch.caller.data)
+        inputs = []
+        for place, leaf in enumerate([*batch.caller.data, *batch.draws]):
+            example = examples[place]
+            if place >= cases and self._placement.formulation.tree is None:
+                inputs.append(Input(example, Interval.filled(example.numel()), Source.SAMPLE))
+                continue
+            values = to_numpy(leaf).reshape(-1, max(example.numel(), 1))[:, : example.numel()]
+            known = Interval.of(values.min(0, initial=np.inf), values.max(0, initial=-np.inf))
+            source = Source(0) if place < cases else Source.SCENARIO
+            inputs.append(Input(example, known, source, bool(np.isinf(values).any())))
+        return inputs
+
+    @property
+    def convex_players(self) -> set[str]:
+        """Those whose cost and constraints are proved convex in their own decision."""
+        formulation = self._placement.formulation
+        # A batched cost can branch in ways that a trace does not show.
+        if not self.structure.is_ordinary or formulation.game.batched:
+            return set()
+        names = list(formulation.game.players)
+        owners = [*names, *(rows.constraint.owner for rows in formulation.rows)]
+        unproved = {
+            owner
+            for owner, proved in zip(owners, self.structure.is_convex, strict=True)
+            if not proved
+        }
+        return set() if None in unproved else set(names) - unproved
+
+    def still_holds(self, x: Tensor, draws: Draws) -> bool:
+        """Whether the graph gives the user's costs and constraints at the points `x`."""
+        if self.program is None:
+            return True
+        if self.program.versions() != self._versions:
+            return False
+        scenario = self._scenario
+        caller, draws = scenario.batch(draws)
+        local = (
+            x[:, : scenario.size]
+            if scenario.index is None
+            else x[:, scenario.index.to(x.device)].transpose(0, 1)
+        )
+
+        def values(function: Callable[..., list[Tensor]]) -> Tensor:
+            def joined(own: Tensor, *data: Tensor) -> Tensor:
+                return torch.cat(function(own, own, *data))
+
+            return caller.on_draws(joined, [local], draws, moved=scenario.index is not None)
+
+        return is_close(values(self.program), values(partial(scenario.terms, caller)))

@@ -1,0 +1,99 @@
+"""What the strategy remembers across its phases: the best point, and what would explain a failure."""
+
+import torch
+from torch import Tensor
+
+from ..._linear.system import System
+from ..._runtime.vectors import inf_norm
+from ..._sampled.diagnosis import unbounded
+from ..._sampled.problem import Problem
+from .. import formats
+from ..formats import Stateful
+from .phases import Trial
+from .settings import STRATEGY
+
+
+def has_run_away(problem: Problem, x: Tensor) -> Tensor:
+    cut = problem.layout.decisions
+    return inf_norm(x[:, :cut]) > STRATEGY.runaway * inf_norm(problem.start[:, :cut]).clamp(min=1)
+
+
+class Incumbent(Stateful):
+    """Each run's best point so far: by the error where there is one, and else by the residual.
+
+    `unknowns` go with it. They are those of the first system (False) or of the spare one (True).
+    """
+
+    RECORD = formats.INCUMBENT
+
+    def __init__(self, x: Tensor, unknowns: dict[bool, Tensor]) -> None:
+        self.x = x
+        self.unknowns = unknowns
+        self.error = self._residual = torch.full_like(x[:, :1], torch.inf)
+        self.solved = self.by_spare = torch.zeros_like(self.error, dtype=torch.bool)
+
+    def offer(
+        self, system: System, spare: bool, z: Tensor, error: Tensor, runs: Tensor, passed: Tensor
+    ) -> None:
+        x = system.mcp.defined_point(z)
+        residual = inf_norm(z - system.clamp(z - system.value(z))).to(error)
+        is_nearer = (
+            self.error.isinf() & (residual < self._residual) & ~has_run_away(system.problem, x)
+        )
+        is_better = runs & (passed | (error < self.error) | is_nearer) & inf_norm(x).isfinite()
+        self.x = torch.where(is_better, x, self.x)
+        self.error = torch.where(is_better, error, self.error)
+        self._residual = torch.where(is_better, residual, self._residual)
+        self.by_spare = torch.where(is_better, spare, self.by_spare)
+        self.solved = self.solved | passed
+        self.unknowns = {
+            **self.unknowns,
+            spare: torch.where(is_better, z, self.unknowns.get(spare, z)),
+        }
+
+    def move_to(self, x: Tensor) -> None:
+        self.x = x
+
+
+class Trouble(Stateful):
+    """Signs that a run has no solution. They count only once all its phases have failed."""
+
+    RECORD = formats.TROUBLE
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._grown = torch.zeros_like(problem.start)
+        self._broken = torch.zeros_like(problem.start[:, :1], dtype=torch.bool)
+        self._failure = ""
+        self.is_infeasible = False  # for all the runs
+
+    def note(self, system: System, trial: Trial, runs: Tensor) -> None:
+        x = trial.z[:, : self._grown.shape[-1]].to(self._grown)
+        is_far = runs & has_run_away(self._problem, x) & (inf_norm(x) > inf_norm(self._grown))
+        if is_far.any():
+            # Far from a solution, a monotone map pushes back.
+            pushes = (system.value(trial.z) * trial.z * system.unknowns.is_decision).sum(
+                -1, keepdim=True
+            )
+            self._grown = torch.where(is_far & (pushes < 0), x, self._grown)
+        if trial.broken is not None and (broken := runs & trial.broken & ~is_far).any():
+            self.note_failure(broken, trial.failure)
+
+    def note_failure(self, runs: Tensor, failure: str) -> None:
+        self._broken = self._broken | runs
+        self._failure = failure
+
+    def note_contradiction(self, failure: str) -> None:
+        self.is_infeasible = True
+        self._failure = failure
+
+    def explanation(self, hopeless: Tensor) -> tuple[Tensor, str]:
+        """The runs among these that seem to have no solution, and why."""
+        if self.is_infeasible:
+            return torch.ones_like(hopeless), self._failure
+        broken = hopeless & self._broken
+        gone = hopeless & has_run_away(self._problem, self._grown)
+        if not gone.any():
+            return broken, self._failure if broken.any() else ""
+        sizes = self._grown[int(gone.int().argmax()), : self._problem.layout.decisions].abs()
+        return gone | broken, unbounded(self._problem, int(sizes.argmax()), float(sizes.max()))

@@ -1,0 +1,71 @@
+"""Solutions of the problem's linear model near a given point."""
+
+import torch
+from torch import Tensor
+
+from ..._linear.system import LinearModel, Proximal, System
+from ..._linear.systems import Systems
+from ..._mcp.mcp import Data
+from ..._noise.draws import Draws
+from ..._runtime.vectors import finite, positive_or
+from ..._sampled.problem import Problem
+from .active_set import Polished, polish
+from .phases import solve_aside
+from .settings import ACTIVE_SET
+
+
+def newton_point(system: System, z: Tensor, working: Tensor) -> Polished:
+    """The solution of the model at `z`, bounds included."""
+    model = LinearModel(system, z)
+    most = ACTIVE_SET.patience if system.is_iterative else ACTIVE_SET.most_steps_if_simple
+    found = polish(model, z, working, most=most)
+    working = working & ~found.is_close(system)
+    if system.is_iterative or system.mcp.domains.opaque or not working.any():
+        return found
+    return found.or_better(solve_aside(model, z, working))
+
+
+def with_multipliers(system: System, z: Tensor, working: Tensor) -> Tensor:
+    """`z` with the multipliers and weights that suit its decisions, if those are near a solution.
+
+    They are those of one proximal step, which stays near among many solutions.
+    """
+    unknowns = system.unknowns
+    if system.mcp.domains.opaque:
+        # Robinson's unknown is the point before its projection.
+        return z - finite(system.mcp.gamma * system.value(z)) * working
+    if unknowns.size == unknowns.decisions:
+        return z
+    model = LinearModel(system, z)
+    _, _, value, matrix, scaling = model.local(z)
+    sizes = positive_or(
+        unknowns.members.inf_norm(torch.maximum(scaling.sizes, scaling.natural)), 1.0
+    )
+    force = unknowns.members.inf_norm(matrix.magnitudes(sizes) + value.abs()).nan_to_num(0.0, 0.0)
+    pull = positive_or(force, 1.0) / sizes * unknowns.is_decision
+    found = solve_aside(Proximal(model, z, pull), z, working).z
+    return torch.where(working & ~unknowns.is_decision, found, z)
+
+
+class NewtonCorrection:
+    """For a first-order method: a small residual can hide a long way to go along a flat direction."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._space = problem.space
+        self._systems = Systems(problem)
+
+    def __call__(self, x: Tensor, pool: Draws, offset: Tensor, working: Tensor) -> Tensor:
+        """The move from `x` to Newton's point, or infinity where none is found."""
+        space = self._space
+        system = self._systems.untraced
+        if pool:
+            system = system.over(Data(pool, space.gather(offset)))
+        whole = space.gather(x)
+        z = system.mcp.embed(whole)
+        domains = system.mcp.domains
+        if domains.opaque or (domains.with_rows and not system.is_iterative):
+            z = with_multipliers(system, z, working)
+        found = newton_point(system, z, working)
+        move = space.local(system.mcp.point(found.z) - whole)
+        system.forget()
+        return torch.where(found.is_close(system), move, torch.inf)

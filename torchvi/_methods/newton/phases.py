@@ -1,0 +1,203 @@
+"""The ways that `auto` has to get near a solution. Each says when its point is worth a polish."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linear.system import LinearModel, System
+from ..._runtime.vectors import inf_norm, positive_or
+from .. import formats
+from ..formats import Stateful
+from . import averse, fischer, interior, start
+from .active_set import ActiveSet, Polished, polish
+from .directions import Iterate
+from .settings import PHASE
+
+
+class Trial(NamedTuple):
+    """Where a step has led. Masks are (runs, 1)."""
+
+    z: Tensor
+    is_ripe: Tensor  # worth a polish
+    is_over: Tensor  # the phase has no more to give
+    length: Tensor  # of the step
+    active: ActiveSet | None = None
+    reach: float = math.inf  # for the polish
+    steps: int = 1
+    broken: Tensor | None = None  # where the steps have led to an undefined cost
+    failure: str = ""
+
+
+class Phase(Stateful):
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def begin(self, z: Tensor) -> None:
+        raise NotImplementedError
+
+    def step(self, working: Tensor, most: int) -> Trial:
+        """Move the runs that are `working`, by at most `most` steps."""
+        raise NotImplementedError
+
+    def known_value(self) -> Tensor | None:
+        """The map at the present point, if the user's functions need not be called for it."""
+        return None
+
+
+class Warm(Phase):
+    """No step at all: a start that is near a solution needs only the polish."""
+
+    RECORD = formats.WARM
+
+    def __init__(self, system: System, *, is_trusted: bool = False) -> None:
+        super().__init__(system)
+        self._z = system.lower
+        self._reach = math.inf if is_trusted else PHASE.warm
+
+    def begin(self, z: Tensor) -> None:
+        self._z = z
+
+    def step(self, working: Tensor, most: int) -> Trial:
+        return Trial(self._z, working, working, torch.ones_like(self._z[:, :1]), reach=self._reach)
+
+
+class Patience(Stateful):
+    """Notes the runs in which none of some measures has halved for a while."""
+
+    RECORD = formats.PATIENCE
+
+    def __init__(self) -> None:
+        self._best: Tensor | float = math.inf
+        self._waited: Tensor | int = 0
+        self._age = 0
+
+    def is_spent(self, *measures: Tensor) -> Tensor:
+        values = torch.cat(measures, -1)
+        halved = values < self._best / 2
+        self._best = torch.where(halved, values, self._best)
+        self._waited = torch.where(halved.any(-1, keepdim=True), 0, self._waited + 1)
+        self._age += 1
+        is_old = self._age >= PHASE.most_steps
+        return (self._waited > PHASE.patience) | is_old | ~inf_norm(values).isfinite()
+
+    def forget(self, runs: Tensor) -> None:
+        self._best = torch.where(runs, torch.inf, self._best)
+
+
+class Interior(Phase):
+    """With `on_model`, an affine map is a matrix and a vector, which stand in for the user's code."""
+
+    RECORD = formats.INTERIOR
+
+    def __init__(
+        self, system: System, *, on_model: bool = False, retreats: int = PHASE.most_retreats
+    ) -> None:
+        super().__init__(system)
+        self._most_retreats = retreats
+        self._on_model = on_model and system.is_affine
+        self._stepped = system
+        self._first = system.lower
+        self._iterate: list[Tensor] = []
+        self._patience = Patience()
+        # By run: the μ at which the next polish is due, the polishes so far, the short steps in a
+        # row, the retreats from the bounds, and the steps for which a polish has been put off.
+        self._due = self._tries = self._cramped = self._retreats = self._waited = system.lower
+
+    def begin(self, z: Tensor) -> None:
+        self._first = start.first_point(self.system, z)
+        self._build_model()
+        begin = averse.begin if self.system.unknowns.of_risk.any() else start.begin
+        self._iterate = list(begin(self._stepped, self._first))
+        self._tries = self._cramped = self._retreats = self._waited = torch.zeros_like(z[:, :1])
+        self._due = self._tries + torch.inf
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._stepped = self.system
+
+    def _build_model(self) -> None:
+        if self._on_model and self._stepped is self.system:
+            with self.system.problem.work.uncounted():
+                self._stepped = LinearModel(self.system, self._first)
+
+    def known_value(self) -> Tensor | None:
+        return self._stepped.value(self._iterate[0]) if self._stepped.is_model else None
+
+    def step(self, working: Tensor, most: int) -> Trial:
+        self._build_model()
+        waiting = working & (self._waited > 0)
+        working = working & ~waiting
+        progress = interior.step(self._stepped, Iterate(*self._iterate), working)
+        retreating = self._retreat_if_cramped(progress, working)
+
+        # The accuracy stops at rounding, while μ goes on to sort out the smallest unknowns.
+        measure = positive_or(progress.mu, progress.accuracy)
+        is_close = progress.accuracy < (
+            PHASE.ripe if self.system.eps < 1e-10 else PHASE.ripe_in_float32
+        )
+        is_ripe = working & is_close & (measure <= self._due)
+        self._due = torch.where(is_ripe, measure / PHASE.riper, self._due)
+        self._tries = self._tries + is_ripe
+        is_stuck = self._patience.is_spent(progress.mu, progress.residual) | (progress.length == 0)
+        self._patience.forget(retreating)
+        is_over = working & (is_stuck | (self._tries >= PHASE.most_tries) | (measure == 0))
+        is_ripe = ((is_ripe | is_over) & ~progress.is_inexact) | waiting
+        is_over = is_over | (progress.is_inexact & working)
+        if (progress.is_inexact & working).any():
+            self.system.jacobians.check_memory()
+
+        others_go_on = (working & ~is_ripe & ~is_over).any() & ~is_over.any()
+        waits = others_go_on & (self._waited.max() < PHASE.most_waited)
+        self._waited = (self._waited + 1) * (is_ripe & waits)
+        return Trial(
+            progress.iterate.z, is_ripe & ~waits, is_over, progress.length, progress.active
+        )
+
+    def _retreat_if_cramped(self, progress: interior.Progress, working: Tensor) -> Tensor:
+        """Take over the new iterate, or one further inside. Gives the runs that retreat."""
+        self._cramped = (self._cramped + 1) * (progress.room < PHASE.short)
+        may_retreat = (self._retreats < self._most_retreats) & (self._tries == 0)
+        retreating = working & (self._cramped >= 2) & may_retreat
+        iterate = progress.iterate
+        if retreating.any():
+            iterate = start.further_inside(self._stepped, iterate, retreating)
+            self._cramped = self._cramped * ~retreating
+            self._retreats = self._retreats + retreating
+        self._iterate = list(iterate)
+        return retreating
+
+
+class LeastSquares(Phase):
+    RECORD = formats.LEAST_SQUARES
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._fit: list[Tensor] = []
+        self._patience = Patience()
+
+    def begin(self, z: Tensor) -> None:
+        self._fit = list(fischer.begin(self.system, start.first_point(self.system, z)))
+
+    def step(self, working: Tensor, most: int) -> Trial:
+        before = fischer.Fit(*self._fit)
+        fit = fischer.step(self.system, before, working)
+        self._fit = list(fit)
+        moved = inf_norm((fit.z - before.z) / fit.columns)
+        is_still = moved <= 10 * self.system.eps * inf_norm(fit.z / fit.columns)
+        is_over = self._patience.is_spent(fit.misfit) | is_still
+        return Trial(self.system.clamp(fit.z), is_over, is_over, 1 / (1 + fit.damping))
+
+
+def solve_aside(system: System, z: Tensor, working: Tensor, *, on_model: bool = False) -> Polished:
+    """Interior steps and polishes in one go, for the problems that serve a larger one."""
+    phase = Interior(system, on_model=on_model)
+    phase.begin(z)
+    best = Polished.not_yet(z)
+    while working.any():
+        trial = phase.step(working, 1)
+        if (is_ripe := working & trial.is_ripe).any():
+            best = best.or_better(polish(system, trial.z, is_ripe, trial.active))
+        working = working & ~trial.is_over & ~(best.residual <= system.rounding)
+    return best

@@ -1,0 +1,148 @@
+"""The constants of Newton's methods: one record for each algorithm, with the reasons."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class StartSettings:
+    """The first interior iterate."""
+
+    # A decision starts this share of its member's size off its bounds...
+    margin: float = 0.1
+    # ...times the first of these at which the map is defined.
+    margin_shares: tuple[float, ...] = (1.0, 1e-2, 1e-4, 1e-8)
+    # A point within the sets' rows is the mean of so many alternating projections.
+    projections: int = 3
+    # The first move solves the linear model with a unit barrier, and this shift for free unknowns.
+    shift: float = 1e-8
+    # It is cut to the first of these shares at which the model holds...
+    move_shares: tuple[float, ...] = (1.0, 1e-1, 1e-2, 1e-4, 1e-6)
+    # ...which it does if it misses the map's change by at most this share.
+    linear_miss: float = 0.1
+    # A bound or a force beyond this multiple of the usual ones stands for infinity.
+    outlier: float = 1e3
+    # A constraint with this multiple of the usual slack keeps it, and its multiplier starts small.
+    slack: float = 10.0
+    # A retreat goes this many times as far inside as the median unknown is.
+    retreat: float = 10.0
+    # On the path, a scenario's cost is off by μ for each of its bounds. A risk weight's barrier is
+    # this multiple of that. With much less, the weights follow an order that is not yet known; with
+    # much more, they move only when the rest has settled.
+    risk_softness: float = 0.3
+
+
+@dataclass(frozen=True)
+class InteriorSettings:
+    """One step of Mehrotra's predictor and corrector."""
+
+    # A step stops this share of the way to the nearest bound.
+    to_boundary: float = 0.995
+    # Keeps the matrix regular where rows repeat or solutions are many, as a share of a likely pivot.
+    shift: float = 1e-12
+    # The share of its residual that a solve may leave, and the share at which GMRES has failed.
+    accuracy: float = 1e-4
+    inexact: float = 1e-3
+    # A direction that the bounds cut to less than this share gets up to so many corrections.
+    well_centred: float = 0.7
+    corrections: int = 2
+    # Each aims at this multiple of the length, plus this; and is kept if it gains this factor.
+    bolder_by_factor: float = 1.5
+    bolder_by_length: float = 0.2
+    least_gain: float = 1.02
+    # It pulls back the products that are off their mean by more than this factor.
+    product_spread: float = 10.0
+    # The line search takes a step that lowers the residual by this share of its length...
+    sufficient_decrease: float = 0.1
+    # ...or whose linear model misses by less than this share of the residual, or of the step.
+    model_miss: float = 0.5
+    # It cuts at most so often, each time to a share between these.
+    cuts: int = 40
+    cut_range: tuple[float, float] = (0.1, 0.5)
+    # A step that it cuts to less than this share calls for damping, by this share of what would
+    # have made the step a full one. A full step divides the damping by this.
+    damped_below: float = 0.03
+    damping_share: float = 0.3
+    damping_decay: float = 5.0
+
+
+@dataclass(frozen=True)
+class ActiveSetSettings:
+    """Newton's method on the active set."""
+
+    # At a multiple root, as of (x − 1)⁴, a step gains only a constant factor, so many are allowed
+    # while they keep closing in. At a simple root, few are.
+    most_steps: int = 120
+    most_steps_if_simple: int = 12
+    # The steps are closing in while each is between these shares of the one before.
+    closing: tuple[float, float] = (0.3, 0.95)
+    # It gives up after so many steps that do not halve the residual.
+    patience: int = 3
+    # The shift starts at √eps. It falls by this factor, down to this, after a step that gains less.
+    shift_decay: float = 1e-3
+    least_shift: float = 1e-14
+    # A step that cancels all but this share of an unknown's distance to a bound, or to 0, ends there.
+    cancelled: float = 1e-7
+    # A member that is this share of its start, or of 1, may be on its way to a solution at zero.
+    vanished: float = 1e-5
+    # It stops at so many roundings. Among many rows, some always show a few.
+    roundings: float = 1 / 8
+    roundings_if_large: float = 4
+    large: int = 2000
+    # For the mean of a sample, eps to this power will do.
+    rough: float = 0.6
+
+
+@dataclass(frozen=True)
+class LeastSquaresSettings:
+    """Levenberg and Marquardt's method."""
+
+    first_damping: float = 1e-2
+    # The damping grows by this factor after a failure, and falls by it after a success.
+    damping_factor: float = 8.0
+    tries: int = 12
+    # It needs a dense matrix, and so takes at most this many unknowns.
+    most_unknowns: int = 600
+
+
+@dataclass(frozen=True)
+class PhaseSettings:
+    """When a phase asks for a polish, and when it ends."""
+
+    # The accuracy at which to polish first, in float64 and in float32...
+    ripe: float = 1e-8
+    ripe_in_float32: float = 1e-4
+    # ...and the factor by which μ must fall before the next of at most so many tries.
+    riper: float = 100.0
+    most_tries: int = 12
+    # A polish costs as much for one run as for all, so a ripe run waits so many steps for the others.
+    most_waited: int = 8
+    # A phase ends after so many steps, or after so many that halve nothing.
+    most_steps: int = 200
+    patience: int = 25
+    # After two steps that the bounds cut to this length, go further inside, at most so many times.
+    short: float = 0.1
+    most_retreats: int = 5
+    # A start counts as warm if Newton's step moves no member by more than this share of its size.
+    warm: float = 0.1
+
+
+@dataclass(frozen=True)
+class StrategySettings:
+    """The order of the phases."""
+
+    # Other starts lie at these multiples of a member's size. A large game gets only the first.
+    scatter: tuple[float, ...] = (1.0, 10.0, 0.1, 1.0, 100.0, 0.01)
+    # Under this error a solution has been found, even if rounding keeps it from passing.
+    pinned: float = 0.1
+    # A solution that so often proves no better conditioned will not be so after more steps.
+    futile: int = 2
+    # A decision that has outgrown its start, or 1, by this factor is running away.
+    runaway: float = 1e8
+
+
+START = StartSettings()
+INTERIOR = InteriorSettings()
+ACTIVE_SET = ActiveSetSettings()
+LEAST_SQUARES = LeastSquaresSettings()
+PHASE = PhaseSettings()
+STRATEGY = StrategySettings()

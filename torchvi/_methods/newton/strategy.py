@@ -1,0 +1,298 @@
+"""`auto`'s strategy: a warm start, interior steps, and then the fallbacks in turn.
+
+Each phase brings the point near a solution, a polish takes it the rest of the way, and the judge
+says whether it will do. All runs are in one phase, which ends when each is solved or has used it up.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linear.system import KKTSystem, System
+from ..._mcp.mcp import Data
+from ..._runtime import memory
+from ..._runtime.vectors import inf_norm, positive_or
+from .. import formats
+from ..base import Flaw, Judge, Judgement
+from ..formats import Stateful
+from .active_set import polish
+from .first_order import FirstOrder
+from .incumbent import Incumbent, Trouble
+from .phases import Interior, LeastSquares, Phase, Trial, Warm
+from .settings import LEAST_SQUARES, STRATEGY
+
+
+class Kind(Enum):
+    WARM = auto()
+    MAIN = auto()  # interior steps, on the linear model if the map is affine
+    INTERIOR = auto()
+    SQUARES = auto()
+    FIRST_ORDER = auto()
+    ESCAPE = auto()  # first-order steps, only from where a flaw has pointed
+
+
+class Attempt(NamedTuple):
+    kind: Kind
+    spare: bool = False  # whether it works on the spare system
+    scatter: float = 0.0  # how far its start is from the given one, in sizes of a member
+    if_small: bool = False  # whether a large game skips it
+
+
+_FIRST = (Attempt(Kind.WARM), Attempt(Kind.MAIN), Attempt(Kind.INTERIOR, spare=True))
+# A checkpoint holds an index into this.
+ATTEMPTS = (
+    *_FIRST,
+    Attempt(Kind.FIRST_ORDER),
+    Attempt(Kind.SQUARES),
+    Attempt(Kind.SQUARES, spare=True),
+    *(
+        Attempt(kind, index % 2 == 1, scatter, if_small=index > 0)
+        for index, scatter in enumerate(STRATEGY.scatter)
+        for kind in (Kind.INTERIOR, Kind.SQUARES, Kind.ESCAPE)
+    ),
+)
+
+# Judges polished unknowns of the first system or the spare one, for the runs of a mask.
+Appraise = Callable[[System, bool, Tensor, Tensor], Judgement]
+
+
+class Strategy(Stateful):
+    """`best` has each run's answer so far, and `shown` is the point that readings show.
+
+    Masks are (runs, 1). Once `spare` is set, every phase works on the spare system.
+    """
+
+    RECORD = formats.STRATEGY
+
+    def __init__(self, judge: Judge, appraise: Appraise) -> None:
+        self._judge = judge
+        self._appraise = appraise
+        self._problem = judge.systems.problem
+        self._data: Data | None = None
+        self.spare = False
+        self.restart(self._problem.start)
+
+    def use(self, data: Data) -> None:
+        """Work on the mean over these samples."""
+        self._data = data
+
+    def restart(
+        self,
+        x: Tensor,
+        z: Tensor | None = None,
+        *,
+        is_trusted: bool = False,
+        with_fallbacks: bool = True,
+        ended: Tensor | None = None,
+    ) -> None:
+        """Begin at `x`, whose unknowns are `z`. A trusted start is polished however far it is."""
+        self._index = 0
+        self._last = len(ATTEMPTS if with_fallbacks else _FIRST)
+        self._is_trusted = is_trusted
+        self._phase: Phase | None = None
+        self.origin = self.shown = x
+        self.best = Incumbent(x, {} if z is None else {self.spare: z})
+        self.trouble = Trouble(self._problem)
+        self.length = torch.ones_like(x[:, :1])
+        self._spent = torch.zeros_like(self.best.solved)
+        self._futile = torch.zeros_like(self.length)
+        self.ended = self._spent if ended is None else ended
+        # Where the next phase begins, for the runs in which the judge has found a better point.
+        self._escape = torch.full_like(x, torch.nan)
+        self._shown_value: Tensor | None = None
+
+    def end(self, runs: Tensor) -> None:
+        self.ended = self.ended | runs
+
+    def move_to(self, x: Tensor) -> None:
+        """Take `x` as the answer."""
+        self.best.move_to(x)
+        self.shown = x
+
+    def keep_to_spare(self) -> None:
+        self.spare = True
+
+    @property
+    def is_over(self) -> bool:
+        return bool(self.ended.all())
+
+    def system(self, spare: bool) -> KKTSystem:
+        system = self._judge.systems.get(spare)
+        return system if self._data is None else system.over(self._data)
+
+    def advance(self, most: int) -> int:
+        """Take one step, or one round of at most `most` first-order ones. Gives their number."""
+        if self.is_over:
+            return 0
+        if self._phase is None:
+            self._phase = self._new_phase()
+            self._phase.begin(self._start(self._phase.system))
+        system = self._phase.system
+        working = ~self.ended & ~self._spent
+        memory.release(self.shown.numel())
+        trial = self._phase.step(working, most)
+        self.length = torch.where(working, trial.length.to(self.length), self.length)
+        if (working & trial.is_ripe).any():
+            self._finish(system, trial, working & trial.is_ripe)
+        self._show(self._phase, trial, working)
+        self._spent = self._spent | (working & trial.is_over) | (self._futile >= STRATEGY.futile)
+        if (self.ended | self._spent).all():
+            self._next_phase()
+        return trial.steps
+
+    def _finish(self, system: System, trial: Trial, ripe: Tensor) -> None:
+        """Polish the trial, and have it judged if that has worked."""
+        found = polish(
+            system, trial.z, ripe, trial.active, reach=trial.reach, roughly=self._problem.noisy
+        )
+        is_close = ripe & found.is_close(system)
+        z = torch.where(is_close, found.z, trial.z)
+        error = torch.full_like(self.length, torch.inf)
+        passed = stays = torch.zeros_like(ripe)
+        if is_close.any():
+            memory.release(z.numel())
+            verdict = self._appraise(system, self._is_on_spare, found.z, is_close)
+            is_flawed = is_close & (verdict.flaw != Flaw.NONE)
+            passed = is_close & verdict.passed
+            error = torch.where(is_close & ~is_flawed, verdict.error.to(error), error)
+            self._escape = torch.where(is_flawed, verdict.escape, self._escape)
+            if self._attempt.kind is Kind.WARM and is_flawed.any():
+                # Whoever starts on a saddle has asked about that point.
+                is_still = inf_norm(system.mcp.point(z) - self.origin) == 0
+                stays = is_flawed & (verdict.flaw == Flaw.SADDLE) & is_still
+        self._futile = self._futile + (error.isfinite() & (error > self.best.error / 2))
+        self.best.offer(system, self._is_on_spare, z, error, ripe, passed)
+        self.end(passed | stays)
+        if not self._attempt.scatter:
+            self.trouble.note(system, trial, ripe & ~passed)
+
+    # The order of the phases.
+
+    @property
+    def _attempt(self) -> Attempt:
+        return ATTEMPTS[self._index]
+
+    @property
+    def _is_on_spare(self) -> bool:
+        return self.spare or (self._attempt.spare and self._judge.systems.has_spare)
+
+    def _new_phase(self) -> Phase:
+        kind = self._attempt.kind
+        system = self.system(self._is_on_spare)
+        if kind is Kind.WARM:
+            return Warm(system, is_trusted=self._is_trusted)
+        if kind is Kind.MAIN and self._problem.is_averse:
+            # Going further inside upsets the risk measures' weights, so the first try does not.
+            return Interior(system, retreats=0)
+        if kind in (Kind.MAIN, Kind.INTERIOR):
+            return Interior(system, on_model=kind is Kind.MAIN)
+        return LeastSquares(system) if kind is Kind.SQUARES else FirstOrder(system)
+
+    def _start(self, system: System) -> Tensor:
+        problem = self._problem
+        attempt = self._attempt
+        x = self.origin
+        if attempt.kind is Kind.WARM and self.spare in self.best.unknowns:
+            return self.best.unknowns[self.spare]
+        if attempt.scatter:
+            size = positive_or(problem.space.members.inf_norm(x), 1.0).minimum(
+                problem.space.diameters
+            )
+            move = attempt.scatter * size * problem.probe(1, "start", self._index)[0]
+            x = problem.space.project(min(attempt.scatter, 1) * x + move)
+        elif attempt.kind is Kind.SQUARES and not attempt.spare:
+            x = self.best.x
+        x = torch.where(self._escape.isnan(), x, self._escape)
+        self._escape = torch.full_like(x, torch.nan)
+        return system.mcp.embed(x)
+
+    def _next_phase(self) -> None:
+        self._phase = None
+        self._spent = torch.zeros_like(self._spent)
+        self._futile = torch.zeros_like(self._futile)
+        if self.is_over:
+            return
+        if self._attempt.kind is Kind.MAIN:
+            self._seek_contradictions()
+        self._index += 1
+        while self._index < self._last and not self._applies(self._attempt):
+            self._index += 1
+        if self._index >= len(_FIRST):
+            self.end(self.best.error < STRATEGY.pinned)
+        if self._index >= self._last or self.trouble.is_infeasible:
+            self.end(torch.ones_like(self.ended))
+
+    def _applies(self, attempt: Attempt) -> bool:
+        systems = self._judge.systems
+        system = systems.get(self.spare)
+        if attempt.kind in (Kind.FIRST_ORDER, Kind.ESCAPE) and self._problem.is_averse:
+            return False
+        if attempt.kind is Kind.ESCAPE:
+            return bool((~self._escape[:, :1].isnan() & ~self.ended).any())
+        if attempt.kind is Kind.SQUARES and system.mcp.size > LEAST_SQUARES.most_unknowns:
+            return False
+        if attempt.scatter:
+            # On an affine map, interior steps soon forget where they began.
+            is_pointless = attempt.kind is Kind.INTERIOR and system.is_affine
+            return not is_pointless and (system.jacobians.is_small or not attempt.if_small)
+        # The second interior phase must differ from the first: in its system, its map or its retreats.
+        differs = (
+            (not self.spare and systems.has_spare) or system.is_affine or self._problem.is_averse
+        )
+        return attempt.kind is not Kind.INTERIOR or differs
+
+    def _seek_contradictions(self) -> None:
+        if not self._problem.has_own_rows:
+            if not self.best.error.isfinite().any() and (reason := self._judge.contradiction()):
+                self.trouble.note_contradiction(reason)
+            return
+        runs = torch.arange(len(self.ended), device=self.ended.device)[:, None]
+        for run in runs[self.best.error.isinf() & ~self.ended].tolist():
+            if reason := self._judge.contradiction(run):
+                self.trouble.note_failure(runs == run, reason)
+                self.end(runs == run)
+
+    def lost(self) -> tuple[Tensor, str]:
+        """The runs that have ended where there seems to be no solution, and why."""
+        return self.trouble.explanation(self.ended & self.best.error.isinf())
+
+    # What readings show.
+
+    def _show(self, phase: Phase, trial: Trial, working: Tensor) -> None:
+        """The main phase's iterate, while a run has nothing better."""
+        self.shown = self.best.x
+        self._shown_value = None
+        if self._attempt.kind is not Kind.MAIN:
+            return
+        mcp = phase.system.mcp
+        is_moving = working & ~self.ended & ~trial.is_over & self.best.error.isinf()
+        self.shown = torch.where(is_moving, mcp.point(trial.z, off_bounds=True), self.best.x)
+        if is_moving.all() and not (mcp.domains.opaque or mcp.domains.with_rows):
+            self._shown_value = phase.known_value()
+
+    def shown_value(self) -> Tensor:
+        """The map at the point that is shown. At a kink, that is the slope which its weight picks."""
+        if self._shown_value is not None and self._data is None:
+            return self._shown_value[:, : self.shown.shape[-1]].to(self.shown)
+        spare = bool(self.best.by_spare.any())
+        mcp = self.system(spare).mcp
+        z = mcp.embed(self.shown)
+        if spare in self.best.unknowns:
+            is_best = (self.shown == self.best.x).all(-1, keepdim=True) & (
+                self.best.by_spare == spare
+            )
+            z = torch.where(is_best, self.best.unknowns[spare], z)
+        return mcp.game_map(z)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "phase": self._phase and self._phase.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._shown_value = None
+        self._phase = None if state["phase"] is None else self._new_phase()
+        if self._phase is not None:
+            self._phase.load_state_dict(state["phase"])

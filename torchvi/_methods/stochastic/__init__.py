@@ -1,0 +1,1 @@
+"""Methods that step on samples: the paper's, extragradient, training, and growing averages."""

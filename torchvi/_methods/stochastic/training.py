@@ -1,0 +1,132 @@
+"""`auto` for networks, and for other games that Newton's steps do not suit.
+
+    y = Π(x − k·γ·F(x)/√v),   x ← Π(x − γ·F(y)/√v),
+
+with both values of the map from one batch. v is Adam's running mean of their squares, and the rate
+γ falls to zero with the budget. There is no momentum, which would feed a rotation.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._noise.draws import Draws
+from ..._runtime.control_flow import State
+from ..._sampled.problem import Problem
+from .. import formats
+from ..base import Budget, Judge
+from .lengths import Lengths
+from .streaming import SETTINGS as STREAMING
+from .streaming import Streaming
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    # The rate as a share of a decision's length, which for weights is their first size, and a floor.
+    rate: float = 0.02
+    least_weight_rate: float = 3e-3
+    # A decision is steady if it covers this share of the way that its steps could. Its rate then
+    # grows by this factor, up to these shares of its size.
+    steady: float = 0.5
+    growth: float = 1.5
+    fastest: float = 0.2
+    fastest_weights: float = 0.03
+    # How much of v each value of the map leaves.
+    memory: float = 0.99
+    # k grows until the look ahead changes the map by this share, which is what damps a rotation.
+    turn: float = 0.3
+    farthest: float = 30.0
+    adaptation: float = 0.05
+    # The samples of one step, if only the costs' values are known.
+    values_batch: int = 1024
+
+
+SETTINGS = TrainingSettings()
+
+
+class Training(Streaming):
+    RECORD = formats.TRAINING
+    stepsizes_are_fixed = False
+
+    def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
+        few = problem.game.batched or problem.networks or not problem.by_values
+        batch = problem.oracle.caller.batch or (problem.batch if few else SETTINGS.values_batch)
+        super().__init__(problem, budget, judge, batch=batch, checks=False)
+        self._lengths = Lengths(problem)
+        self.squares, self.rates, self.seen = torch.zeros_like(self.x), torch.zeros_like(self.x), 0
+        self.lookahead = torch.ones_like(self.failed, dtype=self.x.dtype)
+        self._least = (SETTINGS.rate * self._lengths.typical(self.x)).clamp(
+            min=SETTINGS.least_weight_rate
+        )
+        self.anchor = self.x
+        self._shared = problem.space.scaled_together
+
+    def move_to(self, x: Tensor) -> None:
+        self.x, self.finished = self.problem.space.local(x), False
+
+    def _review(self) -> None:
+        """A decision that keeps to one direction speeds up, and any other slows down."""
+        lengths, is_weight = self._lengths, self._lengths.is_weight
+        length = lengths.of(self.problem.space.members.inf_norm(self.x), self.progress())
+        steady = (
+            lengths.typical(self.x - self.anchor)
+            > SETTINGS.steady * STREAMING.review * self.stepsizes()
+        )
+        rates = torch.where(steady, self.rates * SETTINGS.growth, self.rates / SETTINGS.growth)
+        most = torch.where(
+            is_weight, SETTINGS.fastest_weights * lengths.typical(self.x), SETTINGS.fastest * length
+        )
+        rates = rates.minimum(most).maximum(
+            torch.where(is_weight, self._least, SETTINGS.rate * length)
+        )
+        self.rates = rates if self._shared is None else self._shared.mean(rates)
+        self.anchor = self.x
+
+    def _scaled(self, value: Tensor) -> Tensor:
+        """The stepsizes, once `value` has entered their scale."""
+        squares = value.square()
+        if self._shared is not None:
+            squares = self._shared.mean(squares)
+        self.seen += 1
+        self.squares = self.squares.lerp(
+            squares, (1 - SETTINGS.memory) / (1 - SETTINGS.memory**self.seen)
+        )
+        return self._steps()
+
+    def _steps(self) -> Tensor:
+        return self.rates / self.squares.sqrt().clamp_(min=torch.finfo(self.x.dtype).tiny ** 0.5)
+
+    def stepsizes(self) -> Tensor:
+        return self.rates * (1 - self.progress())
+
+    def _step(self, x: Tensor, draws: Draws, share: float) -> tuple[Tensor, Tensor]:
+        oracle, space = self.problem.oracle, self.problem.space
+        with oracle.caller.learning():
+            value = oracle(x, draws)
+        steps = self._scaled(value)
+        ahead = space.project(torch.addcmul(x, steps * value, self.lookahead, value=-share))
+        later = oracle(ahead, draws)
+        steps = self._scaled(later)
+        point = space.project(torch.addcmul(x, steps, later, value=-share))
+        # Over the coordinates that move, as a bound hides the rest of the map.
+        weights = steps * (ahead != x)
+        turn, size = space.total(weights * torch.stack([later - value, value]).square())
+        factor = (SETTINGS.turn**2 * size / turn).nan_to_num(1.0).clamp(1 / 16, 16) ** (
+            SETTINGS.adaptation / 2
+        )
+        self.lookahead = (self.lookahead * factor).clamp(1, SETTINGS.farthest)
+        return point, value
+
+    def _take_steps(self, first: int, count: int) -> list[State]:
+        trail: list[State] = []
+        x, total = self.x, self.total
+        if self.steps % STREAMING.review == 0 or not self.seen:
+            self._review()
+        for index in range(count):
+            x, value = self._step(x, self._batch_at(first + index), 1 - self.progress(index))
+            trail.append((x, total := total + value))
+        return trail
+
+    def _longest_piece(self) -> int:
+        return STREAMING.review - self.steps % STREAMING.review

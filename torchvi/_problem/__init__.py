@@ -1,1 +1,0 @@
-"""A game placed on a device: as a map with projections, and as one flat problem."""

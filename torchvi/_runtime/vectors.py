@@ -1,0 +1,39 @@
+"""Small operations on batches of vectors, which lie along the last axis."""
+
+import torch
+from torch import Tensor
+
+
+def largest(values: Tensor) -> Tensor:
+    """‖v‖∞ for each vector, with the axis kept and without a copy. NaN stays."""
+    least, most = torch.aminmax(values, dim=-1, keepdim=True)
+    return most.maximum(-least).abs()
+
+
+def inf_norm(values: Tensor) -> Tensor:
+    """As `largest`, with NaN counted as infinite."""
+    return largest(values).nan_to_num(torch.inf, torch.inf)
+
+
+def norm(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values, dim=-1, keepdim=True)
+
+
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """a / b, where nothing over nothing is 0."""
+    return torch.where(a == 0, 0.0, a / b)
+
+
+def finite(values: Tensor) -> Tensor:
+    """With 0 in place of what is NaN or infinite."""
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def positive_or(values: Tensor, otherwise: Tensor | float) -> Tensor:
+    """A size, or a stand-in for it where it is zero."""
+    return torch.where(values > 0, values, otherwise)
+
+
+def padded(values: Tensor, size: int) -> Tensor:
+    """With zeros at the end, up to this size."""
+    return torch.nn.functional.pad(values, (0, size - values.shape[-1]))

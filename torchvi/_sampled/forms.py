@@ -1,0 +1,270 @@
+"""Chooses the form in which a game is solved: on samples of its noise, or as a sum over scenarios."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._graph.kinks import KINKED_FUNCTIONS
+from .._mcp.constraints import NamedConstraint, constraints_of
+from .._mcp.examiner import Examiner
+from .._mcp.formulation import Formulation
+from .._mcp.points import packed_point
+from .._mcp.tree import Nodes, ScenarioTree, nodes_of
+from .._model.audit import Decisions
+from .._model.game import Game
+from .._model.recorder import Recorder
+from .._model.risk import LEAST_PROBABILITY
+from .._noise.nested import leaves, mapped, placed, rebuild
+from .._noise.scenarios import Scenarios
+from .._noise.smoothing import Smoothing
+from .._noise.source import parts_of_noise
+from .._runtime.team import Team
+from . import fitting
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class FormSettings:
+    # The scenarios that are drawn for recourse or risk, unless samples= says otherwise.
+    drawn: int = 1000
+    # A game that could be sampled instead is summed up to so many intermediate numbers. Kinks cost
+    # more, as each becomes an unknown.
+    summed: int = 2**25
+    summed_if_kinked: int = 2**22
+    # A game that cannot be sampled takes so many combinations of independent `Scenarios`.
+    combinations: int = 100_000
+    # Drawn scenarios must share each observation at least so often on average.
+    sharing: int = 5
+    # The samples that are drawn to try the constraints.
+    examined: int = 4
+
+
+SETTINGS = FormSettings()
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a solve's arguments ask of its problem."""
+
+    runs: int = 1  # in all, with the cases
+    seed: int = 0
+    smoothing: Smoothing | None = None
+    start: Mapping[str, Any] = field(default_factory=dict)
+    team: Team = field(default_factory=Team)
+    batch: int | None = None
+    by_values: bool = False
+    cases: Any = None  # nested tensors, whose first axis is the cases
+    method: str = "auto"
+    samples: int | None = None
+    may_sum: bool = True  # a resumed run that began by sampling goes on so
+    table: Any = None  # scenarios that were drawn before, (runs, samples, ...)
+
+    @property
+    def case_count(self) -> int:
+        return 1 if self.cases is None else len(leaves(self.cases)[0])
+
+    def each_runs_case(self, like: Tensor) -> Any:
+        copies = self.runs // self.case_count
+        return mapped(lambda leaf: torch.cat([placed(leaf, like)] * copies), self.cases)
+
+    def problem(
+        self,
+        game: Game,
+        like: Tensor,
+        formulation: Formulation | None = None,
+        recorder: Recorder | None = None,
+    ) -> Problem:
+        cases = mapped(Tensor.detach, self.each_runs_case(like))
+        tree = formulation.tree if formulation else None
+        start = packed_point(
+            formulation or Formulation(game, []), self.start, "start", self.runs, self.case_count
+        )
+        return Problem(
+            game,
+            like,
+            formulation=formulation,
+            recorder=recorder,
+            runs=self.runs,
+            seed=self.seed,
+            smoothing=self.smoothing,
+            start=start,
+            team=self.team,
+            batch=self.batch,
+            by_values=self.by_values,
+            cases=tree.for_runs(self.runs, cases) if tree else cases,
+        )
+
+
+def formulate(request: Request, game: Game, like: Tensor) -> Problem:
+    """Check the game on a sample or two, and then choose between drawing and summing."""
+    runs = -(-request.runs // request.team.ways("runs"))
+    fitting.check(fitting.unknowns(game, [], 1), runs, fitting.FIRST_ORDER, like, "Make it smaller")
+    count = _combinations(game.noise) if request.samples is None else None
+    wishes_sum = count is not None and request.may_sum and not _obstacle(request, game)
+    if game._is_plain:
+        checked = request.problem(game, like)
+        has_modules = any(player._module is not None for player in game.players.values())
+        if has_modules or not (wishes_sum and _is_cheap(checked, count)):
+            return checked
+    else:
+        first_case = mapped(itemgetter(slice(1)), request.cases)
+        alone = replace(request, runs=1, smoothing=None, start={}, team=Team(), cases=first_case)
+        checked = alone.problem(game, like, Formulation(game, []))
+    case = mapped(itemgetter(0), checked.cases)
+    samples = checked.sampler.examples(checked.batch if game.batched else SETTINGS.examined)
+    constraints = _examined(game, checked, samples, case)
+    need = _need(game, constraints)
+    if need and (obstacle := _obstacle(request, game)):
+        raise ValueError(
+            f"{need}, so the game is solved over all its scenarios at once. {obstacle}"
+        )
+
+    tree = None
+    if need or (wishes_sum and _is_cheap(checked, count)):
+        listed = count is not None and (
+            isinstance(game.noise, Scenarios) or count <= SETTINGS.combinations
+        )
+        scenarios = count if listed and count else request.samples or SETTINGS.drawn
+        remedy = f"It has {scenarios:,} scenarios; give fewer, or draw some with samples="
+        unknowns = fitting.unknowns(game, constraints, scenarios)
+        fitting.check(unknowns, runs, fitting.OVER_SCENARIOS, like, remedy)
+        tree = _listed(game.noise, like) if listed else _drawn(request, checked)
+        wanted = bool(checked.sampler.source and checked.sampler.source.wants_gradient)
+        tree = replace(tree, nodes=_nodes(game, tree, case), wants_gradient=wanted)
+        _check_prices(game, constraints)
+    example = samples if game.batched else mapped(itemgetter(0), samples)
+    return request.problem(
+        game, like, Formulation(game, constraints, tree, example), checked.recorder
+    )
+
+
+def _examined(game: Game, checked: Problem, samples: Any, case: Any) -> list[NamedConstraint]:
+    start = checked.start[0, : checked.layout.decisions]
+    move = checked.probe(1, "rules")[0, 0, : checked.layout.decisions]
+    starts = [start, start + (1 + start.abs()) * (move + 0.9)]
+    points = [checked.named(Decisions(checked.trial_point(each)), 0) for each in starts]
+    examiner = Examiner(game, points, samples, case, checked.recorder)
+    return [examiner.examined(constraint) for constraint in constraints_of(game)]
+
+
+def _need(game: Game, constraints: list[NamedConstraint]) -> str:
+    """Why sampling one draw at a time would not do, or ""."""
+    for name, player in game.players.items():
+        if any(bound.observes is not None for bound in player._variables.values()):
+            if game.noise is None:
+                raise ValueError(
+                    f"player {name!r} has a variable that observes the noise, but the game has "
+                    "none; pass noise=, such as Scenarios(data)"
+                )
+            return f"player {name!r} has a variable that observes the noise"
+        if game.noise is not None and player.risk and player.risk.weight:
+            return f"player {name!r} minimises {player.risk}"
+    return next(
+        (
+            f"{constraint.label} depends on the noise"
+            for constraint in constraints
+            if constraint.varies
+        ),
+        "",
+    )
+
+
+def _obstacle(request: Request, game: Game) -> str:
+    if request.method != "auto":
+        return f'The method {request.method} cannot do that; use method="auto"'
+    given = {
+        "smoothing=": request.smoothing is not None,
+        'gradient="values"': request.by_values,
+        "batched=True": game.batched,
+        "joint= (write it as constraints=)": game.joint is not None,
+    }
+    return next((f"That cannot be done with {name}" for name in given if given[name]), "")
+
+
+def _check_prices(game: Game, constraints: list[NamedConstraint]) -> None:
+    averse = [name for name, p in game.players.items() if p.risk and p.risk.weight]
+    for constraint in constraints if averse else ():
+        if constraint.owner is None and constraint.varies and constraint.risk is None:
+            raise ValueError(
+                f"{constraint.label} of the game has a price in each scenario, which would enter the "
+                f"risk measure of player {averse[0]!r}, which is not supported. Let a player "
+                "choose the price, as a recourse variable that minimises −price·(the constraint), "
+                "and write the payments into the costs"
+            )
+
+
+def _combinations(noise: Any) -> int | None:
+    tables = parts_of_noise(noise)
+    return math.prod(map(len, tables)) if all(isinstance(t, Scenarios) for t in tables) else None
+
+
+def _is_cheap(checked: Problem, count: int | None) -> bool:
+    most = (
+        SETTINGS.summed_if_kinked if checked.recorder.names & KINKED_FUNCTIONS else SETTINGS.summed
+    )
+    each = checked.recorder.elements + checked.sample_size + 1
+    return count is not None and not checked.networks and count * each <= most
+
+
+def _listed(noise: Any, like: Tensor) -> ScenarioTree:
+    """Every combination of the tables' rows, with the first table's changing slowest."""
+    tables = parts_of_noise(noise)
+    rows = torch.meshgrid([torch.arange(len(t), device="cpu") for t in tables], indexing="ij")
+    data = [
+        mapped(lambda leaf, at=at: placed(leaf[at.flatten()], like)[None], table.data)  # type: ignore[misc]
+        for table, at in zip(tables, rows, strict=True)
+    ]
+    even = [torch.ones(len(t), dtype=torch.float64, device="cpu") / len(t) for t in tables]
+    weights = (e if t.weights is None else t.weights for t, e in zip(tables, even, strict=True))
+    probabilities = reduce(torch.kron, weights)
+    probabilities = probabilities.clamp(min=LEAST_PROBABILITY * float(probabilities.max()))
+    return ScenarioTree(
+        rebuild(noise, iter(data)),
+        placed(probabilities, like),
+        False,
+        {},
+        labels=tables[0].labels if len(tables) == 1 else None,
+    )
+
+
+def _drawn(request: Request, checked: Problem) -> ScenarioTree:
+    count, runs = request.samples or SETTINGS.drawn, request.runs // request.case_count
+    if count < 2:
+        raise ValueError(f"samples={count} gives no standard error; draw at least 2 scenarios")
+    if request.table is not None:
+        table = mapped(lambda leaf: placed(leaf, checked.like), request.table)
+    else:
+        assert checked.sampler.source is not None
+        with checked.sampler.seeded("scenarios"):
+            drawn = checked.sampler.source.draw(runs * count)
+        table = mapped(lambda leaf: leaf.unflatten(0, (runs, count)), drawn)
+    if not all(leaf.isfinite().all() for leaf in leaves(table)):
+        raise ValueError("the noise gave a sample that is not finite")
+    return ScenarioTree(table, checked.like.new_full((count,), 1 / count), True, {})
+
+
+def _nodes(game: Game, tree: ScenarioTree, case: Any) -> dict[int, Nodes]:
+    nodes: dict[int, Nodes] = {}
+    for name, player in game.players.items():
+        for key, (*_, observes) in player._variables.items():
+            if not callable(observes) or id(observes) in nodes:
+                continue
+            try:
+                _, count = nodes[id(observes)] = nodes_of(observes, tree.table, case)
+            except Exception as error:
+                error.add_note(f"This was raised by observes= of {key!r} of player {name!r}.")
+                raise
+            if tree.is_drawn and count > max(1, tree.count // SETTINGS.sharing):
+                raise ValueError(
+                    f"the variable {key!r} of player {name!r} observes {count} different values in "
+                    f"{tree.count} drawn scenarios, so it would all but know the rest of the "
+                    "noise. Round the observation to a few values, raise samples=, or give the "
+                    "tree as Scenarios"
+                )
+    return nodes

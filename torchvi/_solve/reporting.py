@@ -1,0 +1,196 @@
+"""From the closing work to a `Result`: each run's status, and the words that explain it."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._methods.base import Flaw, Method, samples_used
+from .._noise.draws import length
+from .._sampled.diagnosis import BLOWN_UP, diagnose
+from . import presenting, wording
+from .history import History, residual_norms
+from .presenting import Axes, all_runs
+from .result import Result
+from .verdict import Conclusion
+
+
+class Status(IntEnum):
+    """From the best to the worst."""
+
+    CONVERGED = 0
+    BUDGET = 1
+    STALLED = 2
+    DIVERGED = 3
+
+
+STATUSES = tuple(status.name.lower() for status in Status)
+
+
+class _Grades(NamedTuple):
+    """Tensors are for this rank's runs."""
+
+    status: Tensor
+    errors: Tensor
+    stderr: Tensor
+    groups: int  # of samples, behind `stderr`
+    tolerance: float
+    failure: str
+    lacks_scenarios: bool  # whether more drawn scenarios are all that some run needs
+
+
+def report(
+    method: Method,
+    end: Conclusion,
+    history: History,
+    axes: Axes,
+    /,
+    *,
+    interrupted: bool,
+    **labels: Any,
+) -> Result:
+    problem = method.problem
+    team = problem.team
+    claim = end.claim
+    grades = _grades(method, end, history)
+    statuses = all_runs(problem, grades.status)[:, 0].tolist()
+    error = float(all_runs(problem, grades.errors).max())
+    message = _message(method, end, history, grades, Status(max(statuses)), error, interrupted)
+
+    x = problem.space.gather(claim.x)
+    shown = presenting.point(problem, all_runs(problem, x), end.risk_weights, axes)
+    spread = presenting.point(problem, all_runs(problem, grades.stderr), None, axes)
+    fresh = 0 if claim.counted else length(claim.fresh) * team.ways("samples")
+    fresh += problem.scenarios if problem.tree and problem.tree.is_drawn else 0
+    evaluations = int(team.agree([problem.work.evaluations])[0])
+    return Result(
+        **shown,
+        **presenting.setting(problem, x, axes),
+        stderr=spread["x"],
+        costs=axes.of({name: all_runs(problem, cost) for name, cost in end.costs.items()}),
+        prices_stderr=spread["prices"],
+        runs=axes.runs,
+        cases=axes.cases,
+        residual=float(all_runs(problem, residual_norms(problem, claim.x, end.value)).max()),
+        error=error,
+        status=STATUSES[max(statuses)],
+        message=message + wording.runs_concerned(statuses, axes),
+        warnings=end.warnings
+        + wording.unbounded_duals(shown["duals"] if problem.is_averse else {}),
+        steps=method.steps,
+        samples=samples_used(method) + fresh,
+        evaluations=evaluations * (1 if problem.tree else team.ways("samples")),
+        constants=dict(method.constants),
+        history={name: list(series) for name, series in history.series.items()},
+        run_status=axes.nested([STATUSES[status] for status in statuses]),
+        degrees_of_freedom=max(grades.groups - 1, 0),
+        **labels,
+    )
+
+
+def _grades(method: Method, end: Conclusion, history: History) -> _Grades:
+    """A run has converged only if its certificate has passed, and every check has been made."""
+    problem = method.problem
+    found = end.certificate
+    has_flaw = end.flaw > Flaw.NONE
+    errors = torch.full_like(end.flaw, torch.inf, dtype=end.value.dtype)
+    passed = torch.zeros_like(has_flaw)
+    stalled = has_flaw
+    if found is not None and end.complete:
+        errors = found.error
+        passed = found.passed & ~has_flaw
+        stalled = has_flaw | end.claim.stuck
+    failed, failure = _failures(method, end, passed, history)
+    if end.contradiction:
+        failed = torch.ones_like(failed)
+        failure = end.contradiction
+
+    if found is None:
+        stderr = problem.space.gather(
+            0 * end.value + (problem.space.diameters if problem.noisy else 0)
+        )
+        groups = 0
+    else:
+        stderr = found.stderr
+        groups = found.groups
+    tolerance = method.tolerance
+    lacks_scenarios = False
+    if end.sections is not None:
+        stderr, shares, groups, tolerance = end.sections
+        stalled = stalled & ~passed
+        lacks_scenarios = problem.team.any(passed & ~(shares <= tolerance))
+        passed = passed & (shares <= tolerance)
+        errors = torch.maximum(errors, shares)
+
+    status = torch.where(stalled, Status.STALLED, Status.BUDGET)
+    status = torch.where(failed, Status.DIVERGED, torch.where(passed, Status.CONVERGED, status))
+    errors = torch.where(failed | has_flaw, torch.inf, errors)
+    return _Grades(status, errors, stderr, groups, tolerance, failure, lacks_scenarios)
+
+
+def _message(
+    method: Method,
+    end: Conclusion,
+    history: History,
+    grades: _Grades,
+    worst: Status,
+    error: float,
+    interrupted: bool,
+) -> str:
+    """All the ranks have the same `worst`, and so meet in the same branch."""
+    problem = method.problem
+    if worst is Status.DIVERGED:
+        return next(filter(None, problem.team.collect(grades.failure)), "")
+    if worst is Status.CONVERGED:
+        tolerance = (
+            method.budget.last_tolerance(problem) if error > grades.tolerance else grades.tolerance
+        )
+        caveat = "" if end.sections is None else wording.drawn(problem.scenarios)
+        return f"The estimated relative error is under the tolerance {tolerance:g}.{caveat}"
+    if worst is Status.STALLED:
+        message = wording.why_stalled(
+            method, end.claim, int(all_runs(problem, end.flaw).max()), error
+        )
+        is_lost = (
+            (grades.status == Status.STALLED) & grades.errors.isinf() & (end.flaw == Flaw.NONE)
+        )
+        found = end.certificate
+        if (
+            problem.team.size == 1
+            and not problem.noisy
+            and found
+            and found.system
+            and is_lost.any()
+        ):
+            message += f" Farthest from balance is {found.worst_row(int(is_lost.int().argmax()))}."
+        return message
+    if interrupted:
+        return wording.INTERRUPTED
+    if grades.lacks_scenarios:
+        return wording.too_few_scenarios(problem.scenarios, error, grades.tolerance)
+    is_late = not (end.complete and (method.finished or method.steps_left() <= 0))
+    return wording.why_unfinished(method, history, late=is_late, rest=end.rest)
+
+
+def _failures(
+    method: Method, end: Conclusion, passed: Tensor, history: History
+) -> tuple[Tensor, str]:
+    """Some faults show only now: on fresh samples, in the costs, or as growth short of overflow."""
+    problem, x = method.problem, end.claim.x
+    symptom = problem.space.inf_norm(end.value)
+    for cost in end.costs.values():
+        symptom = symptom + 0 * cost.reshape(len(cost), -1).sum(1, keepdim=True)
+    first = next(iter(history.series["residual"]), torch.inf)
+    grown = problem.space.inf_norm(x) > BLOWN_UP * problem.space.inf_norm(problem.start).clamp(
+        min=1
+    )
+    exploding = grown & (residual_norms(problem, x, end.value) > BLOWN_UP * first)
+    if not method.stepsizes_are_fixed:
+        # Steps that follow the decision's size run away even down a constant slope.
+        exploding = grown & (problem.space.norm(end.value) > first / 2)
+    broken = (~symptom.isfinite() | (exploding & ~passed)) & ~method.failed
+    failure = method.failure
+    if broken.any() and not failure:
+        failure = diagnose(problem, method.steps, broken, x, end.value, end.claim.fresh)
+    return method.failed | broken, failure
