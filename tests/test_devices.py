@@ -58,7 +58,7 @@ def faults_of_steps(game, device):
     problem = Problem(game, torch.empty(0, device=device), runs=3, smoothing=vi.MSR(0.01))
     repeater, ratios = Repeater(problem, False), torch.ones_like(problem.start)
     paper = Scheduled(problem, Budget(), None, repeater, [Harmonic(1.0)], ratios)
-    descent = Descent(problem, repeater)
+    descent = Descent(problem, repeater, None)
 
     def steps():
         paper._load_block()

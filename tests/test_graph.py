@@ -18,7 +18,8 @@ from torchvi._graph.ranges import Ranges
 from torchvi._graph.reading import read
 from torchvi._graph.sparsity import SparseJacobian
 from torchvi._graph.structure import Input, Source, Treatment, analyse
-from torchvi._graph.tracing import Unreadable, trace
+from torchvi._graph.program import Unreadable
+from torchvi._graph.tracing import trace
 
 EVERY = AFFINE + SMOOTH + KINKED
 SEEDS = range(4)

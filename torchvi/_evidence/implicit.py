@@ -62,7 +62,7 @@ def check_supported(problem: Problem, traits: Traits, split: str | None) -> None
                 "a projection uses a tensor that requires a gradient, but sets are constants; "
                 "write that limit as a shared= constraint, or detach it"
             )
-    domains = {f"the domain of {name!r}": player._set for name, player in game.players.items()}
+    domains = {f"the domain of {block.name!r}": block.domain for block in problem.layout.players}
     for label, domain in {**domains, "the joint set": game._joint}.items():
         if domain is not None and domain._wants_gradient:
             raise ValueError(

@@ -25,7 +25,7 @@ from .forms import (
     to_numpy,
     widened,
 )
-from .tracing import Unreadable
+from .program import Unreadable
 
 
 @dataclass(frozen=True)

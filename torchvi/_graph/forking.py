@@ -10,9 +10,9 @@ from torch.fx import Node
 from .fidelity import agrees
 from .kinks import with_primitives
 from .primitives import PRIMITIVES, larger, piece
-from .program import Builder, Program
+from .program import Builder, Program, Unreadable
 from .reading import read
-from .tracing import Unreadable, trace
+from .tracing import trace
 
 
 def forked(

@@ -265,12 +265,16 @@ def _masked_fill(writer: _Writer, call: Arguments) -> Node | None:
 
 def _sign(writer: _Writer, call: Arguments) -> Node:
     x = call["self"]
-    positive = writer.kink(step, x, writer.add(aten.gt.Scalar, x, 0))
+    # The step is 1/2 at a tie, where the sign is 0.
+    plain = writer.times(writer.minus(writer.add(aten.sign.default, x), -1), 0.5)
+    positive = writer.kink(step, x, plain)
     return writer.minus(writer.times(positive, 2), 1)
 
 
 def _counted(writer: _Writer, call: Arguments) -> Node | None:
     """Arithmetic that turns a comparison into numbers, and so into a jump."""
+    if all(writer.gap(call.get(name)) is None for name in ("self", "other")):
+        return None
     dtype = writer.source.meta["val"].dtype
     is_cast = name_of(writer.source) == "_to_copy"
     if dtype == torch.bool or (is_cast and not dtype.is_floating_point):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import block_diag, coo_array, csr_array, identity, kron
+from scipy.sparse import block_diag, csr_array, identity, kron
 from torch import Tensor
 from torch.fx import Node
 from torch.fx.node import map_aggregate
@@ -225,15 +225,10 @@ def _pow(call: Call) -> csr_array | None:
 
 def _matrices(factor: Tensor, transposed: bool) -> list[csr_array]:
     """A constant factor of a product, as one sparse matrix or a batch of them."""
-    if factor.layout != torch.strided:
-        entries = factor.detach().cpu().to_sparse_coo().coalesce()
-        places = tuple(entries.indices().numpy())
-        matrices = [coo_array((to_numpy(entries.values()), places), tuple(factor.shape))]
-    elif factor.ndim == 1:
+    if factor.ndim == 1:
         return [csr_array(to_numpy(factor)[None])]
-    else:
-        check_entries(int(factor.count_nonzero()))
-        matrices = [csr_array(each) for each in to_numpy(factor).reshape(-1, *factor.shape[-2:])]
+    check_entries(int(factor.count_nonzero()))
+    matrices = [csr_array(each) for each in to_numpy(factor).reshape(-1, *factor.shape[-2:])]
     return [csr_array(each.T if transposed else each) for each in matrices]
 
 

@@ -25,7 +25,7 @@ def switch(gap: Tensor, condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def step(gap: Tensor, condition: Tensor) -> Tensor:
-    """The switch between 1 and 0."""
+    """The switch between 1 and 0. `condition` is its value, which also settles a tie."""
     return condition.to(gap.dtype)
 
 

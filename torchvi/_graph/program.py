@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,18 @@ from torch.fx import Graph, Node, map_arg
 
 # Gives a node's value, from the node and the values of its arguments.
 Apply = Callable[[Node, tuple[Any, ...], dict[str, Any]], Any]
+
+
+class Unreadable(Exception):
+    """The function has no graph, or none that is worth reading. It keeps the plain path."""
+
+
+class Example(NamedTuple):
+    """What a node's `meta["val"]` tells of its value."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+    layout: torch.layout = torch.strided
 
 
 def name_of(node: Node) -> str:

@@ -14,8 +14,7 @@ from scipy.sparse.linalg import splu
 from .._runtime.clock import interruptibly
 from .columns import product
 from .forms import Atom, Expressions, Kind, over_rows, reduce_entries, row_of_entry
-from .program import name_of
-from .tracing import Unreadable
+from .program import Unreadable, name_of
 
 
 @dataclass(frozen=True)

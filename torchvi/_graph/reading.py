@@ -21,11 +21,10 @@ from .columns import Columns, Rows, Symbolic, check_entries
 from .forms import ONE, Expressions, Kind, Operand, broadcast_index, widened
 from .linear import Call, numbered, shape_of
 from .primitives import larger, length, step, switch, top
-from .program import Program, call, is_pointwise, name_of
-from .tracing import Unreadable
+from .program import Program, Unreadable, call, is_pointwise, name_of
 
 _PRODUCTS = ("mm", "bmm", "mv", "dot")
-_ADDED_PRODUCTS = ("addmm", "addmv", "baddbmm", "_sparse_addmm")
+_ADDED_PRODUCTS = ("addmm", "addmv", "baddbmm")
 # Pointwise, though torch does not tag them so. A loss is so only if it is not reduced.
 _POINTWISE = frozenset(
     (

@@ -48,7 +48,7 @@ def switch(
 
 
 def step(gap: Tensor, condition: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-    return switch(gap, condition, gap.new_ones(()), gap.new_zeros(()), width)
+    return switch(gap, condition > 0, gap.new_ones(()), gap.new_zeros(()), width)
 
 
 ROUNDED: dict[Any, Callable[..., tuple[Tensor, Tensor]]] = {

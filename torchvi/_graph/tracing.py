@@ -4,14 +4,15 @@ import gc
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.fx import GraphModule, Node
 
 from .._runtime.clock import heed
-from .program import Builder, Program, name_of
+from .matrices import without_sparse_matrices
+from .program import Builder, Example, Program, Unreadable, name_of
 
 aten = torch.ops.aten
 
@@ -24,21 +25,10 @@ _STAND_INS: dict[Any, Any] = {
 _one_at_a_time = threading.RLock()
 
 
-class Unreadable(Exception):
-    """The function has no graph, or none that is worth reading. It keeps the plain path."""
-
-
-class Example(NamedTuple):
-    """What a node's `meta["val"]` tells of its value."""
-
-    shape: torch.Size
-    dtype: torch.dtype
-
-
 def trace(
     function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], *, may_branch: bool = False
 ) -> Program:
-    """The graph of `function`, without repeated steps or writes in place.
+    """The graph of `function`, without repeated steps, writes in place or sparse matrices.
 
     Code that runs under vmap can read the value of a captured tensor, but of no input. Code that
     `may_branch` could read either, and so is refused if it reads any.
@@ -47,7 +37,7 @@ def trace(
         module = _recorded(function, inputs, may_branch)
         if any(_writes_to_a_view(node) for node in module.graph.nodes):
             module = _recorded(torch.func.functionalize(module), inputs, may_branch)
-        return _simplified(module)
+        return without_sparse_matrices(_simplified(module))
     except MemoryError:
         raise
     except Exception as error:
@@ -89,7 +79,7 @@ def _lightly() -> Iterator[None]:
 
 
 def _example(value: Any, *args: Any, **kwargs: Any) -> Example | None:
-    return Example(value.shape, value.dtype) if isinstance(value, Tensor) else None
+    return Example(value.shape, value.dtype, value.layout) if isinstance(value, Tensor) else None
 
 
 def _set_example(proxy: Any, value: Any) -> Any:

@@ -16,6 +16,7 @@ from .dense import BalancedLU
 from .direct import DirectSolver, Factorise
 from .elimination import Elimination
 from .ordering import graph_of, ordering
+from .pivoted import pivoting_cost
 from .superlu import SuperLU, least_seconds
 
 
@@ -26,6 +27,10 @@ class AnalysisSettings:
     seconds_per_dense_entry: float = 3e-8
     # What runs on an accelerator is taken to be this much quicker than it is on the CPU.
     device_speedup: float = 10.0
+    # Pivoting mends a failed factorisation if it takes no more than this many times as long, or
+    # than this many seconds.
+    pivoting_factor: float = 30.0
+    pivoting_seconds: float = 2.0
 
 
 SETTINGS = AnalysisSettings()
@@ -64,6 +69,7 @@ class Analysis:
 
     def __init__(self, pattern: Pattern, runs: int, like: Tensor, team: Team) -> None:
         self.pattern = pattern
+        self._runs = runs
         self._like = like
         on_device: list[DirectSolver] = [Densified(pattern, runs, like)]
         if (found := partition(pattern, runs)) is not None:
@@ -84,6 +90,13 @@ class Analysis:
             if fitting
             else min(seconds, key=lambda s: s.bytes)
         )
+
+    @cached_property
+    def may_pivot(self) -> bool:
+        """Whether a sparse LU with row pivoting is affordable."""
+        seconds, size = pivoting_cost(self.pattern, self._runs)
+        allowed = max(SETTINGS.pivoting_factor * self.solver.seconds, SETTINGS.pivoting_seconds)
+        return seconds <= allowed and size <= self.free - self.solver.bytes
 
     @cached_property
     def diagonal(self) -> Tensor:

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._graph.tracing import Unreadable
+from .._graph.program import Unreadable
 from .._mcp.assembly import Assembly
 from .._mcp.derivative import (
     Derivative,

@@ -1,7 +1,6 @@
 """The order in which to eliminate a sparse matrix's unknowns, and the fill that it makes.
 
-Pivots are taken on the diagonal, so both depend only on the symmetric pattern. The fill is counted
-before any of it is made.
+Both depend on the pattern alone, so the fill is counted before any of it is made.
 """
 
 from dataclasses import dataclass
@@ -34,10 +33,14 @@ class Ordering(NamedTuple):
     updates: float  # the multiplications of an LU factorisation
 
 
+def _marks(pattern: Pattern) -> csr_array:
+    marks = np.ones(len(pattern.columns), np.int8)
+    return csr_array((marks, pattern.columns, pattern.starts), (pattern.size, pattern.size))
+
+
 def graph_of(pattern: Pattern) -> csr_array:
     """The symmetric pattern, with its diagonal."""
-    marks = np.ones(len(pattern.columns), np.int8)
-    matrix = csr_array((marks, pattern.columns, pattern.starts), (pattern.size, pattern.size))
+    matrix = _marks(pattern)
     return csr_array(matrix + matrix.T)
 
 
@@ -47,25 +50,44 @@ def dense_rows(degrees: np.ndarray) -> np.ndarray:
 
 
 def ordering(graph: csr_array) -> Ordering:
+    """By minimum degree, for pivots on the diagonal."""
     is_dense = dense_rows(np.diff(graph.indptr))
     sparse = np.flatnonzero(~is_dense)
-    inner = interruptibly(lambda: _minimum_degree(graph[sparse][:, sparse]))
+    inner = interruptibly(lambda: _order_by("MMD_AT_PLUS_A", graph[sparse][:, sparse]))
     order = np.r_[sparse[inner], np.flatnonzero(is_dense)]
-    counts = column_counts(csr_array(graph[order][:, order])).astype(float)
+    return _counted(order, csr_array(graph[order][:, order]))
+
+
+def ordering_for_pivots(pattern: Pattern) -> Ordering:
+    """By COLAMD, with the fill of AᵀA. A dense row has small entries, and so is chosen last."""
+    matrix = _marks(pattern)
+    order = interruptibly(lambda: _order_by("COLAMD", matrix))
+    rank = np.argsort(order)[pattern.columns]
+    # A row joins all its columns in AᵀA. Joining each to its first one makes the same fill.
+    lengths = np.diff(pattern.starts)
+    first = np.minimum.reduceat(rank, pattern.starts[:-1]).repeat(lengths)
+    kept = ~dense_rows(lengths).repeat(lengths)
+    stars = csr_array((np.ones(kept.sum(), bool), (rank[kept], first[kept])), matrix.shape)
+    return _counted(order, csr_array(stars + identity(pattern.size, bool)))
+
+
+def _counted(order: np.ndarray, graph: csr_array) -> Ordering:
+    """`graph` is in that order. Its lower triangle will do."""
+    counts = column_counts(graph).astype(float)
     return Ordering(order, counts.sum(), np.square(counts).sum())
 
 
-def _minimum_degree(graph: csr_array) -> np.ndarray:
-    """SuperLU's ordering. It comes with an incomplete factorisation, which here drops everything."""
+def _order_by(method: str, graph: csr_array) -> np.ndarray:
+    """One of SuperLU's orderings. It comes with an incomplete factorisation, which drops all."""
     size = graph.shape[0]
     matrix = (graph.astype(float) + 1e9 * identity(size, format="csr")).tocsc()
     options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
     with short_of_memory("ordering the Jacobian"):
         factors = spilu(
             matrix,
-            0.5,
-            1,
-            permc_spec="MMD_AT_PLUS_A",
+            drop_tol=0.5,
+            fill_factor=1,
+            permc_spec=method,
             diag_pivot_thresh=0,
             relax=1,
             panel_size=1,

@@ -2,20 +2,22 @@
 
 Pivoting would spoil the order, and with it the fill that was counted. Without it, a pivot δ lets
 the entries grow by 1/δ, which iterative refinement makes up for while δ is not tiny. Where that
-fails, the matrix is factored again with larger pivots, and GMRES takes the difference out.
+fails, the matrix is factored again with pivoting. If that is not affordable, it is factored with
+larger pivots, and GMRES takes the difference out.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .._runtime.clock import heed
-from .._runtime.vectors import largest, padded
-from .direct import Factorise
+from .._runtime.vectors import largest
+from .direct import Triangular
 from .gmres import gmres
-from .matrix import Factors, Matrix
+from .matrix import Factors
 
 
 @dataclass(frozen=True)
@@ -33,63 +35,34 @@ class RefinementSettings:
 SETTINGS = RefinementSettings()
 
 
-class _Unpivoted:
-    """R·J·C + D = R·(J + D/(R·C))·C, so only the diagonal is scaled, and J is loaded once."""
+class Factorable(Protocol):
+    """Its factors are those of diag(rows)·J·diag(columns) + diag(diagonal)."""
 
-    def __init__(
-        self, factorise: Factorise, size: int, rows: Tensor, columns: Tensor, diagonal: Tensor
-    ) -> None:
-        self._size = size
-        self._over_rows = rows.reciprocal().nan_to_num_(0.0, 0.0)
-        self._over_columns = columns.reciprocal().nan_to_num_(0.0, 0.0)
-        added = (diagonal * self._over_rows).mul_(self._over_columns)
-        # An unknown with a scale of zero is cut off from the others, by a huge pivot.
-        is_cut_off = rows == 0
-        self._over_diagonal = None
-        if is_cut_off.any():
-            added.masked_fill_(is_cut_off, torch.finfo(added.dtype).max ** 0.6)
-            self._over_diagonal = is_cut_off / diagonal.where(is_cut_off, 1.0)
-        self._triangular = factorise(padded(added, size))
+    def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor: ...
 
-    def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
-        before, after = (
-            (self._over_columns, self._over_rows)
-            if transposed
-            else (self._over_rows, self._over_columns)
-        )
-        given = rhs * before
-        given = given if given.shape[-1] == self._size else padded(given, self._size)
-        found = self._triangular.solve(given, transposed)[:, : rhs.shape[-1]].mul_(after)
-        return found if self._over_diagonal is None else found.addcmul_(self._over_diagonal, rhs)
+    def unpivoted(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Triangular: ...
+
+    def pivoted(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Triangular | None:
+        """None if they are not affordable."""
 
 
 class Refined(Factors):
-    """Of diag(rows)·J·diag(columns) + diag(diagonal). `size` counts the sums too."""
+    """Of diag(rows)·J·diag(columns) + diag(diagonal)."""
 
-    def __init__(
-        self,
-        matrix: Matrix,
-        factorise: Factorise,
-        size: int,
-        rows: Tensor,
-        columns: Tensor,
-        diagonal: Tensor,
-    ) -> None:
+    def __init__(self, matrix: Factorable, rows: Tensor, columns: Tensor, diagonal: Tensor) -> None:
         self._matrix = matrix
         self._rows = rows
         self._columns = columns
         self._diagonal = diagonal
-        self._factor = partial(_Unpivoted, factorise, size, rows, columns)
-        self._quick: _Unpivoted | None = self._factor(diagonal)
+        self._quick: Triangular | None = matrix.unpivoted(rows, columns, diagonal)
         # Rows that a barrier holds are large, and would use up the accuracy.
         self._weights = (1 + diagonal).reciprocal_()
         self._eps = torch.finfo(diagonal.dtype).eps
 
     def solve(self, rhs: Tensor, *, transposed: bool = False, accuracy: float = 0.0) -> Tensor:
         if rhs.ndim > 2:
-            return torch.stack(
-                [self.solve(each, transposed=transposed, accuracy=accuracy) for each in rhs]
-            )
+            each = [self.solve(one, transposed=transposed, accuracy=accuracy) for one in rhs]
+            return torch.stack(each)
         heed()
         rhs = rhs.expand_as(self._diagonal)
         if self._quick is not None:
@@ -97,6 +70,8 @@ class Refined(Factors):
             if not is_poor.any():
                 return found
             self._quick = None
+        if self._pivoted is not None:
+            return self._refined(self._pivoted, rhs, transposed, accuracy)[0]
         return self._by_gmres(rhs, transposed, accuracy)
 
     def _times(self, vector: Tensor, transposed: bool) -> Tensor:
@@ -105,7 +80,7 @@ class Refined(Factors):
         return product.mul_(outer).addcmul_(self._diagonal, vector)
 
     def _refined(
-        self, factors: _Unpivoted, rhs: Tensor, transposed: bool, accuracy: float
+        self, factors: Triangular, rhs: Tensor, transposed: bool, accuracy: float
     ) -> tuple[Tensor, Tensor]:
         """The answer, and the runs in which it is poor."""
         found = factors.solve(rhs, transposed)
@@ -126,8 +101,13 @@ class Refined(Factors):
         return found, is_poor
 
     @cached_property
-    def _safe(self) -> _Unpivoted:
-        return self._factor(self._diagonal.clamp(min=self._eps**SETTINGS.safe_pivot))
+    def _pivoted(self) -> Triangular | None:
+        return self._matrix.pivoted(self._rows, self._columns, self._diagonal)
+
+    @cached_property
+    def _safe(self) -> Triangular:
+        diagonal = self._diagonal.clamp(min=self._eps**SETTINGS.safe_pivot)
+        return self._matrix.unpivoted(self._rows, self._columns, diagonal)
 
     def _by_gmres(self, rhs: Tensor, transposed: bool, accuracy: float) -> Tensor:
         def preconditioned(vector: Tensor) -> Tensor:

@@ -17,8 +17,9 @@ from torch import Tensor
 from .._mcp.assembly import Pattern
 from .._runtime.vectors import padded
 from .analysis import Analysis
-from .direct import Factorise
+from .direct import Factorise, Rescaled, Triangular
 from .matrix import Factors, Matrix
+from .pivoted import PivotedFactors
 from .refinement import Refined
 
 
@@ -109,4 +110,12 @@ class Sparse(Matrix):
         return self._values[:, self._analysis.diagonal[: self._pattern.unknowns]]
 
     def factor(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Factors:
-        return Refined(self, self._factorise, self._pattern.size, rows, columns, diagonal)
+        return Refined(self, rows, columns, diagonal)
+
+    def unpivoted(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Triangular:
+        return Rescaled(self._factorise, self._pattern.size, rows, columns, diagonal)
+
+    def pivoted(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Triangular | None:
+        if not self._analysis.may_pivot:
+            return None
+        return PivotedFactors(self._pattern, self._values, rows, columns, diagonal)

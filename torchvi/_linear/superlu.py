@@ -43,17 +43,20 @@ def least_seconds(pattern: Pattern) -> float:
     )
 
 
+def factorisation_cost(ordering: Ordering, runs: int) -> tuple[float, float]:
+    """In seconds and in bytes."""
+    seconds = SETTINGS.seconds_per_column * len(ordering.order)
+    seconds += SETTINGS.seconds_per_entry * ordering.entries
+    seconds += SETTINGS.seconds_per_update * ordering.updates
+    return runs * seconds, runs * SETTINGS.bytes_per_entry * ordering.entries
+
+
 class SuperLU(DirectSolver):
     def __init__(self, pattern: Pattern, ordering: Ordering, runs: int) -> None:
         self._pattern = pattern
         self._order = ordering.order
         self._panel = 1 if ordering.updates < SETTINGS.panels_from * pattern.size else 12
-        each = (
-            SETTINGS.seconds_per_column * pattern.size
-            + SETTINGS.seconds_per_entry * ordering.entries
-        )
-        self.seconds = runs * (each + SETTINGS.seconds_per_update * ordering.updates)
-        self.bytes = runs * SETTINGS.bytes_per_entry * ordering.entries
+        self.seconds, self.bytes = factorisation_cost(ordering, runs)
 
     @cached_property
     def _permuted(self) -> csc_array:

@@ -16,9 +16,10 @@ from torch import Tensor
 
 from .._graph.fidelity import agrees
 from .._graph.forms import to_numpy
+from .._graph.program import Unreadable
 from .._graph.reading import read
 from .._graph.sparsity import Entries, SparseJacobian
-from .._graph.tracing import Unreadable, trace
+from .._graph.tracing import trace
 from .._noise.draws import Draws, length, take
 from .._runtime.limits import check_room
 from .mcp import MCP

@@ -12,9 +12,9 @@ from .._graph.fidelity import agrees, is_close
 from .._graph.forms import to_numpy
 from .._graph.intervals import Interval
 from .._graph.kinks import with_primitives
-from .._graph.program import Program
+from .._graph.program import Program, Unreadable
 from .._graph.structure import Input, Source, Structure, analyse
-from .._graph.tracing import Unreadable, trace
+from .._graph.tracing import trace
 from .._noise.draws import Draws
 from .._runtime.vectors import padded
 from .domains import Domains
