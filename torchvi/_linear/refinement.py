@@ -84,8 +84,6 @@ class Refined(Factors):
     ) -> tuple[Tensor, Tensor]:
         """The answer, and the runs in which it is poor."""
         found = factors.solve(rhs, transposed)
-        if accuracy >= 1:
-            return found, ~found.sum(-1).isfinite() & rhs.sum(-1).isfinite()
         size = largest(rhs * self._weights)
         last = torch.full_like(size, torch.inf)
         for turn in range(SETTINGS.refinements + 1):
@@ -98,7 +96,14 @@ class Refined(Factors):
                 break
             found = found + factors.solve(left, transposed).where(is_mending, 0.0)
             last = error
-        return found, is_poor
+        return self._with_exact_heavy_rows(found, left), is_poor
+
+    def _with_exact_heavy_rows(self, found: Tensor, left: Tensor) -> Tensor:
+        """One step of Jacobi's iteration where the diagonal dominates.
+
+        That moves what is `left` in such a row into the others, where the weights say that it is.
+        """
+        return found.addcmul_(left.mul_(self._weights), 1 - self._weights)
 
     @cached_property
     def _pivoted(self) -> Triangular | None:
@@ -117,10 +122,6 @@ class Refined(Factors):
             return self._times(vector, transposed).mul_(self._weights)
 
         accuracy = min(max(accuracy, SETTINGS.stable * self._eps), 0.1)
-        return gmres(
-            weighted,
-            preconditioned,
-            rhs * self._weights,
-            accuracy=accuracy,
-            products=SETTINGS.products,
-        )
+        given = rhs * self._weights
+        found = gmres(weighted, preconditioned, given, accuracy=accuracy, products=SETTINGS.products)
+        return self._with_exact_heavy_rows(found, rhs - self._times(found, transposed))

@@ -29,6 +29,17 @@ class Bounds(NamedTuple):
         """The distances to the bounds, with 1 where there is none."""
         return torch.where(self.signs != 0, self.signs * (z - self.ends), 1.0)
 
+    def aligned(self, z: Tensor, gaps: Tensor) -> Tensor:
+        """z = end ± gap, where the gap is the more exact of the two.
+
+        Otherwise their roundings would part them, and a row that forces z onto its bound could not
+        be met with a positive gap.
+        """
+        for sign, end, gap in zip(self.signs, self.ends, gaps, strict=True):
+            is_near = (gap <= 2 * z.abs()) & (sign != 0)
+            z = torch.where(is_near, end.addcmul(sign, gap), z)
+        return z
+
     def mean_product(self, gaps: Tensor, duals: Tensor) -> Tensor:
         """μ, the mean of gap·dual over the bounds: (runs, 1)."""
         return torch.linalg.vecdot(gaps, duals).sum(0)[:, None] / max(self.total, 1)

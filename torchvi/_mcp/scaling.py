@@ -76,6 +76,8 @@ def scaling_at(
     # A member's decisions may be in unlike units, so take the less of both views.
     peers = torch.minimum(members.inf_norm(z), units * members.inf_norm(z / units))
     peers = peers.masked_fill_(unknowns.is_weight, 1.0)
+    if unknowns.has_multipliers:
+        peers = peers.maximum(_peers_of_multipliers(mcp, z, value, jacobian, units))
     peer_terms = jacobian.magnitudes(peers)
     inverse_terms = (
         (peer_terms + value.abs().nan_to_num_(0.0, 0.0)).reciprocal_().nan_to_num_(0.0, 0.0)
@@ -99,6 +101,24 @@ def scaling_at(
         close = torch.minimum(z.abs() + SETTINGS.near_bound * gap, reach).minimum(sizes)
         rounded_terms = torch.where(is_steep, jacobian.magnitudes(close), rounded_terms)
     return Scaling(natural, sizes, terms, rounded_terms, is_steep)
+
+
+def _peers_of_multipliers(
+    mcp: MCP, z: Tensor, value: Tensor, jacobian: Jacobian, units: Tensor
+) -> Tensor:
+    """The largest in the same constraint, for the multipliers that are not zero.
+
+    Multipliers that are not unique can grow without end, and must not excuse a residual. So a peer
+    counts only up to the size at which it would balance the players' largest marginal costs.
+    """
+    unknowns = mcp.unknowns
+    multipliers = z * unknowns.is_multiplier
+    alike = unknowns.by_span
+    largest = torch.minimum(alike.inf_norm(multipliers), units * alike.inf_norm(multipliers / units))
+    marginal_costs = (value - jacobian.times(multipliers)).nan_to_num_(0.0, 0.0, 0.0)
+    inverse_forces = unknowns.is_decision / unknowns.members.inf_norm(marginal_costs)
+    balancing = 1 / jacobian.magnitudes(inverse_forces.nan_to_num_(0.0, 0.0), transposed=True)
+    return torch.minimum(largest, balancing.nan_to_num_(0.0, 0.0)).mul_(multipliers != 0)
 
 
 def _steep_rows(

@@ -108,6 +108,8 @@ class Unknowns:
         self.is_decision = torch.arange(self.size, device=self.like.device) < self.decisions
         self.is_weight = self.mask(span for span in self.spans if span.role is Role.WEIGHT)
         self.is_variable = self.mask(span for span in self.spans if span.role is Role.VARIABLE)
+        self.is_multiplier = self.mask(span for span in self.spans if span.role is Role.MULTIPLIER)
+        self.has_multipliers = any(span.role is Role.MULTIPLIER for span in self.spans)
         self.of_risk = self.mask(span for span in self.spans if isinstance(span.source, Aversion))
         is_shared = scenario.index is None and all(span.copy is None for span in self.spans)
         self.index = None if is_shared else self._index().to(self.like.device)
@@ -215,6 +217,13 @@ class Unknowns:
         count = int(labels[-1]) + 1
         rest = count + torch.arange(self.size - self.decisions, device="cpu")
         return Groups(torch.cat([labels, rest]), count + len(rest), self.like)
+
+    @cached_property
+    def by_span(self) -> Groups:
+        """A group for the decisions, and one for each span."""
+        sizes = [self.decisions, *(span.copies * span.size for span in self.spans)]
+        labels = torch.repeat_interleave(torch.tensor(sizes, device="cpu"))
+        return Groups(labels, len(sizes), self.like)
 
     def member_blocks(self) -> list[Tensor]:
         """By player, each member's decisions and the multipliers of its domain: (members, k)."""

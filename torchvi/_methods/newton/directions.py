@@ -36,7 +36,7 @@ class Direction(NamedTuple):
 
 
 class Directions:
-    def __init__(self, system: System, matrix: Matrix, iterate: Iterate) -> None:
+    def __init__(self, system: System, matrix: Matrix, iterate: Iterate, shift: Tensor) -> None:
         bounds = system.bounds
         self._iterate = iterate
         self._bounds = bounds
@@ -51,7 +51,7 @@ class Directions:
         self._weights = 1 + diagonal
         # An unknown whose neighbours the barrier holds has a small pivot, so its shift is small too.
         pivots = matrix.rough_magnitudes(iterate.columns / self._weights).mul_(iterate.rows)
-        shift = pivots.masked_fill_(pivots == 0, 1).mul_(INTERIOR.shift)
+        shift = pivots.masked_fill_(pivots == 0, 1).mul_(shift)
         self.equations = Equations(matrix, iterate.rows, iterate.columns, diagonal, shift)
 
     def _solve(self, rhs: Tensor, accuracy: float) -> Tensor:
@@ -72,8 +72,8 @@ class Directions:
         return Direction(dz, gaps, duals, 1 / (-fall)[:, None].clamp(min=1e-30))
 
     def predictor(self, f: Tensor) -> Direction:
-        """Towards products of zero. It only guides the corrector, and so is not checked."""
-        return self._completed(self._solve(-f, 1.0), -self._iterate.duals)
+        """Towards products of zero. It only guides the corrector, and so may be rough."""
+        return self._completed(self._solve(-f, INTERIOR.rough_accuracy), -self._iterate.duals)
 
     def _towards(self, f: Tensor, target: Tensor) -> Direction:
         pull = target * self._over_gaps

@@ -45,7 +45,7 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     f = rows * value
     terms = matrix.rough_magnitudes(z.abs()).mul_(rows)
     here = _Here(f, terms, f - bounds.net(duals), bounds.mean_product(gaps, duals))
-    directions = Directions(system, matrix, iterate)
+    directions = Directions(system, matrix, iterate, _shift(iterate, here))
 
     # How far the predictor gets says how much centring is needed: σ = (μ after / μ)³.
     predictor = directions.predictor(f)
@@ -86,6 +86,13 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     )
 
 
+def _shift(iterate: Iterate, here: _Here) -> Tensor:
+    """A shift δ leaves the residual δ·Δz. That must be small beside the present one, for Δz ≈ z."""
+    size = norm(ratio(iterate.z, iterate.columns))
+    harmless = INTERIOR.shift_share * ratio(norm(here.residual), size)
+    return harmless.clamp(*INTERIOR.shift_range)
+
+
 def _damping(before: Tensor, length: Tensor, longest: Tensor, needed: Tensor) -> Tensor:
     """With the damping `needed`, the step that was taken would have been about a full one."""
     is_cut = length < INTERIOR.damped_below * longest
@@ -109,7 +116,10 @@ def _line_search(
     residual = norm(here.residual)
     slope = None
     for _ in range(INTERIOR.cuts):
-        z = iterate.z.addcmul(length, move).clamp_(system.lower, system.upper)
+        gaps = iterate.gaps.addcmul(length, way.gaps).mul_(iterate.columns)
+        z = system.bounds.aligned(iterate.z.addcmul(length, move), gaps)
+        z = z.clamp_(system.lower, system.upper)
+        del gaps
         f = iterate.rows * system.value(z)
         left = norm(f - system.bounds.net(iterate.duals.addcmul(length, way.duals)))
         is_fine = (left <= (1 - INTERIOR.sufficient_decrease * length) * residual) | (length == 0)

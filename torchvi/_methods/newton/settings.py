@@ -37,10 +37,14 @@ class InteriorSettings:
 
     # A step stops this share of the way to the nearest bound.
     to_boundary: float = 0.995
-    # Keeps the matrix regular where rows repeat or solutions are many, as a share of a likely pivot.
-    shift: float = 1e-12
-    # The share of its residual that a solve may leave, and the share at which GMRES has failed.
+    # A shift keeps the matrix regular where rows repeat or solutions are many, and its factors
+    # accurate. It may leave this share of the residual, and lies between these shares of a pivot.
+    shift_share: float = 1e-3
+    shift_range: tuple[float, float] = (1e-15, 1e-7)
+    # The share of its residual that a solve may leave, the same for the predictor, and the share
+    # at which GMRES has failed.
     accuracy: float = 1e-4
+    rough_accuracy: float = 1e-2
     inexact: float = 1e-3
     # A direction that the bounds cut to less than this share gets up to so many corrections.
     well_centred: float = 0.7
