@@ -20,6 +20,9 @@ class ActiveSet(NamedTuple):
     lower: Tensor
     upper: Tensor
 
+    def snapped(self, system: System, z: Tensor) -> Tensor:
+        return torch.where(self.lower, system.lower, torch.where(self.upper, system.upper, z))
+
 
 class Polished(NamedTuple):
     z: Tensor
@@ -66,6 +69,13 @@ def polish(
         enough = system.eps**ACTIVE_SET.rough
     elif system.eps < 1e-10 and system.mcp.size > ACTIVE_SET.large:
         enough = ACTIVE_SET.roundings_if_large * system.eps
+    if reach < math.inf:
+        working = working & _may_be_feasible_within(system.local(z), reach)
+        if not working.any():
+            return Polished.not_yet(z)
+    if active is not None and system.is_affine:
+        # Its Jacobian is the same on the bounds, where the point may already be a solution.
+        z = torch.where(working, active.snapped(system, z), z)
     best = _newton(system, z, working, active, reach, most, enough)
     working = working & (best.residual > max(enough, system.rounding))
     if not working.any():
@@ -83,6 +93,15 @@ def polish(
         return best
     other = _newton(system, zeroed, working, None, reach, min(most, ACTIVE_SET.patience), enough)
     return other.where(other.residual <= system.rounding, best)
+
+
+def _may_be_feasible_within(local: Local, reach: float) -> Tensor:
+    """False if no move of the members by `reach` times their sizes could meet some constraint."""
+    system, z, value, matrix, scaling = local
+    unknowns = system.unknowns
+    mendable = reach * matrix.magnitudes(unknowns.members.inf_norm(scaling.sizes))
+    violation = system.unbalanced(z, value).abs() * unknowns.is_multiplier
+    return ~(violation > mendable).any(-1, keepdim=True)
 
 
 def _newton(
@@ -109,7 +128,7 @@ def _newton(
         best = Polished(z, residual).where(working & is_better, best)
 
         # Close to rounding, one step without a gain shows that no more is to be had.
-        patience = torch.where(best.residual < system.rounding, 1, ACTIVE_SET.patience)
+        patience = torch.where(best.residual < system.rounding, 1, ACTIVE_SET.affine_patience if active is not None and system.is_affine else ACTIVE_SET.patience)
         is_unfinished = (residual > enough) | (is_closing & (residual > 0))
         working = working & is_unfinished & (misses < patience) & inf_norm(local.value).isfinite()
         if index >= ACTIVE_SET.most_steps_if_simple:
@@ -157,7 +176,7 @@ def _step(local: Local, active: ActiveSet, shift: Tensor) -> Tensor:
     """Move the active unknowns onto their bounds, and solve J·Δz = −F for the others."""
     system, z, value, matrix, _ = local
     is_active = active.lower | active.upper
-    moved = torch.where(active.lower, system.lower, torch.where(active.upper, system.upper, z))
+    moved = active.snapped(system, z)
     rows, columns = local.scales(~is_active)
     equations = Equations(matrix, rows, columns, is_active.to(z), shift)
     new = moved - columns * equations.solve(rows * (value + matrix.times(moved - z)))

@@ -88,9 +88,11 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
 
 def _shift(iterate: Iterate, here: _Here) -> Tensor:
     """A shift δ leaves the residual δ·Δz. That must be small beside the present one, for Δz ≈ z."""
-    size = norm(ratio(iterate.z, iterate.columns))
-    harmless = INTERIOR.shift_share * ratio(norm(here.residual), size)
-    return harmless.clamp(*INTERIOR.shift_range)
+    sizes = (iterate.z / iterate.columns).nan_to_num_(0.0, 0.0, 0.0).abs_()
+    sizes += sizes.mean(-1, keepdim=True)
+    usual = norm(here.residual) / sizes.shape[-1] ** 0.5
+    harmless = (INTERIOR.shift_share * usual / sizes).nan_to_num_(0.0)
+    return harmless.clamp_(*INTERIOR.shift_range)
 
 
 def _damping(before: Tensor, length: Tensor, longest: Tensor, needed: Tensor) -> Tensor:

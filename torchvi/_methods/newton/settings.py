@@ -39,7 +39,7 @@ class InteriorSettings:
     to_boundary: float = 0.995
     # A shift keeps the matrix regular where rows repeat or solutions are many, and its factors
     # accurate. It may leave this share of the residual, and lies between these shares of a pivot.
-    shift_share: float = 1e-3
+    shift_share: float = 1e-2
     shift_range: tuple[float, float] = (1e-15, 1e-7)
     # The share of its residual that a solve may leave, the same for the predictor, and the share
     # at which GMRES has failed.
@@ -81,6 +81,7 @@ class ActiveSetSettings:
     closing: tuple[float, float] = (0.3, 0.95)
     # It gives up after so many steps that do not halve the residual.
     patience: int = 3
+    affine_patience: int = 2
     # The shift starts at √eps. It falls by this factor, down to this, after a step that gains less.
     shift_decay: float = 1e-3
     least_shift: float = 1e-14
