@@ -97,6 +97,9 @@ def curvature_warnings(local: Local, unproved: list[str]) -> list[str]:
             f"The cost of {who} is not convex here: it has negative curvature in the player's own "
             "decision, so a stationary point need not be an equilibrium. Check it with regret()."
         ]
-    if is_monotone(local):
+    # The gradient of one convex cost is monotone.
+    members = sum(block.members for block in local.system.problem.layout.players)
+    is_convex_program = members == 1 and local.system.problem.game._has_costs and not unproved
+    if is_convex_program or is_monotone(local):
         return []
     return ["The map is not monotone near this point, so the game may have other solutions."]

@@ -119,7 +119,10 @@ def _by_factors(
     """The equations, J⁺·sources, and the part of `random` in the null space."""
     system = local.system
     equations, null = _with_null_part(local, factored, random)
-    moves = equations.pseudo_solve(sources)
+    if null.any() or not local.matrix.checks_itself:
+        moves = equations.pseudo_solve(sources)
+    else:
+        moves = equations.factors.solve(sources, accuracy=SETTINGS.null_share)
     if system.eps < 1e-10 or not (moves.abs() > 1e3 * system.eps).any():
         return equations, moves, null
     blurred = factored(

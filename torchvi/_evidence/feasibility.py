@@ -25,7 +25,8 @@ class FeasibilitySettings:
     # Rows that are not linear may not be convex either, so starts at these multiples of the
     # start's size must agree.
     scatter: tuple[float, ...] = (1.0, 10.0, 0.3)
-    # A violation counts if it exceeds the rounding tolerance by this factor.
+    # A violation counts if it exceeds the rounding tolerance by this factor, and it is known to be
+    # the least if the residual of that problem does not.
     clear: float = 100.0
     # A message names the rows with at least this share of the largest violation: so many of each
     # constraint, in so many scenarios.
@@ -68,9 +69,10 @@ def _from_start(system: System, start: Tensor) -> str:
     found = solve_aside(soft, z, torch.ones_like(z[:, :1], dtype=torch.bool), on_model=True)
     local = soft.local(found.z)
     violations = (softness * found.z).abs()
-    is_clear = violations > SETTINGS.clear * system.rounding * local.scaling.rounded_terms
+    noise = SETTINGS.clear * system.rounding
+    is_clear = violations > noise * local.scaling.rounded_terms
     distances = torch.where(is_clear, violations / softness.sqrt(), 0.0)[0, prices]
-    if not found.is_close(system) or not distances.any():
+    if not found.residual <= noise or not distances.any():
         return ""
     if not system.is_affine and saddles(local, list(problem.game.players))[0]:
         return ""

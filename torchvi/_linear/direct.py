@@ -11,7 +11,7 @@ from .._runtime.vectors import padded
 
 class Triangular(Protocol):
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
-        """For one vector a run."""
+        """`rhs` is (runs, size), or a stack of those."""
 
 
 # Factors a matrix with this added to its diagonal, which is (runs, unknowns and sums).
@@ -55,5 +55,5 @@ class Rescaled:
         )
         given = rhs * before
         given = given if given.shape[-1] == self._size else padded(given, self._size)
-        found = self._triangular.solve(given, transposed)[:, : rhs.shape[-1]].mul_(after)
+        found = self._triangular.solve(given, transposed)[..., : rhs.shape[-1]].mul_(after)
         return found if self._over_diagonal is None else found.addcmul_(self._over_diagonal, rhs)

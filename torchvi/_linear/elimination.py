@@ -132,6 +132,8 @@ class _Factors:
         self._schur = BalancedLU(schur) if width else None
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        if rhs.ndim > 2:
+            return torch.stack([self.solve(each, transposed) for each in rhs])
         solver = self._solver
         from_blocks = rhs.new_zeros(len(rhs), len(solver.border))
         vectors = []

@@ -20,7 +20,7 @@ from .._mcp.assembly import Pattern
 from .._runtime.clock import heed, interruptibly
 from .._runtime.limits import short_of_memory
 from .ordering import ordering_for_pivots
-from .superlu import factorisation_cost
+from .superlu import factorisation_cost, solved_by_run
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,10 @@ class PivotedFactors:
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         unknowns = rhs.shape[-1]
-        given = np.pad(to_numpy(rhs) * self._balance, ((0, 0), (0, self._size - unknowns)))
-        found = np.full_like(given, np.nan)
-        for run, factors in enumerate(self._by_run):
-            if factors is not None:
-                found[run] = factors.solve(given[run], "T" if transposed else "N")
-        return torch.from_numpy(found[:, :unknowns] * self._balance).to(rhs.dtype).to(rhs.device)
+        given = np.zeros((*rhs.shape[:-1], self._size))
+        given[..., :unknowns] = to_numpy(rhs) * self._balance
+        found = solved_by_run(self._by_run, given, transposed)[..., :unknowns] * self._balance
+        return torch.from_numpy(found).to(rhs.dtype).to(rhs.device)
 
 
 def _scaled(

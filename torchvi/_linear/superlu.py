@@ -55,6 +55,7 @@ class SuperLU(DirectSolver):
     def __init__(self, pattern: Pattern, ordering: Ordering, runs: int) -> None:
         self._pattern = pattern
         self._order = ordering.order
+        self._rank = np.argsort(ordering.order)
         self._panel = 1 if ordering.updates < SETTINGS.panels_from * pattern.size else 12
         self.seconds, self.bytes = factorisation_cost(ordering, runs)
 
@@ -86,7 +87,7 @@ class SuperLU(DirectSolver):
             factors.append(
                 interruptibly(factor) if self.seconds > SETTINGS.brief_seconds else factor()
             )
-        return _Factors(factors, self._order)
+        return _Factors(factors, self._order, self._rank)
 
     def _factor(self, values: np.ndarray) -> Any:
         """None if the matrix is not finite, or exactly singular."""
@@ -104,16 +105,20 @@ class SuperLU(DirectSolver):
 
 
 class _Factors:
-    def __init__(self, by_run: list[Any], order: np.ndarray) -> None:
+    def __init__(self, by_run: list[Any], order: np.ndarray, rank: np.ndarray) -> None:
         self._by_run = by_run
         self._order = order
+        self._rank = rank
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
-        given = to_numpy(rhs)
-        found = np.full_like(given, np.nan)
-        for run, factors in enumerate(self._by_run):
-            if factors is not None:
-                found[run, self._order] = factors.solve(
-                    given[run, self._order], "T" if transposed else "N"
-                )
+        ordered = to_numpy(rhs).take(self._order, -1)
+        found = solved_by_run(self._by_run, ordered, transposed).take(self._rank, -1)
         return torch.from_numpy(found).to(rhs.dtype).to(rhs.device)
+
+
+def solved_by_run(by_run: list[Any], rhs: np.ndarray, transposed: bool) -> np.ndarray:
+    """`rhs` is (..., runs, size), and is overwritten. A run without factors gets NaN."""
+    for run, factors in enumerate(by_run):
+        columns = rhs[..., run, :].T
+        columns[...] = np.nan if factors is None else factors.solve(columns, "NT"[transposed])
+    return rhs

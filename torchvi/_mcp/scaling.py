@@ -114,7 +114,9 @@ def _peers_of_multipliers(
     unknowns = mcp.unknowns
     multipliers = z * unknowns.is_multiplier
     alike = unknowns.by_span
-    largest = torch.minimum(alike.inf_norm(multipliers), units * alike.inf_norm(multipliers / units))
+    largest = torch.minimum(
+        alike.inf_norm(multipliers), units * alike.inf_norm(multipliers / units)
+    )
     marginal_costs = (value - jacobian.times(multipliers)).nan_to_num_(0.0, 0.0, 0.0)
     inverse_forces = unknowns.is_decision / unknowns.members.inf_norm(marginal_costs)
     balancing = 1 / jacobian.magnitudes(inverse_forces.nan_to_num_(0.0, 0.0), transposed=True)

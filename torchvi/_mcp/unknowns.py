@@ -110,6 +110,9 @@ class Unknowns:
         self.is_variable = self.mask(span for span in self.spans if span.role is Role.VARIABLE)
         self.is_multiplier = self.mask(span for span in self.spans if span.role is Role.MULTIPLIER)
         self.has_multipliers = any(span.role is Role.MULTIPLIER for span in self.spans)
+        self.of_constraints = self.mask(
+            span for span in self.spans if isinstance(span.source, Rows | SetRows)
+        )
         self.of_risk = self.mask(span for span in self.spans if isinstance(span.source, Aversion))
         is_shared = scenario.index is None and all(span.copy is None for span in self.spans)
         self.index = None if is_shared else self._index().to(self.like.device)

@@ -152,6 +152,8 @@ class Method(Stateful):
     divisible = False
     # Whether its stepsizes are independent of its budget and of the size of the decisions.
     stepsizes_are_fixed = True
+    # Whether it passes through far points by design, so that such a one shows no divergence.
+    may_overshoot = False
     x: Tensor
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:

@@ -189,6 +189,7 @@ def _failures(
     if not method.stepsizes_are_fixed:
         # Steps that follow the decision's size run away even down a constant slope.
         exploding = grown & (problem.space.norm(end.value) > first / 2)
+    exploding = exploding & (not method.may_overshoot)
     broken = (~symptom.isfinite() | (exploding & ~passed)) & ~method.failed
     failure = method.failure
     if broken.any() and not failure:

@@ -58,11 +58,11 @@ def polish(
 
     A run gives up if a step moves a member by more than `reach` times its size. `roughly` stops
     short of rounding, as will do for a sample's mean. A point that `is_settled` has been polished
-    before, and is left as it is if it is within the rounding tolerance.
+    before, and gets a second try only if that is cheap and it needs one.
     """
     if is_settled:
         known = Polished(z, inf_norm(system.local(z).relative_residuals()))
-        if (known.residual <= system.rounding)[working].all():
+        if not system.jacobians.is_small or (known.residual <= system.rounding)[working].all():
             return known
     enough = ACTIVE_SET.roundings * system.eps
     if system.eps < 1e-10 and roughly:
@@ -120,6 +120,8 @@ def _newton(
     misses = torch.zeros_like(shift)
     is_closing = torch.zeros_like(working)
     first_sizes = None
+    is_guessed = active is not None and system.is_affine
+    usual_patience = ACTIVE_SET.patience_with_guess if is_guessed else ACTIVE_SET.patience
     for index in range(most + 1):
         local = system.local(z)
         residual = inf_norm(local.relative_residuals())
@@ -128,7 +130,7 @@ def _newton(
         best = Polished(z, residual).where(working & is_better, best)
 
         # Close to rounding, one step without a gain shows that no more is to be had.
-        patience = torch.where(best.residual < system.rounding, 1, ACTIVE_SET.affine_patience if active is not None and system.is_affine else ACTIVE_SET.patience)
+        patience = torch.where(best.residual < system.rounding, 1, usual_patience)
         is_unfinished = (residual > enough) | (is_closing & (residual > 0))
         working = working & is_unfinished & (misses < patience) & inf_norm(local.value).isfinite()
         if index >= ACTIVE_SET.most_steps_if_simple:
@@ -143,6 +145,12 @@ def _newton(
         new = _step(
             local, active if active is not None and not index else _active_set(local), shift
         )
+        # A small residual that stays is the slope of an edge, down which the steps are drifting.
+        is_drifting = is_slow & Polished(z, residual).is_close(system) & system.is_affine
+        if index < ACTIVE_SET.most_steps_if_simple and is_drifting.any():
+            new, is_blocked = _up_to_first_bound(system, z, new, is_drifting)
+            misses = torch.where(is_blocked, -1.0, misses)
+        new = system.clamp(new)
         sizes = local.scaling.sizes
         first_sizes = sizes if first_sizes is None else first_sizes
         move = (new - z) * unknowns.is_decision
@@ -183,4 +191,15 @@ def _step(local: Local, active: ActiveSet, shift: Tensor) -> Tensor:
     for end in (torch.zeros_like(system.lower), system.lower, system.upper):
         is_cancelled = (new - end).abs() < ACTIVE_SET.cancelled * (z - end).abs().nan_to_num(0, 0)
         new = torch.where(is_cancelled, end, new)
-    return system.clamp(new)
+    return new
+
+
+def _up_to_first_bound(
+    system: System, z: Tensor, new: Tensor, runs: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The simplex method's ratio test. Gives the point, and the runs that a bound has stopped."""
+    end = system.clamp(new)
+    is_crossing = (end != new) & system.inactive(z) & runs
+    shares = torch.where(is_crossing, (end - z) / (new - z), 1.0)
+    share = shares.amin(-1, keepdim=True)
+    return torch.where(is_crossing & (shares == share), end, z.lerp(new, share)), share < 1

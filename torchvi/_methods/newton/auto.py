@@ -21,6 +21,7 @@ NO_SOLUTION_FOUND = (
 
 class Auto(Method):
     RECORD = formats.AUTO
+    may_overshoot = True
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
         super().__init__(problem, budget, judge)

@@ -18,6 +18,21 @@ def has_run_away(problem: Problem, x: Tensor) -> Tensor:
     return inf_norm(x[:, :cut]) > STRATEGY.runaway * inf_norm(problem.start[:, :cut]).clamp(min=1)
 
 
+def _is_on_a_ray(system: System, z: Tensor) -> Tensor:
+    """Whether a far point keeps to the constraints, and the costs alone push it further out.
+
+    Far from a solution, a monotone map pushes back: F(x)·x > 0.
+    """
+    unknowns = system.unknowns
+    z = z.masked_fill(unknowns.of_constraints, 0.0)
+    value, matrix = system.linearize(z)
+    pushes = value * z * unknowns.is_decision
+    is_outward = pushes.sum(-1, keepdim=True) < -STRATEGY.ray * pushes.abs().sum(-1, keepdim=True)
+    violations = system.unbalanced(z, value).abs() * unknowns.of_constraints
+    allowed = STRATEGY.ray * matrix.magnitudes(unknowns.members.inf_norm(z))
+    return is_outward & ~(violations > allowed).any(-1, keepdim=True)
+
+
 class Incumbent(Stateful):
     """Each run's best point so far: by the error where there is one, and else by the residual.
 
@@ -71,11 +86,7 @@ class Trouble(Stateful):
         x = trial.z[:, : self._grown.shape[-1]].to(self._grown)
         is_far = runs & has_run_away(self._problem, x) & (inf_norm(x) > inf_norm(self._grown))
         if is_far.any():
-            # Far from a solution, a monotone map pushes back.
-            pushes = (system.value(trial.z) * trial.z * system.unknowns.is_decision).sum(
-                -1, keepdim=True
-            )
-            self._grown = torch.where(is_far & (pushes < 0), x, self._grown)
+            self._grown = torch.where(is_far & _is_on_a_ray(system, trial.z), x, self._grown)
         if trial.broken is not None and (broken := runs & trial.broken & ~is_far).any():
             self.note_failure(broken, trial.failure)
 

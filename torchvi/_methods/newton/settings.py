@@ -81,7 +81,8 @@ class ActiveSetSettings:
     closing: tuple[float, float] = (0.3, 0.95)
     # It gives up after so many steps that do not halve the residual.
     patience: int = 3
-    affine_patience: int = 2
+    # On an affine map a right guess needs one step, and interior steps are the surer way to one.
+    patience_with_guess: int = 2
     # The shift starts at √eps. It falls by this factor, down to this, after a step that gains less.
     shift_decay: float = 1e-3
     least_shift: float = 1e-14
@@ -143,6 +144,9 @@ class StrategySettings:
     futile: int = 2
     # A decision that has outgrown its start, or 1, by this factor is running away.
     runaway: float = 1e8
+    # It shows that there is no solution if it breaks no constraint, and the costs fall, by this
+    # share of their terms.
+    ray: float = 1e-6
 
 
 START = StartSettings()
