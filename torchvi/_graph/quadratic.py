@@ -11,7 +11,7 @@ from scipy.sparse import csr_array, diags, identity, vstack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from .._runtime.clock import interruptibly
+from .._runtime.workers import interruptibly
 from .columns import product
 from .forms import Atom, Expressions, Kind, over_rows, reduce_entries, row_of_entry
 from .program import Unreadable, name_of

@@ -15,6 +15,7 @@ from .blocks import partition
 from .dense import BalancedLU
 from .direct import DirectSolver, Factorise
 from .elimination import Elimination
+from .ldl import LDL, Symmetry
 from .ordering import graph_of, ordering
 from .pivoted import pivoting_cost
 from .superlu import SuperLU, least_seconds
@@ -65,9 +66,19 @@ class _DenseFactors(NamedTuple):
 
 
 class Analysis:
-    """`solver` is the quickest that fits into the memory, or else the smallest."""
+    """`solver` is the quickest that fits into the memory, or else the smallest.
 
-    def __init__(self, pattern: Pattern, runs: int, like: Tensor, team: Team) -> None:
+    `symmetry` is given if the first matrix has it.
+    """
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        runs: int,
+        like: Tensor,
+        team: Team,
+        symmetry: Symmetry | None = None,
+    ) -> None:
         self.pattern = pattern
         self._runs = runs
         self._like = like
@@ -79,10 +90,14 @@ class Analysis:
         seconds = {solver: solver.seconds / speedup for solver in on_device}
         # Ranks must choose alike, and only the device's solvers can be told apart without an order.
         self.free = -team.agree([-free_bytes(like.device)])[0]
-        floor = runs * least_seconds(pattern)
+        floor = runs * (least_seconds(pattern) if symmetry is None else symmetry.least_seconds)
         if not any(seconds[solver] <= floor and solver.bytes <= self.free for solver in on_device):
-            sparse = SuperLU(pattern, ordering(graph_of(pattern)), runs)
-            seconds[sparse] = sparse.seconds
+            order = ordering(graph_of(pattern))
+            general = SuperLU(pattern, order, runs)
+            seconds[general] = general.seconds
+            if symmetry is not None:
+                symmetric = LDL(symmetry, order, runs, general)
+                seconds[symmetric] = symmetric.seconds
         fitting = [solver for solver in seconds if solver.bytes <= self.free]
         self.fits = bool(fitting)
         self.solver = (

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._runtime.clock import interruptibly
+from .._runtime.workers import interruptibly
 from .matrix import Factors, Matrix
 
 # Under so many operations a factorisation is over before the clock could be missed.

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from .._runtime.vectors import padded
 
+# A quicker factorisation is over before the clock could be missed.
+BRIEF_SECONDS = 0.05
+
 
 class Triangular(Protocol):
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:

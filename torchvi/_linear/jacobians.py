@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,7 @@ from .._runtime.vectors import padded
 from .agreement import autograd_agrees
 from .analysis import Analysis
 from .dense import Dense
+from .ldl import Symmetry
 from .matrix import Matrix
 from .products import SETTINGS as PRODUCTS
 from .products import Blocks, Products, preconditioning_blocks
@@ -79,7 +81,11 @@ class Jacobians:
         except Unreadable:
             return None
         memory.release(mcp.size)
-        return assembly, Analysis(assembly.pattern, self._runs, mcp.lower, mcp.placement.team)
+        symmetry = Symmetry.of(assembly.pattern, np.where(mcp.unknowns.is_dual.cpu(), -1.0, 1.0))
+        if symmetry is not None and symmetry.triangle(assembly.values(mcp, mcp.origin)) is None:
+            symmetry = None
+        analysis = Analysis(assembly.pattern, self._runs, mcp.lower, mcp.placement.team, symmetry)
+        return assembly, analysis
 
     @cached_property
     def _factored_form(self) -> Form | None:

@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.sparse.linalg import spilu
 
 from .._mcp.assembly import Pattern
-from .._runtime.clock import interruptibly
 from .._runtime.limits import short_of_memory
+from .._runtime.workers import interruptibly
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,18 @@ the fill which is counted.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.sparse import csc_array, csr_array, diags
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from .._graph.forms import to_numpy
 from .._mcp.assembly import Pattern
-from .._runtime.clock import heed, interruptibly
-from .._runtime.limits import short_of_memory
+from .._runtime.clock import heed
+from .._runtime.workers import interruptibly
 from .ordering import ordering_for_pivots
-from .superlu import factorisation_cost, solved_by_run
+from .superlu import factorisation_cost, lu_or_none, solved_by_run
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,8 @@ class PivotingSettings:
     threshold: float = 0.01
     # The count holds for any pivots. Those that are chosen make about this share of its updates.
     usual_share: float = 0.2
+    # The columns that are updated together.
+    panel: int = 4
 
 
 SETTINGS = PivotingSettings()
@@ -54,7 +54,8 @@ class PivotedFactors:
         for entries, row, column, added, balance in zip(*given, self._balance, strict=True):
             heed()
             matrix = _scaled(pattern, entries, row * balance, column * balance, added * balance**2)
-            self._by_run.append(interruptibly(partial(_factor, matrix)))
+            factor = partial(lu_or_none, matrix, "COLAMD", SETTINGS.threshold, SETTINGS.panel)
+            self._by_run.append(interruptibly(factor))
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         unknowns = rhs.shape[-1]
@@ -81,17 +82,3 @@ def _scaled(
     scaled = csc_array(diags(rows) @ matrix @ diags(columns) + diags(np.r_[added, none]))
     scaled.eliminate_zeros()
     return scaled
-
-
-def _factor(matrix: csc_array) -> Any:
-    """None if the matrix is not finite, or exactly singular."""
-    if not np.isfinite(matrix.data).all():
-        return None
-    options = {"Equil": False}
-    try:
-        with short_of_memory("factoring the Jacobian"):
-            return splu(
-                matrix, "COLAMD", SETTINGS.threshold, relax=1, panel_size=4, options=options
-            )
-    except RuntimeError:
-        return None

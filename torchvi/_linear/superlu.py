@@ -12,9 +12,10 @@ from torch import Tensor
 
 from .._graph.forms import to_numpy
 from .._mcp.assembly import Pattern
-from .._runtime.clock import heed, interruptibly
+from .._runtime.clock import heed
 from .._runtime.limits import short_of_memory
-from .direct import DirectSolver, Factorise, Triangular
+from .._runtime.workers import ThreadBound, interruptibly
+from .direct import BRIEF_SECONDS, DirectSolver, Factorise, Triangular
 from .ordering import Ordering
 
 
@@ -28,11 +29,11 @@ class SuperLUSettings:
     bytes_per_entry: float = 40
     # Panels of columns pay only where a column's update averages more multiplications than this.
     panels_from: float = 2000
-    # A quicker factorisation is over before the clock could be missed.
-    brief_seconds: float = 0.05
 
 
 SETTINGS = SuperLUSettings()
+
+LU = ThreadBound[Any]
 
 
 def least_seconds(pattern: Pattern) -> float:
@@ -78,34 +79,36 @@ class SuperLU(DirectSolver):
         return partial(self._factors, to_numpy(values)[:, self._permuted.data])
 
     def _factors(self, entries: np.ndarray, diagonal: Tensor) -> Triangular:
+        layout = self._permuted
         factors = []
         for values, added in zip(entries, to_numpy(diagonal), strict=True):
             heed()
             values = values.copy()
             values[self._diagonal] += added[self._order]
-            factor = partial(self._factor, values)
-            factors.append(
-                interruptibly(factor) if self.seconds > SETTINGS.brief_seconds else factor()
-            )
+            matrix = csc_array((values, layout.indices, layout.indptr), layout.shape)
+            factor = partial(lu_or_none, matrix, "NATURAL", 0.0, self._panel)
+            factors.append(factor() if self.seconds <= BRIEF_SECONDS else interruptibly(factor))
         return _Factors(factors, self._order, self._rank)
 
-    def _factor(self, values: np.ndarray) -> Any:
-        """None if the matrix is not finite, or exactly singular."""
-        if not np.isfinite(values).all():
-            return None
-        matrix = csc_array(
-            (values, self._permuted.indices, self._permuted.indptr), self._permuted.shape
-        )
-        options = {"SymmetricMode": True, "Equil": False}
-        try:
-            with short_of_memory("factoring the Jacobian"):
-                return splu(matrix, "NATURAL", 0, relax=1, panel_size=self._panel, options=options)
-        except RuntimeError:
-            return None
+
+def lu_or_none(matrix: csc_array, order: str, threshold: float, panel: int) -> LU | None:
+    """None if the matrix is not finite, or exactly singular.
+
+    The diagonal is the pivot if it is the share `threshold` of its column's largest entry.
+    """
+    if not np.isfinite(matrix.data).all():
+        return None
+    options = {"SymmetricMode": not threshold, "Equil": False}
+    try:
+        with short_of_memory("factoring the Jacobian"):
+            factors = splu(matrix, order, threshold, relax=1, panel_size=panel, options=options)
+    except RuntimeError:
+        return None
+    return ThreadBound(factors)
 
 
 class _Factors:
-    def __init__(self, by_run: list[Any], order: np.ndarray, rank: np.ndarray) -> None:
+    def __init__(self, by_run: list[LU | None], order: np.ndarray, rank: np.ndarray) -> None:
         self._by_run = by_run
         self._order = order
         self._rank = rank
@@ -116,9 +119,9 @@ class _Factors:
         return torch.from_numpy(found).to(rhs.dtype).to(rhs.device)
 
 
-def solved_by_run(by_run: list[Any], rhs: np.ndarray, transposed: bool) -> np.ndarray:
+def solved_by_run(by_run: list[LU | None], rhs: np.ndarray, transposed: bool) -> np.ndarray:
     """`rhs` is (..., runs, size), and is overwritten. A run without factors gets NaN."""
     for run, factors in enumerate(by_run):
         columns = rhs[..., run, :].T
-        columns[...] = np.nan if factors is None else factors.solve(columns, "NT"[transposed])
+        columns[...] = np.nan if factors is None else factors.value.solve(columns, "NT"[transposed])
     return rhs

@@ -187,7 +187,7 @@ class KKTSystem(System):
             return self.jacobians.at(self.mcp, z, inside, self._products)
         if not self._constant:
             # At a point of its own, so that its rounding does not depend on where a run resumes.
-            origin = self.mcp.inside(self.mcp.embed(self.problem.start, central=True))[0]
+            origin = self.mcp.origin
             self._constant.append(self.jacobians.at(self.mcp, origin, origin, None))
         return self._constant[0]
 

@@ -176,6 +176,11 @@ class MCP:
                 z[:, span.whole] = finite(values).flatten(1)
         return z
 
+    @property
+    def origin(self) -> Tensor:
+        """A point of the domains that goes with the start."""
+        return self.inside(self.embed(self.placement.start, central=True))[0]
+
     # The map.
 
     def residual(self, z: Tensor, inside: Tensor) -> Tensor:

@@ -110,6 +110,8 @@ class Unknowns:
         self.is_variable = self.mask(span for span in self.spans if span.role is Role.VARIABLE)
         self.is_multiplier = self.mask(span for span in self.spans if span.role is Role.MULTIPLIER)
         self.has_multipliers = any(span.role is Role.MULTIPLIER for span in self.spans)
+        # Those in which the Lagrangian is maximised.
+        self.is_dual = self.is_multiplier | self.is_weight
         self.of_constraints = self.mask(
             span for span in self.spans if isinstance(span.source, Rows | SetRows)
         )

@@ -1,13 +1,10 @@
 """A solve's time limit, and how work that overruns it, or outlasts a signal, is given up."""
 
 import math
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
 
 from .signals import Overdue, Signals
 
@@ -15,11 +12,6 @@ from .signals import Overdue, Signals
 _GRACE = 1.0
 # The closing estimate gets this long even if the time is up.
 _LEAST_TO_CLOSE = 0.3
-
-# The seconds between two looks at the clock, while a long call runs.
-_POLL = 0.05
-
-Outcome = TypeVar("Outcome")
 
 _due: ContextVar[Callable[[], bool] | None] = ContextVar("due", default=None)
 
@@ -40,25 +32,9 @@ def until(due: Callable[[], bool] | None) -> Iterator[None]:
         _due.reset(token)
 
 
-def interruptibly(work: Callable[[], Outcome]) -> Outcome:
-    """Run one long call of a library, which never looks up, so that it can still be given up.
-
-    It runs in a thread of its own. If it becomes overdue, that thread is left to finish unheard.
-    """
-    if _due.get() is None:
-        return work()
-    future: Future[Outcome] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    while not wait([future], timeout=_POLL).done:
-        heed()
-    return future.result()
+def is_limited() -> bool:
+    """Whether `heed` can raise here."""
+    return _due.get() is not None
 
 
 class Clock:

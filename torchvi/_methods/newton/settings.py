@@ -47,8 +47,8 @@ class InteriorSettings:
     rough_accuracy: float = 1e-2
     inexact: float = 1e-3
     # A direction that the bounds cut to less than this share gets up to so many corrections.
-    well_centred: float = 0.7
-    corrections: int = 2
+    well_centred: float = 0.9
+    corrections: int = 3
     # Each aims at this multiple of the length, plus this; and is kept if it gains this factor.
     bolder_by_factor: float = 1.5
     bolder_by_length: float = 0.2
