@@ -32,9 +32,13 @@ class ErrorBoundSettings:
     zero_in_float32: float = 1e-11
     # Entries rounded to float32 lift a zero up to this. It counts only if products confirm it.
     blurred_zero: float = 1e-6
+    # That is looked into if the bound is over so many roundings.
+    blurred_from: float = 1e3
+    # What GMRES leaves unresolved meets a singular value of eps to this power.
+    unresolved: float = 0.4
     # Factors without pivoting are stable with this shift. It serves as well as `zero` if no singular
     # value lies between the two, which at most so many passes show.
-    safe_shift: float = 1e-9
+    safe_shift: float = 1.5e-8
     passes: int = 8
     # Of a random vector with entries near 1, a null space keeps more than this...
     null_share: float = 1e-4
@@ -82,12 +86,11 @@ def _on_unknowns(
     sources = rows * torch.cat([system.unbalanced(z, value)[None], draws])
     factored = partial(Equations, matrix, rows, columns, (~inactive).to(z))
     solve = _by_gmres if matrix.is_iterative else _by_factors
-    equations, moves, null = solve(local, factored, sources, random)
+    equations, moves, null, has_valley = solve(local, factored, sources, random)
 
     moves = system.moves(z, columns * moves).abs()
     distance = SETTINGS.multiplicity * moves[0] + SETTINGS.safety * moves[1:].amax(0)
     distance = distance.nan_to_num(torch.inf, torch.inf).minimum(system.upper - system.lower)
-    has_valley = _may_have_valley(local, equations, null, random)
     if checks_valley and (has_valley or system.eps > 1e-10):
         distance = distance + descent(local, equations, rounding)
     if has_valley and (not matrix.is_iterative or (inf_norm(z) > SETTINGS.far).any()):
@@ -103,38 +106,43 @@ def _zero(local: Local) -> float:
     return SETTINGS.zero if local.system.eps < 1e-10 else SETTINGS.zero_in_float32
 
 
-def _by_gmres(
-    local: Local, factored: _Factored, sources: Tensor, random: Tensor
-) -> tuple[Equations, Tensor, Tensor]:
+class _Solved(NamedTuple):
+    equations: Equations
+    moves: Tensor  # J⁺·sources
+    null: Tensor  # the part of a random vector in the null space
+    has_valley: bool  # whether the decisions may take part in a null space
+
+
+def _by_gmres(local: Local, factored: _Factored, sources: Tensor, random: Tensor) -> _Solved:
     """GMRES leaves the null space alone, and what it cannot resolve counts as badly conditioned."""
     equations = factored(_zero(local))
     moves = equations.solve(sources)
     unresolved = (sources - equations.times(moves)).abs()
-    return equations, moves.abs() + unresolved * local.system.eps**-0.4, torch.zeros_like(random)
+    moves = moves.abs() + unresolved * local.system.eps**-SETTINGS.unresolved
+    left = random - equations.times(equations.solve(random))
+    is_regular = bool((inf_norm(left) <= SETTINGS.resolved).all())
+    return _Solved(equations, moves, torch.zeros_like(random), not is_regular)
 
 
-def _by_factors(
-    local: Local, factored: _Factored, sources: Tensor, random: Tensor
-) -> tuple[Equations, Tensor, Tensor]:
-    """The equations, J⁺·sources, and the part of `random` in the null space."""
+def _by_factors(local: Local, factored: _Factored, sources: Tensor, random: Tensor) -> _Solved:
     system = local.system
     equations, null = _with_null_part(local, factored, random)
-    if null.any() or not local.matrix.checks_itself:
-        moves = equations.pseudo_solve(sources)
-    else:
+    has_valley = _may_have_valley(local, equations, null, random)
+    if equations.shift == SETTINGS.safe_shift and not has_valley:
+        # What this shift lets into a null space of the multipliers does not reach the decisions.
         moves = equations.factors.solve(sources, accuracy=SETTINGS.null_share)
-    if system.eps < 1e-10 or not (moves.abs() > 1e3 * system.eps).any():
-        return equations, moves, null
-    blurred = factored(
-        _zero(local) + SETTINGS.blurred_zero * system.unknowns.is_decision.to(random)
-    )
+    else:
+        moves = equations.pseudo_solve(sources)
+    if system.eps < 1e-10 or not (moves.abs() > SETTINGS.blurred_from * system.eps).any():
+        return _Solved(equations, moves, null, has_valley)
+
+    blur = SETTINGS.blurred_zero * system.unknowns.is_decision.to(random)
+    blurred = factored(_zero(local) + blur)
     null = _null_part(blurred, random)
     is_null = _is_null_by_form(local, blurred, null)
-    return (
-        blurred if is_null.any() else equations,
-        torch.where(is_null, blurred.pseudo_solve(sources), moves),
-        null,
-    )
+    moves = torch.where(is_null, blurred.pseudo_solve(sources), moves)
+    equations = blurred if is_null.any() else equations
+    return _Solved(equations, moves, null, _may_have_valley(local, equations, null, random))
 
 
 def _with_null_part(local: Local, factored: _Factored, random: Tensor) -> tuple[Equations, Tensor]:
@@ -161,9 +169,6 @@ def _null_part(equations: Equations, vector: Tensor, *, transposed: bool = False
 
 def _may_have_valley(local: Local, equations: Equations, null: Tensor, random: Tensor) -> bool:
     """Whether the matrix is singular, unless that is so among the multipliers alone."""
-    if equations.matrix.is_iterative:
-        left = random - equations.times(equations.solve(random))
-        return not (inf_norm(left) <= SETTINGS.resolved).all()
     if not null.any() or local.system.jacobians.is_small:
         return bool(null.any())
     both = null.abs() + _null_part(equations, random, transposed=True).abs()

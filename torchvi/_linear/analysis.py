@@ -28,6 +28,10 @@ class AnalysisSettings:
     seconds_per_dense_entry: float = 3e-8
     # What runs on an accelerator is taken to be this much quicker than it is on the CPU.
     device_speedup: float = 10.0
+    # Ordering a pattern and counting its fill takes this long for each unknown. It is skipped if
+    # it could not pay over so many factorisations.
+    seconds_to_order: float = 3e-6
+    factorisations: int = 25
     # Pivoting mends a failed factorisation if it takes no more than this many times as long, or
     # than this many seconds.
     pivoting_factor: float = 30.0
@@ -91,6 +95,7 @@ class Analysis:
         # Ranks must choose alike, and only the device's solvers can be told apart without an order.
         self.free = -team.agree([-free_bytes(like.device)])[0]
         floor = runs * (least_seconds(pattern) if symmetry is None else symmetry.least_seconds)
+        floor += SETTINGS.seconds_to_order * pattern.size / SETTINGS.factorisations
         if not any(seconds[solver] <= floor and solver.bytes <= self.free for solver in on_device):
             order = ordering(graph_of(pattern))
             general = SuperLU(pattern, order, runs)

@@ -33,6 +33,8 @@ class RefinementSettings:
     # For an answer as rough as this, so few products are tried first, as they cost less than pivots.
     rough: float = 1e-4
     few_products: int = 8
+    # And such an answer is not checked if the last one was off by no more than this share.
+    trusted: float = 1e-8
     # Systems with more numbers are solved in turn, to save memory.
     numbers_together: int = 2**21
 
@@ -62,6 +64,7 @@ class Refined(Factors):
         self._quick: Triangular | None = matrix.unpivoted(rows, columns, diagonal)
         # Rows that a barrier holds are large, and would use up the accuracy.
         self._weights = (1 + diagonal).reciprocal_()
+        self._is_trusted = False
         self._may_iterate = True
         self._eps = torch.finfo(diagonal.dtype).eps
 
@@ -71,6 +74,8 @@ class Refined(Factors):
             return torch.stack(each)
         heed()
         rhs = rhs.expand(*rhs.shape[:-2], *self._diagonal.shape)
+        if self._quick is not None and accuracy >= SETTINGS.rough and self._is_trusted:
+            return self._quick.solve(rhs, transposed)
         if self._quick is not None:
             found, is_poor = self._refined(self._quick, rhs, transposed, accuracy)
             if not is_poor.any():
@@ -107,6 +112,8 @@ class Refined(Factors):
         for turn in range(SETTINGS.refinements + 1):
             left = rhs - self._times(found, transposed)
             error = self._error(left)
+            if turn == 0:
+                self._is_trusted = bool((error <= SETTINGS.trusted * size).all() & size.all())
             is_poor = self._is_poor(error, size, found, accuracy)
             is_mending = is_poor & (error < SETTINGS.progress * last)
             if turn == SETTINGS.refinements or not is_mending.any():

@@ -70,7 +70,7 @@ def polish(
     elif system.eps < 1e-10 and system.mcp.size > ACTIVE_SET.large:
         enough = ACTIVE_SET.roundings_if_large * system.eps
     if reach < math.inf:
-        working = working & _may_be_feasible_within(system.local(z), reach)
+        working = working & _may_be_near(system, z, reach)
         if not working.any():
             return Polished.not_yet(z)
     if active is not None and system.is_affine:
@@ -95,10 +95,13 @@ def polish(
     return other.where(other.residual <= system.rounding, best)
 
 
-def _may_be_feasible_within(local: Local, reach: float) -> Tensor:
-    """False if no move of the members by `reach` times their sizes could meet some constraint."""
-    system, z, value, matrix, scaling = local
+def _may_be_near(system: System, z: Tensor, reach: float) -> Tensor:
+    """False where no move of the members by `reach` times their sizes can lead to a solution."""
     unknowns = system.unknowns
+    if not system.jacobians.is_small and not z[:, : unknowns.decisions].any():
+        # Decisions of zero have no size, so they must be a solution as they are.
+        return inf_norm(system.unbalanced(z, system.value(z))) == 0
+    _, _, value, matrix, scaling = system.local(z)
     mendable = reach * matrix.magnitudes(unknowns.members.inf_norm(scaling.sizes))
     violation = system.unbalanced(z, value).abs() * unknowns.is_multiplier
     return ~(violation > mendable).any(-1, keepdim=True)
