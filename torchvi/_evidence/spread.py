@@ -50,6 +50,7 @@ class Spread(NamedTuple):
     system: KKTSystem  # on a pool of the samples, corrected by the mean of all
     local: Local
     inactive: Tensor
+    moving: Tensor  # those, and the ones that sampling error could take off their bounds
 
 
 def spread(system: KKTSystem, z: Tensor, sample: Sample, *, lacks_multipliers: bool) -> Spread:
@@ -63,7 +64,12 @@ def spread(system: KKTSystem, z: Tensor, sample: Sample, *, lacks_multipliers: b
     gaps = Gaps(system.problem, system.mcp, z, sample.draws)
     wanted = _in_band(system.problem, sample.draws)
     widths = gaps.holding(wanted)
-    found = at(widths, bool(gaps.met(widths).any()))
+    # The curvature of a kink shows only in many draws, and matters only if it holds what moves.
+    is_felt = gaps.felt_by(widths)
+    is_kinked = bool((is_felt & system.inactive(z)).any())
+    found = at(widths, is_kinked)
+    if not is_kinked and (is_felt & found.moving).any():
+        found = at(widths, True)
     is_blind = found.stderr.isinf() | (found.stderr >= system.problem.space.diameters)
     if not is_blind.any():
         return found
@@ -103,7 +109,7 @@ def _spread(
     model = LinearModel(pooled, z)
     nearest = newton_point(pooled, z, everyone)
     local = model.local(nearest.z)
-    inactive, variance = _variance(local, z, sampled.errors)
+    inactive, moving, variance = _variance(local, z, sampled.errors)
 
     is_solved = (
         nearest.residual <= SETTINGS.by_gmres if pooled.is_iterative else nearest.is_close(pooled)
@@ -113,7 +119,8 @@ def _spread(
     stderr = stderr.nan_to_num(torch.inf, torch.inf).minimum(problem.space.diameters)
     least = narrowest(x.dtype) if is_kinked else SETTINGS.roundings * problem.eps
     stderr = stderr.maximum(least * problem.space.units.inf_norm(x))
-    return Spread(stderr, pooled, Local(pooled, z, *pooled.linearize(z), local.scaling), inactive)
+    at_point = Local(pooled, z, *pooled.linearize(z), local.scaling)
+    return Spread(stderr, pooled, at_point, inactive, moving)
 
 
 def _pooled(
@@ -148,8 +155,8 @@ def _nudged(problem: Problem, mcp: MCP, z: Tensor) -> Tensor:
     return torch.cat([moved.to(z), z[:, x.shape[-1] :]], -1)
 
 
-def _variance(local: Local, z: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-    """The unknowns that are inactive, and the variance of the decisions and prices."""
+def _variance(local: Local, z: Tensor, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The unknowns that are inactive, those that may move, and the variance of the decisions and prices."""
     system = local.system
     inactive = system.inactive(local.z)
     variance, pushes = _carried(local, z, inactive, errors)
@@ -158,7 +165,7 @@ def _variance(local: Local, z: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     )
     if is_weak.any():
         variance = torch.maximum(variance, _carried(local, z, inactive | is_weak, errors)[0])
-    return inactive, variance
+    return inactive, inactive | is_weak, variance
 
 
 def _carried(local: Local, z: Tensor, inactive: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:

@@ -67,7 +67,7 @@ def check_entries(count: float) -> None:
 
 def product(left: csr_array, right: csr_array) -> csr_array:
     """left @ right, unless that is too large."""
-    used, place = _used_columns(right)
+    used = _used_columns(right)
     terms = np.diff(right.indptr)[left.indices].sum(dtype=np.int64)
     check_entries(min(terms, left.shape[0] * len(used)))
     dense_terms = left.shape[0] * left.shape[1] * len(used)
@@ -76,18 +76,19 @@ def product(left: csr_array, right: csr_array) -> csr_array:
         or not np.isfinite(right.data).all()
     ):
         return csr_array(left @ right)
-    narrow = csr_array((right.data, place[right.indices], right.indptr), (left.shape[1], len(used)))
+    places = np.searchsorted(used, right.indices)
+    narrow = csr_array((right.data, places, right.indptr), (left.shape[1], len(used)))
     found = csr_array(left.toarray() @ narrow.toarray())
     return csr_array(
         (found.data, used[found.indices], found.indptr), (left.shape[0], right.shape[1])
     )
 
 
-def _used_columns(form: csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """The columns that have entries, and each column's place among those."""
+def _used_columns(form: csr_array) -> np.ndarray:
+    """The columns that have entries."""
     is_used = np.zeros(form.shape[1], bool)
     is_used[form.indices] = True
-    return np.flatnonzero(is_used).astype(form.indices.dtype), is_used.cumsum(dtype=np.int32) - 1
+    return np.flatnonzero(is_used).astype(form.indices.dtype)
 
 
 class Columns:
@@ -182,7 +183,7 @@ class Columns:
         if not wide.any():
             return
         # Rows that meet again in few columns, as in AᵀA for a tall A, fill no more than those.
-        reached = self._reach[_used_columns(rows.form)[0]].sum(dtype=np.float64)
+        reached = self._reach[_used_columns(rows.form)].sum(dtype=np.float64)
         if users * reached > (widths + uses)[wide].sum(dtype=np.float64):
             self.separate(rows, wide)
 

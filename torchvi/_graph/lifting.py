@@ -14,7 +14,7 @@ from .branches import has_fragile_branches, with_safe_branches
 from .lifts import Lift, Role, Unknown
 from .primitives import larger, length, piece, step, switch, top
 from .program import Builder, Program
-from .rounding import ROUNDED
+from .rounding import ROUNDED, gap_of
 from .structure import Kink, Treatment
 
 _WEIGHTED: dict[Any, type[Lift]] = {
@@ -87,8 +87,7 @@ class Lifted:
             return builder.add(torch.ops.aten.where.self, builder.constant(first), *args)
         if kink.treatment is Treatment.ROUNDED:
             self._new_inputs.append(kink)
-            made = builder.add(ROUNDED[node.target], *args, builder.input())
-            return builder.add(operator.getitem, made, 0)
+            return builder.add(ROUNDED[node.target], *args, builder.input())
         lift = _lift(kink)
         unknowns = lift.unknowns(*args)
         self._new_inputs += [Added(kink, unknown) for unknown in unknowns]
@@ -134,7 +133,6 @@ class Lifted:
 
     def gaps(self, inputs: Sequence[Tensor]) -> Tensor:
         """How far each rounded entry is from its kink."""
-        zero = inputs[0].new_zeros(())
         pairs = zip(self._rounded, self._arguments(self._rounded, inputs), strict=True)
-        gaps = [ROUNDED[kink.node.target](*args, zero)[1] for kink, args in pairs]
+        gaps = [gap_of(kink.node.target, args).expand(kink.shape) for kink, args in pairs]
         return torch.cat([inputs[0][:0], *(gap.reshape(-1) for gap in gaps)])

@@ -49,7 +49,7 @@ class _Update(NamedTuple):
     """values[target] += weight·table[source]·slopes[link]."""
 
     target: Tensor
-    weight: Tensor
+    weight: Tensor  # a single one if all are equal
     source: Tensor | None  # None if all are the unit
     link: Tensor | None = None
 
@@ -59,7 +59,12 @@ class _Update(NamedTuple):
             terms = slopes.index_select(0, self.link).mul_(terms)
         if self.source is not None:
             terms = table.index_select(0, self.source).mul_(terms)
-        values.index_add_(0, self.target, terms)
+        terms = terms.expand(len(self.target), values.shape[1])
+        if values.shape[1] == 1:
+            # torch is several times quicker on a single axis.
+            values[:, 0].index_add_(0, self.target, terms[:, 0])
+        else:
+            values.index_add_(0, self.target.long(), terms)
 
 
 class SparseJacobian:
@@ -96,9 +101,11 @@ class SparseJacobian:
         return torch.from_numpy(index.astype(np.int32)).to(self._like.device)
 
     def _update(self, target: np.ndarray, terms: _Terms, link: np.ndarray | None = None) -> _Update:
+        is_even = (terms.weight == terms.weight[:1]).all()
+        weight = terms.weight[:1].copy() if is_even else terms.weight
         return _Update(
-            self._tensor(target).long(),
-            torch.from_numpy(terms.weight).to(self._like.dtype).to(self._like.device),
+            self._tensor(target),
+            torch.from_numpy(weight).to(self._like.dtype).to(self._like.device),
             self._tensor(terms.source) if terms.source.any() else None,
             None if link is None else self._tensor(link),
         )
@@ -126,6 +133,10 @@ class SparseJacobian:
         moving = terms.where(terms.source != _UNIT)
         self.varying, places = _distinct(moving.row, moving.column)
         self._last = self._update(places, moving)
+
+    def drop_constant(self) -> None:
+        """Free the constant entries, once they have been copied elsewhere."""
+        del self.constant
 
     @property
     def numbers(self) -> int:

@@ -1,5 +1,7 @@
 """Analyses a sparse pattern once, and picks its direct solver by the fill that each would make."""
 
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +13,7 @@ from torch import Tensor
 from .._mcp.assembly import Pattern
 from .._runtime.memory import free_bytes
 from .._runtime.team import Team
+from . import ldl, superlu
 from .blocks import partition
 from .dense import BalancedLU
 from .direct import DirectSolver, Factorise
@@ -18,7 +21,7 @@ from .elimination import Elimination
 from .ldl import LDL, Symmetry
 from .ordering import graph_of, ordering
 from .pivoted import pivoting_cost
-from .superlu import SuperLU, least_seconds
+from .superlu import SuperLU
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class _DenseFactors(NamedTuple):
 class Analysis:
     """`solver` is the quickest that fits into the memory, or else the smallest.
 
-    `symmetry` is given if the first matrix has it.
+    `symmetry` tells whether the first matrix has it. It is asked only if that can matter.
     """
 
     def __init__(
@@ -81,35 +84,52 @@ class Analysis:
         runs: int,
         like: Tensor,
         team: Team,
-        symmetry: Symmetry | None = None,
+        symmetry: Callable[[], Symmetry | None] = lambda: None,
     ) -> None:
         self.pattern = pattern
         self._runs = runs
         self._like = like
-        on_device: list[DirectSolver] = [Densified(pattern, runs, like)]
-        if (found := partition(pattern, runs)) is not None:
-            on_device.append(Elimination(found, runs, like, team))
-        del found
-        speedup = 1.0 if like.is_cpu else SETTINGS.device_speedup
-        seconds = {solver: solver.seconds / speedup for solver in on_device}
-        # Ranks must choose alike, and only the device's solvers can be told apart without an order.
+        # Ranks must choose alike, so all go by the least that any of them has.
         self.free = -team.agree([-free_bytes(like.device)])[0]
-        floor = runs * (least_seconds(pattern) if symmetry is None else symmetry.least_seconds)
-        floor += SETTINGS.seconds_to_order * pattern.size / SETTINGS.factorisations
-        if not any(seconds[solver] <= floor and solver.bytes <= self.free for solver in on_device):
-            order = ordering(graph_of(pattern))
-            general = SuperLU(pattern, order, runs)
-            seconds[general] = general.seconds
-            if symmetry is not None:
-                symmetric = LDL(symmetry, order, runs, general)
-                seconds[symmetric] = symmetric.seconds
-        fitting = [solver for solver in seconds if solver.bytes <= self.free]
+        seconds = self._on_device(team)
+        quickest = min((seconds[each] for each in self._fitting(seconds)), default=math.inf)
+        seconds |= self._on_host(symmetry, quickest)
+
+        fitting = self._fitting(seconds)
         self.fits = bool(fitting)
-        self.solver = (
-            min(fitting, key=seconds.__getitem__)
-            if fitting
-            else min(seconds, key=lambda s: s.bytes)
-        )
+        if fitting:
+            self.solver = min(fitting, key=lambda solver: seconds[solver])
+        else:
+            self.solver = min(seconds, key=lambda solver: solver.bytes)
+
+    def _fitting(self, solvers: Iterable[DirectSolver]) -> list[DirectSolver]:
+        return [solver for solver in solvers if solver.bytes <= self.free]
+
+    def _on_device(self, team: Team) -> dict[DirectSolver, float]:
+        """The dense solver, and that for blocks if the pattern has them, with their seconds."""
+        solvers: list[DirectSolver] = [Densified(self.pattern, self._runs, self._like)]
+        blocks = partition(self.pattern, self._runs)
+        if blocks is not None:
+            solvers.append(Elimination(blocks, self._runs, self._like, team))
+        speedup = 1.0 if self._like.is_cpu else SETTINGS.device_speedup
+        return {solver: solver.seconds / speedup for solver in solvers}
+
+    def _on_host(
+        self, find_symmetry: Callable[[], Symmetry | None], to_beat: float
+    ) -> dict[DirectSolver, float]:
+        """The sparse solvers, unless they would lose even if they made no fill."""
+        pattern = self.pattern
+        to_beat -= SETTINGS.seconds_to_order * pattern.size / SETTINGS.factorisations
+        if to_beat <= self._runs * ldl.least_seconds(pattern):
+            return {}
+        symmetry = find_symmetry()
+        if symmetry is None and to_beat <= self._runs * superlu.least_seconds(pattern):
+            return {}
+        order = ordering(graph_of(pattern))
+        solvers: list[DirectSolver] = [SuperLU(pattern, order, self._runs)]
+        if symmetry is not None:
+            solvers.append(LDL(symmetry, order, self._runs, otherwise=solvers[0]))
+        return {solver: solver.seconds for solver in solvers}
 
     @cached_property
     def may_pivot(self) -> bool:
@@ -122,4 +142,4 @@ class Analysis:
     def diagonal(self) -> Tensor:
         """The places of the diagonal's entries in the pattern."""
         places = np.flatnonzero(self.pattern.rows() == self.pattern.columns)
-        return torch.from_numpy(places).to(self._like.device)
+        return torch.from_numpy(places.astype(self.pattern.columns.dtype)).to(self._like.device)

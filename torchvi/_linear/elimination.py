@@ -40,9 +40,28 @@ class _Batch(NamedTuple):
     """This rank's blocks of a family, on the device."""
 
     schedule: Schedule
-    own: Tensor  # (own slots by rank, blocks)
-    border: Tensor
-    places: Tensor
+    border: Tensor  # (border slots, blocks), or with one column if that is the same for all
+    places: Tensor  # (given entries, blocks), in the pattern
+
+    @property
+    def own_slots(self) -> int:
+        return len(self.schedule.order)
+
+    @property
+    def slots(self) -> int:
+        return self.own_slots + len(self.border)
+
+    @property
+    def blocks(self) -> int:
+        return self.places.shape[1]
+
+
+class _Layout(NamedTuple):
+    """All the slots of all the blocks lie in one vector, batch after batch, and then a zero."""
+
+    batches: list[_Batch]
+    into_slots: Tensor  # the unknown in each slot; any for those of the border
+    from_slots: Tensor  # the slot of each unknown; the zero if this rank has it in no block
 
 
 class Elimination(DirectSolver):
@@ -68,19 +87,35 @@ class Elimination(DirectSolver):
         self.bytes = numbers * like.itemsize
 
     @cached_property
-    def batches(self) -> list[_Batch]:
-        batches = list(map(self._batch, self._partition.families, self._plans))
+    def layout(self) -> _Layout:
+        families = self._partition.families
+        batches = list(map(self._batch, families, self._plans))
+        held = []
+        for family, batch in zip(families, batches, strict=True):
+            own = family.own[batch.schedule.order][:, self._share(family)]
+            held += [own.ravel(), np.full(len(batch.border) * batch.blocks, -1)]
+        unknown = np.concatenate([*held, [-1]]).astype(np.int32)
+        size = len(self._partition.border) + sum(family.own.size for family in families)
+        slot = np.full(size, len(unknown) - 1, np.int32)
+        slot[unknown[unknown >= 0]] = np.flatnonzero(unknown >= 0)
+        # The batches now have all that is needed of the families, which are large.
         self._partition = self._partition._replace(families=[])
-        return batches
+        return _Layout(batches, self._tensor(unknown.clip(min=0)), self._tensor(slot))
+
+    def _share(self, family: Family) -> slice:
+        return self.team.share(family.own.shape[1], "samples")
 
     def _batch(self, family: Family, plan: Plan) -> _Batch:
         own = len(family.own)
-        schedule = Schedule(
-            plan, family.row, family.column, own, own + len(family.border), self._like.device
+        slots = own + len(family.border)
+        schedule = Schedule(plan, family.row, family.column, own, slots, self._like.device)
+        mine = self._share(family)
+        has_one_border = (family.border == family.border[:, :1]).all()
+        return _Batch(
+            schedule,
+            border=self._tensor(family.border[:, :1] if has_one_border else family.border[:, mine]),
+            places=self._tensor(family.places[:, mine]),
         )
-        mine = self.team.share(family.own.shape[1], "samples")
-        indices = (family.own[schedule.order], family.border, family.places)
-        return _Batch(schedule, *(self._tensor(each[:, mine]) for each in indices))
 
     def _tensor(self, index: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(index)).to(self._like.device)
@@ -91,7 +126,7 @@ class Elimination(DirectSolver):
 
     def loaded(self, values: Tensor) -> Factorise:
         with_zero = padded(values, values.shape[-1] + 1)
-        given = [_taken(with_zero, batch.places) for batch in self.batches]
+        given = [_taken(with_zero, batch.places) for batch in self.layout.batches]
         row, column, place = self._tensor(self._partition.corner)
         corner = values.new_zeros(len(values), len(self.border), len(self.border))
         corner[:, row, column] = values[:, place]
@@ -100,14 +135,21 @@ class Elimination(DirectSolver):
 
 def _taken(vectors: Tensor, index: Tensor) -> Tensor:
     """(runs, size) as (slots, runs, blocks)."""
-    if len(vectors) == 1:
-        return vectors[0].index_select(0, index.flatten()).view(len(index), 1, index.shape[1])
-    taken = vectors.index_select(1, index.flatten()).view(len(vectors), *index.shape)
+    taken = _selected(vectors, index.flatten()).view(len(vectors), *index.shape)
     return taken.transpose(0, 1).contiguous()
 
 
+def _selected(vectors: Tensor, index: Tensor) -> Tensor:
+    """vectors[:, index]. torch is several times quicker on a single axis."""
+    if len(vectors) == 1:
+        return vectors[0].index_select(0, index)[None]
+    return vectors.index_select(1, index)
+
+
 def _add_at(sums: Tensor, index: Tensor, by_slot: Tensor) -> None:
-    """The transpose of `_taken`, added to `sums`."""
+    """The transpose of `_taken`, added to `sums`. One column of `index` stands for all the blocks."""
+    if index.shape[1] == 1:
+        by_slot = by_slot.sum(-1, keepdim=True)
     by_run = by_slot.transpose(0, 1).flatten(1)
     sums.scatter_add_(1, index.flatten().expand_as(by_run), by_run)
 
@@ -120,35 +162,50 @@ class _Factors:
         self._blocks = []
         width = len(solver.border)
         from_blocks = torch.zeros_like(corner).flatten(1)
-        for batch, values in zip(solver.batches, given, strict=True):
-            entries = values.new_zeros(batch.schedule.entries, *values.shape[1:])
-            entries.index_copy_(0, batch.schedule.given, values)
-            entries[: len(batch.own)] += _taken(diagonal, batch.own)
-            self._blocks.append(BlockLU(batch.schedule, entries))
-            row, column, at = batch.schedule.corner
-            _add_at(from_blocks, batch.border[row] * width + batch.border[column], entries[at])
+        diagonals = self._by_batch(_selected(diagonal, solver.layout.into_slots))
+        for batch, values, added in zip(solver.layout.batches, given, diagonals, strict=True):
+            schedule = batch.schedule
+            entries = values.new_zeros(schedule.entries, *values.shape[1:])
+            entries.index_copy_(0, schedule.given, values)
+            entries[: batch.own_slots] += added[: batch.own_slots]
+            self._blocks.append(BlockLU(schedule, entries))
+            places = batch.border[schedule.corner_row] * width + batch.border[schedule.corner_column]
+            _add_at(from_blocks, places, entries[schedule.corner])
         schur = corner + solver.team.sum(from_blocks, "samples").view_as(corner)
         schur.diagonal(dim1=1, dim2=2).add_(diagonal[:, solver.border])
         self._schur = BalancedLU(schur) if width else None
 
+    def _by_batch(self, in_slots: Tensor) -> list[Tensor]:
+        """Views of (runs, all the slots), each (slots, runs, blocks)."""
+        views = []
+        first = 0
+        for batch in self._solver.layout.batches:
+            part = in_slots.narrow(1, first, batch.slots * batch.blocks)
+            views.append(part.unflatten(1, (batch.slots, batch.blocks)).transpose(0, 1))
+            first += part.shape[1]
+        return views
+
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        """Forward through the blocks, then the border, and backward through the blocks."""
         if rhs.ndim > 2:
             return torch.stack([self.solve(each, transposed) for each in rhs])
         solver = self._solver
+        in_slots = _selected(rhs, solver.layout.into_slots)
+        in_slots[:, -1] = 0
+        batches = list(zip(solver.layout.batches, self._blocks, self._by_batch(in_slots), strict=True))
+
         from_blocks = rhs.new_zeros(len(rhs), len(solver.border))
-        vectors = []
-        for batch, blocks in zip(solver.batches, self._blocks, strict=True):
-            own = _taken(rhs, batch.own)
-            v = torch.cat([own, own.new_zeros(len(batch.border), *own.shape[1:])])
+        for batch, blocks, v in batches:
+            v[batch.own_slots :] = 0
             blocks.forward(v, transposed)
-            _add_at(from_blocks, batch.border, v[len(own) :])
-            vectors.append(v)
+            _add_at(from_blocks, batch.border, v[batch.own_slots :])
+
         border = rhs[:, solver.border] + solver.team.sum(from_blocks, "samples")
         if self._schur is not None:
             border = self._schur.solve(border, transposed=transposed)
-        found = torch.zeros_like(rhs)
-        for batch, blocks, v in zip(solver.batches, self._blocks, vectors, strict=True):
-            v[len(batch.own) :] = _taken(border, batch.border)
+
+        for batch, blocks, v in batches:
+            v[batch.own_slots :] = _taken(border, batch.border)
             blocks.backward(v, transposed)
-            _add_at(found, batch.own, v[: len(batch.own)])
-        return solver.team.sum(found, "samples").index_copy_(1, solver.border, border)
+        found = solver.team.sum(_selected(in_slots, solver.layout.from_slots), "samples")
+        return found.index_copy_(1, solver.border, border)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -54,6 +54,14 @@ class Form(Enum):
     PRODUCTS = auto()
 
 
+def _symmetry(assembly: Assembly, mcp: MCP) -> Symmetry | None:
+    """If the Jacobian at the start is symmetric, but for the signs of the multipliers' rows."""
+    symmetry = Symmetry.of(assembly.pattern, np.where(mcp.unknowns.is_dual.cpu(), -1.0, 1.0))
+    if symmetry is None or symmetry.triangle(assembly.values(mcp, mcp.origin)) is None:
+        return None
+    return symmetry
+
+
 class Jacobians:
     """A `direct` one factors whatever it can. Everything is worked out when it is first needed."""
 
@@ -81,9 +89,7 @@ class Jacobians:
         except Unreadable:
             return None
         memory.release(mcp.size)
-        symmetry = Symmetry.of(assembly.pattern, np.where(mcp.unknowns.is_dual.cpu(), -1.0, 1.0))
-        if symmetry is not None and symmetry.triangle(assembly.values(mcp, mcp.origin)) is None:
-            symmetry = None
+        symmetry = partial(_symmetry, assembly, mcp)
         analysis = Analysis(assembly.pattern, self._runs, mcp.lower, mcp.placement.team, symmetry)
         return assembly, analysis
 
@@ -181,4 +187,4 @@ class Jacobians:
         if self._infinite_rows.any():
             rows = torch.from_numpy(assembly.pattern.rows()).to(values.device)
             values = values.masked_fill(self._infinite_rows[:, rows], 0)
-        return Sparse(analysis, values)
+        return Sparse(analysis, values, is_constant=mcp.is_affine)

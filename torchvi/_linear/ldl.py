@@ -40,6 +40,12 @@ class LDLSettings:
 SETTINGS = LDLSettings()
 
 
+def least_seconds(pattern: Pattern) -> float:
+    """What a factorisation takes if it makes no fill at all."""
+    triangle = (len(pattern.columns) + pattern.size) / 2
+    return SETTINGS.seconds_per_column * pattern.size + SETTINGS.seconds_per_entry * triangle
+
+
 class Symmetry:
     """For a symmetric pattern. `signs` are the diagonal of S."""
 
@@ -63,12 +69,6 @@ class Symmetry:
         is_symmetric = np.array_equal(mirrored.indptr, pattern.starts)
         is_symmetric = is_symmetric and np.array_equal(mirrored.indices, pattern.columns)
         return cls(pattern, signs, mirrored.data) if is_symmetric else None
-
-    @property
-    def least_seconds(self) -> float:
-        """What a factorisation takes if it makes no fill at all."""
-        by_columns = SETTINGS.seconds_per_column * len(self.signs)
-        return by_columns + SETTINGS.seconds_per_entry * len(self.indices)
 
     def triangle(self, values: Tensor) -> np.ndarray | None:
         """That of S·J for each run, or None if S·J is not symmetric."""

@@ -5,6 +5,7 @@ other, so a round is a few vector operations. What is left when the block has fi
 """
 
 from dataclasses import dataclass
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -121,22 +122,32 @@ class Schedule:
         self._rank = {slot: rank for rank, slot in enumerate([*order, *range(own, count)])}
         self._places = {(slot, slot): rank for rank, slot in enumerate(order)}
         links = [(self._below(pivots), self._beside(pivots)) for pivots in plan.rounds]
+        self._place_corner(plan, own)
         self.rounds = [
             self._round(pivots, *pair) for pivots, pair in zip(plan.rounds, links, strict=True)
         ]
         self.core = slice(own - len(plan.core), own)
         self.touched = self._tensor(plan.touched)
         both = plan.core + plan.touched
-        self.dense = self._tensor([self._place(i, j) for i in both for j in both]).view(
-            len(both), len(both)
-        )
-        self.given = self._tensor(
-            [self._place(*pair) for pair in zip(row.tolist(), column.tolist(), strict=True)]
-        )
-        corner = [(i - own, j - own, at) for (i, j), at in self._places.items() if min(i, j) >= own]
-        # For each entry among the border's slots: its row, its column, and where it is stored.
-        self.corner = self._tensor(corner).view(-1, 3).T
+        dense = [self._place(i, j) for i in both for j in both]
+        self.dense = self._tensor(dense).view(len(both), len(both))
+        given = zip(row.tolist(), column.tolist(), strict=True)
+        self.given = self._tensor([self._place(i, j) for i, j in given])
         self.entries = len(self._places)
+
+    def _place_corner(self, plan: Plan, own: int) -> None:
+        """The entries among the border's slots lie side by side, at `corner`."""
+        pairs = set(product(plan.touched, plan.touched))
+        for pivot in chain.from_iterable(plan.rounds):
+            rows = [i for i in pivot.rows if i >= own]
+            columns = [j for j in pivot.columns if j >= own]
+            pairs.update(product(rows, columns))
+        first = len(self._places)
+        ordered = sorted(pairs)
+        for pair in ordered:
+            self._place(*pair)
+        self.corner = slice(first, len(self._places))
+        self.corner_row, self.corner_column = self._tensor(ordered).view(-1, 2).T - own
 
     def _tensor(self, values: object) -> Tensor:
         return torch.tensor(values, dtype=torch.long, device=self._device)

@@ -78,12 +78,16 @@ class _Product:
 
 
 class Sparse(Matrix):
-    """`values` are (runs, entries), in the order of the pattern."""
+    """`values` are (runs, entries), in the order of the pattern.
+
+    One that `is_constant` is factored at every step, and so keeps its entries loaded in the solver.
+    """
 
     checks_itself = True
 
-    def __init__(self, analysis: Analysis, values: Tensor) -> None:
+    def __init__(self, analysis: Analysis, values: Tensor, *, is_constant: bool) -> None:
         self._analysis = analysis
+        self._is_constant = is_constant
         self._pattern = analysis.pattern
         self._values = values
         self._product = _Product(self._pattern, values)
@@ -96,7 +100,7 @@ class Sparse(Matrix):
         return _Product(self._pattern, sizes)
 
     @cached_property
-    def _factorise(self) -> Factorise:
+    def _loaded(self) -> Factorise:
         return self._analysis.solver.loaded(self._values)
 
     def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor:
@@ -113,7 +117,9 @@ class Sparse(Matrix):
         return Refined(self, rows, columns, diagonal)
 
     def unpivoted(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Triangular:
-        return Rescaled(self._factorise, self._pattern.size, rows, columns, diagonal)
+        solver = self._analysis.solver
+        factorise = self._loaded if self._is_constant else solver.loaded(self._values)
+        return Rescaled(factorise, self._pattern.size, rows, columns, diagonal)
 
     def pivoted(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Triangular | None:
         if not self._analysis.may_pivot:

@@ -34,7 +34,8 @@ class System:
         self.eps = problem.eps
         # A residual that is this share of its row's terms cannot be told from zero.
         self.rounding = rounding_share(self.eps)
-        self._local: Local | None = None
+        # The last scaling, and the value and the matrix that it was made from.
+        self._scaled: tuple[Tensor, Matrix, Scaling] | None = None
 
     @property
     def is_iterative(self) -> bool:
@@ -54,19 +55,15 @@ class System:
     def local(self, z: Tensor) -> "Local":
         """The same, with the scaling there."""
         value, matrix = self.linearize(z)
-        known = self._local
-        if known is None or known.value is not value or known.matrix is not matrix:
-            self._local = known = None
+        if self._scaled is None or self._scaled[0] is not value or self._scaled[1] is not matrix:
+            evaluate = None if self.is_affine else self.value
             with self.problem.work.uncounted():
-                scaling = scaling_at(
-                    self.mcp, z, value, matrix, None if self.is_affine else self.value
-                )
-            self._local = known = Local(self, z, value, matrix, scaling)
-        return known
+                self._scaled = value, matrix, scaling_at(self.mcp, z, value, matrix, evaluate)
+        return Local(self, z, value, matrix, self._scaled[2])
 
     def forget(self) -> None:
         """Free what was kept of the last point."""
-        self._local = None
+        self._scaled = None
 
     def random(self, count: int, *key: object) -> Tensor:
         """Numbers in [−1, 1], (count, 1, size), the same in every solve with this seed."""
@@ -173,7 +170,7 @@ class KKTSystem(System):
         self.problem.work.count(self.mcp.samples)
         if self._visit is not None and torch.equal(self._visit.z, z):
             return self._visit
-        self._visit = None
+        self.forget()
         inside, is_outside = self.mcp.inside(z)
         value = self.mcp.residual(z, inside)
         matrix = self._jacobian(z, inside) if is_outside else None

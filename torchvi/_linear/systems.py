@@ -53,7 +53,6 @@ class Systems:
         if spare not in self._made:
             mcp = MCP(*self._parts, self.traced, set(Treatment) if spare else _AT_FIRST)
             self._made[spare] = KKTSystem(self.problem, mcp, direct=spare)
-        self._made[spare].forget()
         return self._made[spare]
 
     @cached_property
@@ -75,5 +74,7 @@ class Systems:
         return True
 
     def release(self) -> None:
+        for system in self._made.values():
+            system.forget()
         self._made.clear()
         vars(self).pop("traced", None)

@@ -60,6 +60,7 @@ class Assembly:
     def __init__(self, mcp: MCP) -> None:
         self._local = local = _local_jacobian(mcp)
         constant = local.constant.tocoo()
+        local.drop_constant()
         fixed = Entries(constant.row, constant.col)
         is_common = self._common(mcp, fixed)
         index = self._index(mcp, is_common)
@@ -89,9 +90,9 @@ class Assembly:
         ).tocsr()
         del places, values
         is_shared = np.bincount(index.ravel(), minlength=size) > 1
-        self.pattern = Pattern(whole.indptr, whole.indices, mcp.size, self._depth(fixed), is_shared)
+        self.pattern = Pattern(whole.indptr, whole.indices.copy(), mcp.size, self._depth(fixed), is_shared)
         like = mcp.lower
-        self._constant = torch.from_numpy(whole.data).to(like.dtype).to(like.device)
+        self._constant = torch.from_numpy(whole.data.copy()).to(like.dtype).to(like.device)
         self._places = torch.from_numpy(_positions(self.pattern, moving)).to(like.device)
 
     def _sum_entries(self, fixed: Entries) -> Entries:

@@ -10,7 +10,7 @@ class Bounds(NamedTuple):
     """Along a first axis of sides: the lower bounds, and then the upper ones if there are any."""
 
     signs: Tensor  # (sides, 1, size): 1 for a lower bound, −1 for an upper one, and 0 for none
-    ends: Tensor
+    ends: tuple[Tensor, ...]
     present: Tensor  # 1 where there is a bound, and else 0
     movable: Tensor  # the unknowns that their bounds do not fix
     total: int  # how many bounds there are
@@ -18,16 +18,15 @@ class Bounds(NamedTuple):
     @classmethod
     def of(cls, lower: Tensor, upper: Tensor) -> "Bounds":
         movable = upper > lower
-        ends = torch.stack([lower, upper])[:, None]
-        signs = (ends.isfinite() & movable) * lower.new_tensor([1.0, -1.0])[:, None, None]
-        if not signs[1].any():
-            signs = signs[:1].clone()
-            ends = ends[:1].clone()
+        ends = (lower, upper) if (upper.isfinite() & movable).any() else (lower,)
+        is_bound = torch.stack([end.isfinite() & movable for end in ends])
+        signs = (is_bound * lower.new_tensor([[1.0], [-1.0]])[: len(ends)])[:, None]
         return cls(signs, ends, signs.abs(), movable, int(signs.count_nonzero()))
 
     def gaps(self, z: Tensor) -> Tensor:
         """The distances to the bounds, with 1 where there is none."""
-        return torch.where(self.signs != 0, self.signs * (z - self.ends), 1.0)
+        offsets = torch.stack([z - end for end in self.ends])
+        return offsets.mul_(self.signs).masked_fill_(self.signs == 0, 1.0)
 
     def aligned(self, z: Tensor, gaps: Tensor) -> Tensor:
         """z = end ± gap, where the gap is the more exact of the two.
@@ -42,7 +41,7 @@ class Bounds(NamedTuple):
 
     def mean_product(self, gaps: Tensor, duals: Tensor) -> Tensor:
         """μ, the mean of gap·dual over the bounds: (runs, 1)."""
-        return torch.linalg.vecdot(gaps, duals).sum(0)[:, None] / max(self.total, 1)
+        return (gaps[..., None, :] @ duals[..., None]).sum(0)[:, 0] / max(self.total, 1)
 
     @staticmethod
     def net(by_side: Tensor) -> Tensor:

@@ -127,7 +127,7 @@ class MCP:
         """The probability of the scenarios that see each unknown, over that of as many mean ones."""
         index = self.unknowns.index
         if index is None:
-            return torch.ones_like(self.lower)
+            return self.lower.new_ones(1).expand_as(self.lower)
         by_scenario = (len(index) * self.probabilities)[:, None, None].expand(-1, 1, index.shape[1])
         return scattered(by_scenario, index, self.size)[0] / self.unknowns.sightings.clamp(min=1)
 

@@ -43,13 +43,12 @@ class Gaps:
         draws = take(draws, 0, most_draws(problem))
         self._team = problem.team
         self._count = length(draws)
-        x = mcp.point(z)
+        self._mcp = mcp
+        self._draws = draws
+        self._x = x = mcp.point(z)
         gaps = mcp.gaps(x, draws)
-        move = (
-            positive_or(problem.space.members.inf_norm(x), 1.0)
-            * (problem.probe(1, "gaps")[0] + 2)
-            / 10
-        )
+        sizes = positive_or(problem.space.members.inf_norm(x), 1.0)
+        move = sizes * (problem.probe(1, "gaps")[0] + 2) / 10
         few = SETTINGS.moved_draws
         moved = mcp.gaps(problem.space.project(x + move), take(draws, 0, few)) - gaps[:few]
         self._distances = gaps.abs().nan_to_num_(torch.inf, torch.inf).movedim(0, -1).contiguous()
@@ -86,6 +85,23 @@ class Gaps:
     def met(self, widths: Tensor) -> Tensor:
         """Which bands hold a sample."""
         return self._holds(0, widths)
+
+    def felt_by(self, widths: Tensor) -> Tensor:
+        """The unknowns that move a gap which is within its band. Only they get curvature from it."""
+        is_felt = torch.zeros_like(self._mcp.unknowns.is_decision).repeat(len(self._x), 1)
+        if not self.met(widths).any():
+            return is_felt
+        with torch.enable_grad():
+            x = self._x.detach().requires_grad_()
+            gaps = self._mcp.gaps(x, self._draws)
+            # Unlike weights keep the slopes of two gaps from cancelling.
+            weights = self._mcp.placement.random((len(gaps), 1, gaps.shape[-1]), "felt") + 2
+            total = (weights * gaps).where(gaps.abs() < widths, 0.0).sum()
+            if not total.requires_grad:
+                return ~is_felt
+            (slopes,) = torch.autograd.grad(total, x)
+        is_felt[:, : x.shape[-1]] = self._team.max((slopes != 0) * 1.0, "samples") > 0
+        return is_felt
 
     def _holds(self, rank: int, widths: Tensor) -> Tensor:
         return self._team.max((self._nearest(rank) < widths) * 1.0, "samples") > 0

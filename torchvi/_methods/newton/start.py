@@ -112,10 +112,8 @@ def _centred(
     is_slack = (push > START.slack * force) & (gaps <= usual_gap) & ~system.unknowns.is_decision
     move = torch.where(is_slack, bounds.signs * gaps * (force / push - 1), 0.0).sum(0)
     gaps = torch.where(is_slack, gaps * force / push, gaps + bounds.signs * move)
-    for on_this_side, moved in zip(
-        is_slack, bounds.ends + bounds.signs * columns * gaps, strict=True
-    ):
-        z = torch.where(on_this_side, moved, z)
+    for side, end in enumerate(bounds.ends):
+        z = torch.where(is_slack[side], end + bounds.signs[side] * columns * gaps[side], z)
     return Iterate(
         z, gaps, torch.where(is_slack, push, duals), rows, columns, torch.zeros_like(felt)
     )

@@ -229,10 +229,12 @@ class SampledAuto(GrowingSample):
     def _pool_for_the_kinks(self) -> int:
         """The pool, unless its slope is not the store's, as when a narrow band holds none of it."""
         team = self.problem.team
-        if self.widths is None or not self.steps or not team.any(self._gaps().met(self.widths)):
+        if self.widths is None or not self.steps:
             return self.pool
         system = self._system
         inactive = system.inactive(self.z)
+        if not team.any(self._gaps().felt_by(self.widths) & inactive):
+            return self.pool
         few, many = (
             system.over(Data(take(self.store, 0, count), None, self.widths))
             .derivative(self.z)
