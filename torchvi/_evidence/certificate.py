@@ -22,7 +22,7 @@ from .._methods.newton.nearby import with_multipliers
 from .._methods.newton.phases import solve_aside
 from .._methods.newton.settings import ACTIVE_SET
 from .._runtime import memory
-from .._runtime.vectors import inf_norm, positive_or, ratio
+from .._runtime.vectors import inf_norm, positive_or, ratio, repeated
 from .error_bound import error_bound
 from .rounding import is_balanced, measured_rounding
 from .search import search
@@ -73,7 +73,7 @@ class Certificate:
         error = torch.full_like(x[:, :1], torch.inf)
         no_flaw = torch.full_like(error, Flaw.NONE, dtype=torch.long)
         inactive = z.isfinite() if system is None else system.inactive(z)
-        return cls(error, error < 0, no_flaw, x, torch.zeros_like(x), system, z, inactive)
+        return cls(error, error < 0, no_flaw, x, repeated(0.0, x), system, z, inactive)
 
     def worst_row(self, run: int) -> str:
         """In the user's words, the row whose residual is the largest share of its terms."""
@@ -107,6 +107,7 @@ def certify(
     if not runs.any():
         return unknown
 
+    system.forget()
     memory.release(z.numel())
     bound = error_bound(local, rounding)
     shares = torch.where(runs, _relative_errors(local, x, bound.distance), torch.inf).to(x)

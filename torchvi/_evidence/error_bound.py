@@ -75,15 +75,10 @@ def error_bound(local: Local, rounding: Rounding) -> ErrorBound:
 def _on_unknowns(
     local: Local, inactive: Tensor, rounding: Rounding, *, checks_valley: bool
 ) -> ErrorBound:
-    system, z, value, matrix, _ = local
+    system, z, _, matrix, _ = local
     rows, columns = equilibrate(matrix, *local.scales(inactive))
     random = system.random(1, "null space")[0] * inactive
-    draws = rounding.draws
-    if system.is_affine and not system.mcp.has_lifted_kinks:
-        # The constants of a linear map were themselves rounded, which no move shows.
-        constants = system.eps / 2 * (value - matrix.times(z))
-        draws = draws + constants * system.random(len(draws), "constants")
-    sources = rows * torch.cat([system.unbalanced(z, value)[None], draws])
+    sources = _sources(local, rounding).mul_(rows)
     factored = partial(Equations, matrix, rows, columns, (~inactive).to(z))
     solve = _by_gmres if matrix.is_iterative else _by_factors
     equations, moves, null, has_valley = solve(local, factored, sources, random)
@@ -96,6 +91,17 @@ def _on_unknowns(
     if has_valley and (not matrix.is_iterative or (inf_norm(z) > SETTINGS.far).any()):
         distance = distance.masked_fill(falls_nearer_zero(local, equations), torch.inf)
     return ErrorBound(distance + system.eps * z.abs(), columns * null)
+
+
+def _sources(local: Local, rounding: Rounding) -> Tensor:
+    """The residual, and then the draws of the rounding."""
+    system, z, value, matrix, _ = local
+    draws = rounding.draws
+    if system.is_affine and not system.mcp.has_lifted_kinks:
+        # The constants of a linear map were themselves rounded, which no move shows.
+        constants = system.eps / 2 * (value - matrix.times(z))
+        draws = draws + constants * system.random(len(draws), "constants")
+    return torch.cat([system.unbalanced(z, value)[None], draws])
 
 
 # Gives the scaled equations with a shift.

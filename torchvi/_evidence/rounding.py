@@ -4,12 +4,14 @@ It can exceed that of a row's terms, where the user's code adds and subtracts la
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._linear.system import Local
+from .._runtime import memory
 from .._runtime.vectors import finite
 
 
@@ -50,19 +52,21 @@ def _respond(local: Local, share: float) -> _Response:
     """To random moves of this share of each unknown's size."""
     system, z, value, matrix, scaling = local
     random = system.random(1 if z.shape[-1] > SETTINGS.large else SETTINGS.directions, "rounding")
-    moves = share * scaling.sizes * (random.sign() + random) / 2
-    ends = []
-    values = []
-    for move in (*moves, *-moves):
-        ends.append(system.mcp.within_rows(system.clamp(z + move)))
-        values.append(system.value(ends[-1]))
-    change = torch.stack(values) - value
-    promised = matrix.times(torch.stack(ends) - z)
-    is_defined = change.isfinite()
-    misses = torch.where(is_defined, change - promised, 0.0)
-    return _Response(
-        finite(change).abs().amax(0), promised.abs().amax(0), misses.abs().amax(0), misses
-    )
+    moves = (share / 2 * scaling.sizes) * random.add_(random.sign())
+    del random
+    most_change = torch.zeros_like(z)
+    most_promised = torch.zeros_like(z)
+    misses = z.new_empty(2 * len(moves), *z.shape)
+    for index, (sign, move) in enumerate(product((1, -1), moves)):
+        end = system.mcp.within_rows(system.clamp(z.add(move, alpha=sign)))
+        change = system.value(end) - value
+        promised = matrix.times(end - z)
+        misses[index] = (change - promised).masked_fill_(~change.isfinite(), 0.0)
+        torch.maximum(most_change, finite(change).abs_(), out=most_change)
+        torch.maximum(most_promised, promised.abs_(), out=most_promised)
+        del end, change, promised
+        memory.release(z.numel())
+    return _Response(most_change, most_promised, misses.abs().amax(0), misses)
 
 
 def measured_rounding(local: Local) -> Rounding:

@@ -91,11 +91,13 @@ class SparseJacobian:
                 self._updates.append(self._chain(atom))
         self._slopes = Slopes(program, [atom for atom in atoms if atom.kind is not Kind.SUM])
         forms = [*expressions.outputs, *(atom.operands[0].form for atom in sums)]
-        self._collect(
-            self._table.expand(vstack(forms, format="csr")), sum(f.shape[0] for f in forms)
-        )
+        rows = vstack(forms, format="csr")
+        del expressions, atoms, sums, forms
+        terms = self._table.expand(rows)
+        count = rows.shape[0]
         self._table_size = self._table.size
-        del self._table
+        del self._table, rows
+        self._collect(terms, count)
 
     def _tensor(self, index: np.ndarray) -> Tensor:
         return torch.from_numpy(index.astype(np.int32)).to(self._like.device)
@@ -125,11 +127,12 @@ class SparseJacobian:
 
     def _collect(self, terms: _Terms, rows: int) -> None:
         fixed = terms.where(terms.source == _UNIT)
-        own = np.arange(self.sums)
+        own = np.arange(self.sums, dtype=fixed.row.dtype)
         row = np.r_[fixed.row, rows - self.sums + own]
         column = np.r_[fixed.column, self.size + own]
         weight = np.r_[fixed.weight, -np.ones(self.sums)]
         self.constant = csr_array((weight, (row, column)), (rows, self.size + self.sums))
+        del fixed, row, column, weight
         moving = terms.where(terms.source != _UNIT)
         self.varying, places = _distinct(moving.row, moving.column)
         self._last = self._update(places, moving)

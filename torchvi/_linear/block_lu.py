@@ -9,36 +9,52 @@ from torch import Tensor
 
 from .._runtime.clock import heed
 from .dense import BalancedLU
-from .schedule import Schedule
+from .schedule import Schedule, Updates
 
 # On the CPU, updates are made so many numbers at a time, which keeps their temporaries in the cache.
 _CACHED = 2**16
 
 
 class BlockLU:
-    """It takes over `entries`. Vectors change in place."""
+    """It takes over `entries`, and subtracts from `corner` what the blocks pass on to the border.
 
-    def __init__(self, schedule: Schedule, entries: Tensor) -> None:
+    A `corner` of one block gets the sum over them all. Vectors change in place.
+    """
+
+    def __init__(self, schedule: Schedule, entries: Tensor, corner: Tensor) -> None:
         self._schedule = schedule
         self.entries = entries
         self._at_once = max(4, _CACHED // max(entries[0].numel(), 1)) if entries.is_cpu else 2**30
         for each in schedule.rounds:
             heed()
             inverse_pivots = entries[each.pivots].reciprocal_()
-            entries[each.below.span] *= inverse_pivots.index_select(0, each.below.pivot)
-            for some in self._chunks(len(each.target)):
-                product = entries.index_select(0, each.left[some])
-                product *= entries.index_select(0, each.right[some])
-                entries.index_add_(0, each.target[some], product, alpha=-1)
-        size = schedule.core.stop - schedule.core.start
+            self._scale(entries[each.below.span], inverse_pivots, each.below.pivot)
+            self._update(entries, each.updates)
+            self._update(corner, each.corner_updates)
         self._core: BalancedLU | None = None
-        if size:
-            dense = entries[schedule.dense].permute(2, 3, 0, 1)
-            self._core = BalancedLU(dense[..., :size, :size])
-            self._below_core = dense[..., size:, :size].clone()
-            self._beside_core = dense[..., :size, size:].clone()
-            through = self._below_core @ self._core.solve_columns(self._beside_core, False)
-            entries[schedule.dense[size:, size:]] -= through.permute(2, 3, 0, 1)
+        if len(schedule.core.within):
+            self._factor_core(corner)
+
+    def _scale(self, links: Tensor, factors: Tensor, of: Tensor) -> None:
+        for some in self._chunks(len(links)):
+            links[some] *= factors.index_select(0, of[some])
+
+    def _update(self, into: Tensor, updates: Updates) -> None:
+        for some in self._chunks(len(updates.target)):
+            product = self.entries.index_select(0, updates.left[some])
+            product *= self.entries.index_select(0, updates.right[some])
+            product = product.sum_to_size(len(product), *into.shape[1:])
+            into.index_add_(0, updates.target[some], product, alpha=-1)
+
+    def _factor_core(self, corner: Tensor) -> None:
+        """corner −= below·within⁻¹·beside."""
+        core = self._schedule.core
+        self._core = BalancedLU(self.entries[core.within].permute(2, 3, 0, 1))
+        self._below_core = self.entries[core.below].permute(2, 3, 0, 1).contiguous()
+        self._beside_core = self.entries[core.beside].permute(2, 3, 0, 1).contiguous()
+        through = self._below_core @ self._core.solve_columns(self._beside_core, False)
+        through = through.permute(2, 3, 0, 1)
+        corner[core.corner] -= through.sum_to_size(*core.corner.shape, *corner.shape[1:])
 
     def _chunks(self, count: int) -> list[slice]:
         return [slice(start, start + self._at_once) for start in range(0, count, self._at_once)]
@@ -50,18 +66,18 @@ class BlockLU:
             links = each.beside if transposed else each.below
             known = v[each.pivots].mul_(self.entries[each.pivots]) if transposed else v[each.pivots]
             self._subtract(v, links.other, known, links.pivot, self.entries[links.span])
-        if self._core is not None and len(schedule.touched):
+        if self._core is not None and len(schedule.core.touched):
             side = self._beside_core.mT if transposed else self._below_core
-            in_core = self._core.solve_columns(_as_columns(v[schedule.core]), transposed)
-            v[schedule.touched] -= _by_slot(side @ in_core)
+            in_core = self._core.solve_columns(_as_columns(v[schedule.core.slots]), transposed)
+            v[schedule.core.touched] -= _by_slot(side @ in_core)
 
     def backward(self, v: Tensor, transposed: bool) -> None:
         """Solve with the upper factor, given the border's solution in its slots."""
         schedule = self._schedule
         if self._core is not None:
             side = self._below_core.mT if transposed else self._beside_core
-            left = _as_columns(v[schedule.core]) - side @ _as_columns(v[schedule.touched])
-            v[schedule.core] = _by_slot(self._core.solve_columns(left, transposed))
+            left = _as_columns(v[schedule.core.slots]) - side @ _as_columns(v[schedule.core.touched])
+            v[schedule.core.slots] = _by_slot(self._core.solve_columns(left, transposed))
         for each in reversed(schedule.rounds):
             links = each.below if transposed else each.beside
             self._subtract(v[each.pivots], links.pivot, v, links.other, self.entries[links.span])

@@ -38,9 +38,7 @@ class Family(NamedTuple):
     border: np.ndarray  # (border slots, blocks): their places in the border
     row: np.ndarray  # of each entry that any block has, as a slot
     column: np.ndarray
-    places: (
-        np.ndarray
-    )  # (entries, blocks): in the pattern, or one past its end if the block has none
+    places: np.ndarray  # (entries, blocks): in the pattern, or −1 if the block has none
 
 
 class Partition(NamedTuple):
@@ -140,6 +138,6 @@ def _family(
     number = np.zeros(len(is_present), np.int32)
     number[distinct] = np.arange(len(distinct))
     check_room("the Jacobian's blocks", 12 * len(distinct) * count)
-    places = np.full((len(distinct), count), len(pattern.columns), np.int32)
+    places = np.full((len(distinct), count), -1, np.int32)
     places[number[keys], block] = entries
     return Family(own, border, *np.divmod(distinct, size + width), places)

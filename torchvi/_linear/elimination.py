@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from .._runtime.team import Team
-from .._runtime.vectors import padded
 from .block_lu import BlockLU
 from .blocks import Family, Partition
 from .dense import BalancedLU
@@ -42,6 +41,7 @@ class _Batch(NamedTuple):
     schedule: Schedule
     border: Tensor  # (border slots, blocks), or with one column if that is the same for all
     places: Tensor  # (given entries, blocks), in the pattern
+    absent: Tensor  # (2, count): the entries and blocks in `places` that stand for a zero
 
     @property
     def own_slots(self) -> int:
@@ -110,11 +110,13 @@ class Elimination(DirectSolver):
         slots = own + len(family.border)
         schedule = Schedule(plan, family.row, family.column, own, slots, self._like.device)
         mine = self._share(family)
+        places = family.places[:, mine]
         has_one_border = (family.border == family.border[:, :1]).all()
         return _Batch(
             schedule,
             border=self._tensor(family.border[:, :1] if has_one_border else family.border[:, mine]),
-            places=self._tensor(family.places[:, mine]),
+            places=self._tensor(places.clip(min=0)),
+            absent=self._tensor(np.argwhere(places < 0).T),
         )
 
     def _tensor(self, index: np.ndarray) -> Tensor:
@@ -125,8 +127,9 @@ class Elimination(DirectSolver):
         return self._tensor(self._partition.border)
 
     def loaded(self, values: Tensor) -> Factorise:
-        with_zero = padded(values, values.shape[-1] + 1)
-        given = [_taken(with_zero, batch.places) for batch in self.layout.batches]
+        given = [_taken(values, batch.places) for batch in self.layout.batches]
+        for batch, entries in zip(self.layout.batches, given, strict=True):
+            entries[batch.absent[0], :, batch.absent[1]] = 0
         row, column, place = self._tensor(self._partition.corner)
         corner = values.new_zeros(len(values), len(self.border), len(self.border))
         corner[:, row, column] = values[:, place]
@@ -148,9 +151,7 @@ def _selected(vectors: Tensor, index: Tensor) -> Tensor:
 
 def _add_at(sums: Tensor, index: Tensor, by_slot: Tensor) -> None:
     """The transpose of `_taken`, added to `sums`. One column of `index` stands for all the blocks."""
-    if index.shape[1] == 1:
-        by_slot = by_slot.sum(-1, keepdim=True)
-    by_run = by_slot.transpose(0, 1).flatten(1)
+    by_run = by_slot.sum_to_size(*by_slot.shape[:2], index.shape[1]).transpose(0, 1).flatten(1)
     sums.scatter_add_(1, index.flatten().expand_as(by_run), by_run)
 
 
@@ -168,9 +169,10 @@ class _Factors:
             entries = values.new_zeros(schedule.entries, *values.shape[1:])
             entries.index_copy_(0, schedule.given, values)
             entries[: batch.own_slots] += added[: batch.own_slots]
-            self._blocks.append(BlockLU(schedule, entries))
             places = batch.border[schedule.corner_row] * width + batch.border[schedule.corner_column]
-            _add_at(from_blocks, places, entries[schedule.corner])
+            passed_on = entries.new_zeros(len(places), len(corner), places.shape[1])
+            self._blocks.append(BlockLU(schedule, entries, passed_on))
+            _add_at(from_blocks, places, passed_on)
         schur = corner + solver.team.sum(from_blocks, "samples").view_as(corner)
         schur.diagonal(dim1=1, dim2=2).add_(diagonal[:, solver.border])
         self._schur = BalancedLU(schur) if width else None

@@ -31,13 +31,13 @@ class Equations:
         self.rows = rows
         self.columns = columns
         self.shift = shift
-        self._diagonal = diagonal
+        self.diagonal = diagonal
         self.factors = matrix.factor(rows, columns, diagonal + shift)
 
     def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor:
         inner, outer = (self.rows, self.columns) if transposed else (self.columns, self.rows)
         product = self.matrix.times(inner * vector, transposed=transposed)
-        return product.mul_(outer).addcmul_(self._diagonal, vector)
+        return product.mul_(outer).addcmul_(self.diagonal, vector)
 
     def solve(
         self, rhs: Tensor, refinements: int = SETTINGS.refinements, *, transposed: bool = False

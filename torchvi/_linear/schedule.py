@@ -5,7 +5,7 @@ other, so a round is a few vector operations. What is left when the block has fi
 """
 
 from dataclasses import dataclass
-from itertools import chain, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -42,14 +42,35 @@ class Links(NamedTuple):
     other: Tensor  # and its other slot, by rank
 
 
+class Updates(NamedTuple):
+    """For each, entries[target] −= entries[left]·entries[right]."""
+
+    target: Tensor
+    left: Tensor
+    right: Tensor
+
+
 class Round(NamedTuple):
     pivots: slice  # by rank, which is also where their diagonal entries are stored
     below: Links
     beside: Links
-    # For each update, entries[target] −= entries[left]·entries[right].
-    target: Tensor
-    left: Tensor
-    right: Tensor
+    updates: Updates
+    corner_updates: Updates
+
+
+class Core(NamedTuple):
+    """The slots that are left for a dense LU, and where the parts of their matrix are stored:
+
+    [ within  beside ]
+    [ below   corner ]
+    """
+
+    slots: slice  # by rank
+    touched: Tensor  # the border's slots that they touch
+    within: Tensor
+    below: Tensor
+    beside: Tensor
+    corner: Tensor
 
 
 class Plan(NamedTuple):
@@ -104,7 +125,8 @@ def plan_elimination(row: np.ndarray, column: np.ndarray, own: int, count: int) 
 class Schedule:
     """A plan as indices into one array of entries. Slots get ranks in the order of elimination.
 
-    The border's slots keep their numbers.
+    The border's slots keep their numbers. The entries among those are the *corner*, which has an
+    array of its own, as it is needed only to form the Schur complement.
     """
 
     def __init__(
@@ -117,43 +139,45 @@ class Schedule:
         device: torch.device,
     ) -> None:
         self._device = device
+        self._own = own
         order = [pivot.slot for pivots in plan.rounds for pivot in pivots] + plan.core
         self.order = np.array(order)
         self._rank = {slot: rank for rank, slot in enumerate([*order, *range(own, count)])}
         self._places = {(slot, slot): rank for rank, slot in enumerate(order)}
+        self._corner: dict[tuple[int, int], int] = {}
+
+        # The links are placed first, so that those of a round lie side by side.
         links = [(self._below(pivots), self._beside(pivots)) for pivots in plan.rounds]
-        self._place_corner(plan, own)
         self.rounds = [
             self._round(pivots, *pair) for pivots, pair in zip(plan.rounds, links, strict=True)
         ]
-        self.core = slice(own - len(plan.core), own)
-        self.touched = self._tensor(plan.touched)
-        both = plan.core + plan.touched
-        dense = [self._place(i, j) for i in both for j in both]
-        self.dense = self._tensor(dense).view(len(both), len(both))
+        self.core = Core(
+            slots=slice(own - len(plan.core), own),
+            touched=self._tensor(plan.touched),
+            within=self._table(plan.core, plan.core),
+            below=self._table(plan.touched, plan.core),
+            beside=self._table(plan.core, plan.touched),
+            corner=self._table(plan.touched, plan.touched),
+        )
         given = zip(row.tolist(), column.tolist(), strict=True)
         self.given = self._tensor([self._place(i, j) for i, j in given])
         self.entries = len(self._places)
-
-    def _place_corner(self, plan: Plan, own: int) -> None:
-        """The entries among the border's slots lie side by side, at `corner`."""
-        pairs = set(product(plan.touched, plan.touched))
-        for pivot in chain.from_iterable(plan.rounds):
-            rows = [i for i in pivot.rows if i >= own]
-            columns = [j for j in pivot.columns if j >= own]
-            pairs.update(product(rows, columns))
-        first = len(self._places)
-        ordered = sorted(pairs)
-        for pair in ordered:
-            self._place(*pair)
-        self.corner = slice(first, len(self._places))
-        self.corner_row, self.corner_column = self._tensor(ordered).view(-1, 2).T - own
+        self.corner_row, self.corner_column = self._tensor(list(self._corner)).view(-1, 2).T - own
 
     def _tensor(self, values: object) -> Tensor:
         return torch.tensor(values, dtype=torch.long, device=self._device)
 
+    def _is_in_corner(self, row: int, column: int) -> bool:
+        return row >= self._own and column >= self._own
+
     def _place(self, row: int, column: int) -> int:
-        return self._places.setdefault((row, column), len(self._places))
+        """Where an entry is stored. A new one goes to the end of its array."""
+        places = self._corner if self._is_in_corner(row, column) else self._places
+        return places.setdefault((row, column), len(places))
+
+    def _table(self, rows: list[int], columns: list[int]) -> Tensor:
+        places = [self._place(i, j) for i in rows for j in columns]
+        return self._tensor(places).view(len(rows), len(columns))
 
     def _below(self, pivots: list[Pivot]) -> Links:
         return self._links([(n, i, (i, p.slot)) for n, p in enumerate(pivots) for i in p.rows])
@@ -172,12 +196,15 @@ class Schedule:
 
     def _round(self, pivots: list[Pivot], below: Links, beside: Links) -> Round:
         place = self._place
-        updates = [
-            (place(i, j), place(i, pivot.slot), place(pivot.slot, j))
-            for pivot in pivots
-            for i in pivot.rows
-            for j in pivot.columns
-        ]
+        within: list[tuple[int, int, int]] = []
+        of_corner: list[tuple[int, int, int]] = []
+        for slot, rows, columns in pivots:
+            for i, j in product(rows, columns):
+                updates = of_corner if self._is_in_corner(i, j) else within
+                updates.append((place(i, j), place(i, slot), place(slot, j)))
         first = self._rank[pivots[0].slot]
         span = slice(first, first + len(pivots))
-        return Round(span, below, beside, *self._tensor(updates).view(-1, 3).T.contiguous())
+        return Round(span, below, beside, self._updates(within), self._updates(of_corner))
+
+    def _updates(self, updates: list[tuple[int, int, int]]) -> Updates:
+        return Updates(*self._tensor(updates).view(-1, 3).T.contiguous())

@@ -34,6 +34,7 @@ class Systems:
 
     @cached_property
     def traced(self) -> TracedGame:
+        memory.prepare(self.problem.start.numel())
         traced = TracedGame(*self._parts)
         if self._may_trace and self._parts[0].is_traceable:
             traced.read()

@@ -21,6 +21,7 @@ from .._graph.reading import read
 from .._graph.sparsity import Entries, SparseJacobian
 from .._graph.tracing import trace
 from .._noise.draws import Draws, length, take
+from .._runtime import memory
 from .._runtime.limits import check_room
 from .mcp import MCP
 from .scenario import Batch, gathered
@@ -240,4 +241,5 @@ def _local_jacobian(mcp: MCP) -> SparseJacobian:
     program = trace(local_map, example(0), may_branch=placement.formulation.game.batched)
     if not agrees(program, partial(local_map, by_graph=False), example(-1), variables=0):
         raise Unreadable("its graph differs from it")
+    memory.release(mcp.size)
     return SparseJacobian(program, read(program, example(0)), mcp.lower)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime.vectors import dot
+
 
 class Bounds(NamedTuple):
     """Along a first axis of sides: the lower bounds, and then the upper ones if there are any."""
 
     signs: Tensor  # (sides, 1, size): 1 for a lower bound, −1 for an upper one, and 0 for none
     ends: tuple[Tensor, ...]
-    present: Tensor  # 1 where there is a bound, and else 0
+    present: Tensor  # whether there is a bound
     movable: Tensor  # the unknowns that their bounds do not fix
     total: int  # how many bounds there are
 
@@ -19,14 +21,15 @@ class Bounds(NamedTuple):
     def of(cls, lower: Tensor, upper: Tensor) -> "Bounds":
         movable = upper > lower
         ends = (lower, upper) if (upper.isfinite() & movable).any() else (lower,)
-        is_bound = torch.stack([end.isfinite() & movable for end in ends])
-        signs = (is_bound * lower.new_tensor([[1.0], [-1.0]])[: len(ends)])[:, None]
-        return cls(signs, ends, signs.abs(), movable, int(signs.count_nonzero()))
+        is_bound = torch.stack([end.isfinite() & movable for end in ends])[:, None]
+        signs = is_bound.to(torch.int8)
+        signs[1:] *= -1
+        return cls(signs, ends, is_bound, movable, int(signs.count_nonzero()))
 
     def gaps(self, z: Tensor) -> Tensor:
         """The distances to the bounds, with 1 where there is none."""
         offsets = torch.stack([z - end for end in self.ends])
-        return offsets.mul_(self.signs).masked_fill_(self.signs == 0, 1.0)
+        return offsets.mul_(self.signs).masked_fill_(~self.present, 1.0)
 
     def aligned(self, z: Tensor, gaps: Tensor) -> Tensor:
         """z = end ± gap, where the gap is the more exact of the two.
@@ -34,14 +37,14 @@ class Bounds(NamedTuple):
         Otherwise their roundings would part them, and a row that forces z onto its bound could not
         be met with a positive gap.
         """
-        for sign, end, gap in zip(self.signs, self.ends, gaps, strict=True):
-            is_near = (gap <= 2 * z.abs()) & (sign != 0)
-            z = torch.where(is_near, end.addcmul(sign, gap), z)
+        for side, end in enumerate(self.ends):
+            is_near = (gaps[side] <= z.abs().mul_(2)).logical_and_(self.present[side])
+            z = torch.where(is_near, end.add(gaps[side], alpha=-1 if side else 1), z)
         return z
 
     def mean_product(self, gaps: Tensor, duals: Tensor) -> Tensor:
         """μ, the mean of gap·dual over the bounds: (runs, 1)."""
-        return (gaps[..., None, :] @ duals[..., None]).sum(0)[:, 0] / max(self.total, 1)
+        return torch.stack(list(map(dot, gaps, duals))).sum(0) / max(self.total, 1)
 
     @staticmethod
     def net(by_side: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ class Groups:
 
     def __init__(self, labels: Tensor, count: int, like: Tensor) -> None:
         self.count = count
-        self.labels = labels.to(like.device)
+        self.labels = labels.to(like.device, torch.int32)
         self._single = len(labels) == 0 or bool((labels[1:] != labels[:-1]).all())
         # Groups mostly lie side by side, in a few runs of one size, and then need no scatter.
         sizes, counts = labels.unique_consecutive(return_counts=True)[1].unique_consecutive(
@@ -35,7 +35,7 @@ class Groups:
             parts = (v.unflatten(-1, shape) for v, shape in zip(pieces, self._runs, strict=True))
             whole = [getattr(v, how)(-1, keepdim=True).expand_as(v).flatten(-2) for v in parts]
             return torch.cat(whole, -1)
-        index = self.labels.expand(values.shape)
+        index = self.labels.long().expand(values.shape)
         reduced = values.new_zeros(*values.shape[:-1], self.count)
         return reduced.scatter_reduce_(-1, index, values, how).gather(-1, index)
 
@@ -47,7 +47,7 @@ class Groups:
 
     @cached_property
     def _sizes(self) -> Tensor:
-        return self.sum(torch.ones_like(self.labels))
+        return self.sum(torch.ones_like(self.labels, dtype=torch.long))
 
     def inf_norm(self, values: Tensor) -> Tensor:
         """The largest magnitude. Unlike a sum of squares, it cannot overflow."""

@@ -25,7 +25,7 @@ from .._model.calling import Caller
 from .._model.risk import by_scenario
 from .._noise.draws import Draws, length, take
 from .._runtime.clock import heed
-from .._runtime.vectors import finite, padded, positive_or
+from .._runtime.vectors import finite, padded, positive_or, repeated
 from .derivative import Autograd, Derivative
 from .domains import Domains
 from .kkt import Conditions, Terms
@@ -127,7 +127,7 @@ class MCP:
         """The probability of the scenarios that see each unknown, over that of as many mean ones."""
         index = self.unknowns.index
         if index is None:
-            return self.lower.new_ones(1).expand_as(self.lower)
+            return repeated(1.0, self.lower)
         by_scenario = (len(index) * self.probabilities)[:, None, None].expand(-1, 1, index.shape[1])
         return scattered(by_scenario, index, self.size)[0] / self.unknowns.sightings.clamp(min=1)
 

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import torch
 
-_WORTH_RELEASING = 2**20
+_TIGHT = 2**20
+_WORTH_KEEPING = 2**13
+_LARGEST_IN_HEAP = 31 * 2**20
 # A control group's limit and its use, in versions 2 and 1.
 _GROUPS = (
     ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
@@ -44,11 +46,26 @@ def free_bytes(device: torch.device) -> float:
     return min((value for value in known if not math.isnan(value)), default=math.inf)
 
 
+def is_tight(numbers: int) -> bool:
+    """Whether vectors of this size are so large that it pays to spend time on saving memory."""
+    return numbers > _TIGHT
+
+
+def prepare(numbers: int) -> None:
+    """Before steps on vectors of this size, have the heap keep the pages that they free.
+
+    glibc returns freed pages to the system, which must then clear them again, until it has seen a
+    large block come and go. This one is never touched, and so costs nothing.
+    """
+    if numbers > _WORTH_KEEPING:
+        torch.empty(_LARGEST_IN_HEAP, dtype=torch.uint8, device="cpu")
+
+
 def release(numbers: int) -> None:
     """Between steps on vectors of this size, give the heap's holes back to the system.
 
     glibc keeps blocks of up to 32 MB in its heap, where torch's aligned ones leave many holes.
     """
-    if numbers > _WORTH_RELEASING:
+    if is_tight(numbers):
         with suppress(OSError, AttributeError):
             ctypes.CDLL("libc.so.6").malloc_trim(0)

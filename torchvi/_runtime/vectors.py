@@ -36,6 +36,18 @@ def positive_or(values: Tensor, otherwise: Tensor | float) -> Tensor:
     return torch.where(values > 0, values, otherwise)
 
 
+def repeated(value: float, like: Tensor) -> Tensor:
+    """As `full_like`, but with one number in memory. It must not be written to."""
+    return like.new_full((), value).expand_as(like)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Along the last axis, which stays. A product of matrices makes no temporary."""
+    if a.numel() == a.shape[-1]:
+        return a[..., None, :].matmul(b[..., None])[..., 0]
+    return torch.linalg.vecdot(a, b)[..., None]
+
+
 def padded(values: Tensor, size: int) -> Tensor:
     """With zeros at the end, up to this size."""
     return torch.nn.functional.pad(values, (0, size - values.shape[-1]))

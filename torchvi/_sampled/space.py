@@ -49,8 +49,7 @@ class Space:
         # Sizes that shape the schedule must be the same on every rank.
         self.most_runs = -(-runs // team.ways("runs"))
         self.owned = _owned(layout, team, team.rank)
-        self.positions = _positions(self.owned)
-        self.size = len(self.positions)
+        self.size = sum((rows.stop - rows.start) * block.size for block, rows in self.owned)
         self.joint = None if joint is None else _joined(joint, layout)
         if self.joint is None:
             self._pieces = _fused([_piece(block, rows) for block, rows in self.owned])
@@ -65,6 +64,11 @@ class Space:
             slots = [rank * self._widest + _range(0, len(own)) for rank, own in enumerate(each)]
             self._order = torch.cat(slots)[torch.cat(each).argsort()].to(like.device)
             self._index = self.positions.to(like.device)
+
+    @property
+    def positions(self) -> Tensor:
+        """Of this rank's coordinates, in the whole vector."""
+        return _positions(self.owned)
 
     def _parts(self, flat: Tensor) -> list[tuple[Piece, Tensor]]:
         pieces = self._pieces if is_tracing() else self._slices

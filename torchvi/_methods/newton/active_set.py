@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._linear.equations import Equations
 from ..._linear.system import Local, System
+from ..._runtime import memory
 from ..._runtime.vectors import inf_norm, positive_or, ratio
 from .settings import ACTIVE_SET
 
@@ -155,6 +156,8 @@ def _newton(
             misses = torch.where(is_blocked, -1.0, misses)
         new = system.clamp(new)
         sizes = local.scaling.sizes
+        del local
+        memory.release(z.numel())
         first_sizes = sizes if first_sizes is None else first_sizes
         move = (new - z) * unknowns.is_decision
         working = working & inf_norm(new).isfinite()

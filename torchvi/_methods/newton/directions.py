@@ -48,9 +48,8 @@ class Directions:
             diagonal = diagonal + ~bounds.movable
         if iterate.damping.any():
             diagonal = diagonal + iterate.damping * system.unknowns.is_decision
-        self._weights = 1 + diagonal
         # An unknown whose neighbours the barrier holds has a small pivot, so its shift is small too.
-        pivots = matrix.rough_magnitudes(iterate.columns / self._weights).mul_(iterate.rows)
+        pivots = matrix.rough_magnitudes(iterate.columns / (1 + diagonal)).mul_(iterate.rows)
         shift = pivots.masked_fill_(pivots == 0, 1).mul_(shift)
         self.equations = Equations(matrix, iterate.rows, iterate.columns, diagonal, shift)
 
@@ -112,5 +111,6 @@ class Directions:
 
     def is_inexact(self, predictor: Direction, f: Tensor) -> Tensor:
         """Whether GMRES has fallen short."""
-        left = (self.equations.times(predictor.z) + f) / self._weights
-        return norm(left) > INTERIOR.inexact * norm(f / self._weights)
+        weights = 1 + self.equations.diagonal
+        left = self.equations.times(predictor.z) + f
+        return norm(left / weights) > INTERIOR.inexact * norm(f / weights)

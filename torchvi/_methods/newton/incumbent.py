@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._linear.system import System
-from ..._runtime.vectors import inf_norm
+from ..._runtime.vectors import inf_norm, repeated
 from ..._sampled.diagnosis import unbounded
 from ..._sampled.problem import Problem
 from .. import formats
@@ -77,7 +77,7 @@ class Trouble(Stateful):
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._grown = torch.zeros_like(problem.start)
+        self._grown = repeated(0.0, problem.start)
         self._broken = torch.zeros_like(problem.start[:, :1], dtype=torch.bool)
         self._failure = ""
         self.is_infeasible = False  # for all the runs

@@ -4,6 +4,8 @@ The central path is F(z) = s − t with (z − lower)·s = (upper − z)·t = μ
 in the iterate's equilibrated units, where f = rows·F.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from ..._linear.equations import Equations
 from ..._linear.system import System
+from ..._runtime import memory
 from ..._runtime.vectors import finite, inf_norm, norm, ratio
 from .active_set import ActiveSet
 from .directions import Direction, Directions, Iterate
@@ -65,8 +68,8 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     way = directions.corrector(
         f.addcmul(centring, here.residual, value=-1), target, here.mu, centring
     )
-    equations = directions.equations
-    del directions, target
+    equations = _for_line_search(system, iterate, here, directions.equations)
+    del directions, target, matrix
     is_finite = inf_norm(way.z).isfinite()
     longest = torch.where(working & is_finite, (INTERIOR.to_boundary * way.reach).clamp(max=1), 0)
     if not is_finite.all():
@@ -84,6 +87,21 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     return Progress(
         new, length, longest * (1 - centring), accuracy, mu, residual, active, is_inexact
     )
+
+
+def _for_line_search(
+    system: System, iterate: Iterate, here: _Here, equations: Equations
+) -> Callable[[], Equations]:
+    """It seldom needs them. So large ones are freed, and made again if it does."""
+    if not memory.is_tight(iterate.z.numel()):
+        return lambda: equations
+
+    @cache
+    def made_again() -> Equations:
+        matrix = system.linearize(iterate.z)[1]
+        return Directions(system, matrix, iterate, _shift(iterate, here)).equations
+
+    return made_again
 
 
 def _shift(iterate: Iterate, here: _Here) -> Tensor:
@@ -104,7 +122,7 @@ def _damping(before: Tensor, length: Tensor, longest: Tensor, needed: Tensor) ->
 
 def _line_search(
     system: System,
-    equations: Equations,
+    equations: Callable[[], Equations],
     iterate: Iterate,
     here: _Here,
     way: Direction,
@@ -128,13 +146,13 @@ def _line_search(
         if is_fine.all():
             return length, z, left
 
-        slope = iterate.rows * equations.matrix.times(move) if slope is None else slope
+        slope = iterate.rows * equations().matrix.times(move) if slope is None else slope
         miss = f - here.f - length * slope
         missed = norm(miss).nan_to_num(torch.inf, torch.inf)
         allowed = length * (INTERIOR.model_miss * residual + here.mu.sqrt())
         is_fine |= missed <= allowed + 100 * system.eps * norm(here.terms)
-        if not is_fine.all() and not equations.matrix.is_iterative:
-            correction = equations.factors.solve(miss, accuracy=INTERIOR.accuracy)
+        if not is_fine.all() and not system.is_iterative:
+            correction = equations().factors.solve(miss, accuracy=INTERIOR.accuracy)
             is_fine |= norm(correction) <= INTERIOR.model_miss * length * norm(way.z)
         if is_fine.all():
             return length, z, left

@@ -58,7 +58,7 @@ def begin(system: System, z: Tensor) -> Iterate:
     felt = inf_norm(torch.minimum(f.abs(), room).nan_to_num(0.0))
     f = torch.where(room < f.abs(), f.clamp(-START.outlier * felt, START.outlier * felt), f)
 
-    barrier = system.bounds.present.amax(0).expand_as(z) + START.shift
+    barrier = system.bounds.present.any(0).to(z).expand_as(z) + START.shift
     move = finite(-columns * matrix.factor(rows, columns, barrier).solve(f, accuracy=START.shift))
     reach = inf_norm(ratio(move, columns))
     pending = torch.ones_like(felt, dtype=torch.bool)
@@ -99,7 +99,7 @@ def _centred(
 ) -> Iterate:
     """Duals that hold the map where they can, with no product far above the others."""
     bounds = system.bounds
-    is_bound = bounds.signs != 0
+    is_bound = bounds.present
     gaps = torch.where(is_bound, bounds.gaps(z) / columns, 1.0)
     push = bounds.signs * rows * value
     nearest = torch.where(is_bound, gaps, torch.inf).amin(0).nan_to_num(0.0, 0.0)
@@ -123,7 +123,7 @@ def further_inside(system: System, iterate: Iterate, runs: Tensor) -> Iterate:
     """Short steps show that the solution is farther away than the bounds are."""
     bounds = system.bounds
     z, gaps, duals, rows, columns, _ = iterate
-    nearest = torch.where(bounds.signs != 0, gaps, torch.inf).amin(0)
+    nearest = torch.where(bounds.present, gaps, torch.inf).amin(0)
     median = nearest.masked_fill(nearest.isinf(), torch.nan).nanmedian(-1, True).values
     margin = START.retreat * median
     trial = _inside(system, z, margin.nan_to_num(0.0) * columns)
@@ -134,5 +134,5 @@ def further_inside(system: System, iterate: Iterate, runs: Tensor) -> Iterate:
     product = START.retreat**2 * bounds.mean_product(gaps, duals)
     gaps = gaps + bounds.signs * ratio(moved - z, columns)
     even = _even_duals(bounds, product, START.retreat * product / margin, gaps).nan_to_num(0.0)
-    duals = torch.where(runs & (bounds.signs != 0), torch.maximum(duals, even), duals)
+    duals = torch.where(runs & bounds.present, torch.maximum(duals, even), duals)
     return iterate._replace(z=moved, gaps=gaps, duals=duals)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._linear.system import KKTSystem, System
 from ..._mcp.mcp import Data
 from ..._runtime import memory
-from ..._runtime.vectors import inf_norm, positive_or
+from ..._runtime.vectors import inf_norm, positive_or, repeated
 from .. import formats
 from ..base import Flaw, Judge, Judgement
 from ..formats import Stateful
@@ -101,7 +101,7 @@ class Strategy(Stateful):
         self._futile = torch.zeros_like(self.length)
         self.ended = self._spent if ended is None else ended
         # Where the next phase begins, for the runs in which the judge has found a better point.
-        self._escape = torch.full_like(x, torch.nan)
+        self._escape = repeated(torch.nan, x)
         self._shown_value: Tensor | None = None
 
     def end(self, runs: Tensor) -> None:
@@ -149,7 +149,7 @@ class Strategy(Stateful):
             system, trial.z, ripe, trial.active, reach=trial.reach, roughly=self._problem.noisy
         )
         is_close = ripe & found.is_close(system)
-        z = torch.where(is_close, found.z, trial.z)
+        z = found.z if is_close.all() else torch.where(is_close, found.z, trial.z)
         error = torch.full_like(self.length, torch.inf)
         passed = stays = torch.zeros_like(ripe)
         if is_close.any():
@@ -206,7 +206,7 @@ class Strategy(Stateful):
         elif attempt.kind is Kind.SQUARES and not attempt.spare:
             x = self.best.x
         x = torch.where(self._escape.isnan(), x, self._escape)
-        self._escape = torch.full_like(x, torch.nan)
+        self._escape = repeated(torch.nan, x)
         return system.mcp.embed(x)
 
     def _next_phase(self) -> None:
