@@ -6,10 +6,11 @@ import torch
 from support import close
 
 import torchvi as vi
-from torchvi._linear import bordered
-from torchvi._linear.system import Systems
-from torchvi._problem import fitting, jacobian, shards
-from torchvi._problem.forms import Request, formulate
+from torchvi._linear import analysis, blocks, elimination, sparse
+from torchvi._linear.systems import Systems
+from torchvi._mcp.derivative import dense_jacobian
+from torchvi._sampled import fitting, shards
+from torchvi._sampled.forms import Request, formulate
 from torchvi.problems import capacity_market, cournot
 
 
@@ -58,31 +59,31 @@ def random_game(seed, size, share, *, tree=False, risk=None):
     ids=["sparse", "tree", "risk", "dense core", "dense tree"],
 )
 def test_products_and_solves(options, runs, monkeypatch):
+    # At these sizes another solver would be quicker.
+    monkeypatch.setattr(analysis.Analysis, "_on_host", lambda *arguments: {})
+    monkeypatch.setattr(analysis, "SETTINGS", analysis.AnalysisSettings(seconds_per_dense_entry=1))
+    monkeypatch.setattr(blocks, "SETTINGS", blocks.BlockSettings(least_batch=2))
     game = random_game(options["size"], **options)
-    system = Systems(formulate(Request(runs=runs), game, torch.empty(0))).lifted()
-    assert system.form == "bordered"
-    z = system.flat.within_rows(torch.rand(runs, system.flat.size))
-    matrix, dense = system.linearize(z)[1], jacobian.dense(system.flat.derivative(z), 500)
-    v, rows, columns, diagonal = torch.rand(4, runs, system.flat.size) + 0.5
-    close(matrix.diagonal(), dense.diagonal(dim1=1, dim2=2), 1e-12)
-    close(matrix.paired(v), ((dense * dense.mT) @ v[..., None])[..., 0], 1e-10)
+    system = Systems(formulate(Request(runs=runs), game, torch.empty(0))).get(spare=True)
+    assert isinstance(system.jacobians._sparse[1].solver, elimination.Elimination)
+    size = system.mcp.size
+    z = system.mcp.within_rows(torch.rand(runs, size))
+    matrix, dense = system.linearize(z)[1], dense_jacobian(system.derivative(z), 500)
+    v, rows, columns, diagonal = torch.rand(4, runs, size) + 0.5
     scaled = rows[..., None] * dense * columns[:, None] + diagonal.diag_embed()
     for transposed in (False, True):
         entries, whole = (dense.mT, scaled.mT) if transposed else (dense, scaled)
         close(matrix.times(v, transposed=transposed), (entries @ v[..., None])[..., 0], 1e-11)
-        close(
-            matrix.magnitudes(v, transposed=transposed),
-            (entries.abs() @ v[..., None])[..., 0],
-            1e-11,
-        )
+        # The terms of a wide sum count even where they cancel.
+        least = (entries.abs() @ v[..., None])[..., 0]
+        assert (matrix.magnitudes(v, transposed=transposed) >= least - 1e-11).all()
         wanted = torch.linalg.solve(whole, v)
-        close(matrix.eliminated(rows, columns, diagonal).solve(v, transposed), wanted, 1e-10)
+        close(matrix.unpivoted(rows, columns, diagonal).solve(v, transposed), wanted, 1e-10)
         # Spoilt factors must be noticed, and give way to pivoted ones.
         with monkeypatch.context() as patch:
-            patch.setattr(bordered.Elimination, "solve", lambda self, rhs, transposed: 1 + 0 * rhs)
-            close(
-                matrix.factor(rows, columns, diagonal).solve(v, transposed=transposed), wanted, 1e-9
-            )
+            patch.setattr(sparse.Rescaled, "solve", lambda self, rhs, transposed: 1 + 0 * rhs)
+            found = matrix.factor(rows, columns, diagonal).solve(v, transposed=transposed)
+        close(found, wanted, 1e-9)
 
 
 def test_an_entry_that_appears_later_is_found():

@@ -1,10 +1,11 @@
-"""What the first release stored opens whole and goes on, and its methods take the same steps."""
+"""What a release has stored opens whole and goes on, and its methods take the same steps."""
 
 import shutil
 
 import games
 import pytest
 import released
+import released_2
 import torch
 from support import close
 
@@ -34,6 +35,35 @@ def test_the_steps_are_those_that_were_released(name):
     build, options, _, larger = released.RUNS[name]
     result = vi.solve(build(), **options, **larger)
     close(games.flat(result.x), torch.load(STORED / "longer.pt")[name], 1e-9)
+
+
+@pytest.mark.parametrize("name", released_2.RUNS)
+def test_a_run_of_the_second_release_opens_and_goes_on(name, tmp_path):
+    build, options, stored, larger = released_2.RUNS[name]
+    folder = shutil.copytree(games.DATA / "version-2" / name, tmp_path / "run")
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 2
+    saved, options = vi.Result.load(folder), {**options, "logdir": folder, "resume": True}
+    kept = vi.solve(released_2.seeded(build), **options, **stored)
+    assert torch.equal(joined(kept.x), joined(saved.x))
+    assert (kept.steps, kept.samples) == (saved.steps, saved.samples)
+    assert repr(kept.history) == repr(saved.history)
+    assert kept.status == "converged" or saved.status != "converged"
+
+    longer = vi.solve(released_2.seeded(build), **options, **larger)
+    assert longer.history["step"][: len(saved.history["step"])] == saved.history["step"]
+    expected = joined(torch.load(games.DATA / "version-2/longer.pt")[name])
+    if name in ("trained", "by-values"):
+        close(joined(longer.x), expected, 1e-9)
+    else:
+        assert longer.status == "converged" or (longer.status == "budget" and longer.samples)
+        spread = joined(longer.stderr).nan_to_num(0.0)
+        assert ((joined(longer.x) - expected).abs() <= 6 * spread + 1e-6).all()
+
+
+def joined(nested):
+    if isinstance(nested, dict):
+        return torch.cat([joined(part) for part in nested.values()])
+    return nested.flatten()
 
 
 @pytest.mark.parametrize("name", released.OPTIMIZERS)

@@ -5,6 +5,7 @@ point of the domains with the least sum of squared violations.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from .._linear.systems import Systems
 from .._mcp.formulation import Formulation
 from .._methods.newton.phases import solve_aside
 from .._methods.newton.start import first_point
-from .._runtime.vectors import positive_or
+from .._runtime.vectors import inf_norm, positive_or
 from .._sampled.problem import Problem
 from .saddles import saddles
 
@@ -28,6 +29,8 @@ class FeasibilitySettings:
     # A violation counts if it exceeds the rounding tolerance by this factor, and it is known to be
     # the least if the residual of that problem does not.
     clear: float = 100.0
+    # A proof by Farkas's lemma covers the points up to this multiple of the present one's size.
+    far: float = 1e7
     # A message names the rows with at least this share of the largest violation: so many of each
     # constraint, in so many scenarios.
     named_share: float = 1e-4
@@ -66,19 +69,41 @@ def _from_start(system: System, start: Tensor) -> str:
     softness = torch.zeros_like(z)
     softness[:, prices] = positive_or(lengths, 1.0).square()
     soft = Proximal(system, torch.zeros_like(z), softness)
-    found = solve_aside(soft, z, torch.ones_like(z[:, :1], dtype=torch.bool), on_model=True)
+    everyone = torch.ones_like(z[:, :1], dtype=torch.bool)
+    is_proof = partial(_is_farkas_proof, system)
+    found = solve_aside(soft, z, everyone, on_model=True, suffices=is_proof)
     local = soft.local(found.z)
     violations = (softness * found.z).abs()
     noise = SETTINGS.clear * system.rounding
     is_clear = violations > noise * local.scaling.rounded_terms
     distances = torch.where(is_clear, violations / softness.sqrt(), 0.0)[0, prices]
-    if not found.residual <= noise or not distances.any():
+    if not distances.any() or not (found.residual <= noise or is_proof(found.z)):
         return ""
     if not system.is_affine and saddles(local, list(problem.game.players))[0]:
         return ""
     rows = (distances > SETTINGS.named_share * distances.max()).nonzero()[:, 0]
     words = _shared_words if problem.formulation.is_plain else _named_words
     return words(problem.formulation, rows.tolist(), violations[0, prices][rows].tolist())
+
+
+def _is_farkas_proof(system: System, z: Tensor) -> bool:
+    """Whether the multipliers y of `z` show that linear constraints g ≤ 0 cannot be met.
+
+    At a feasible point y·g(x) ≤ 0. So there is none if that is positive all over the bounds.
+    """
+    unknowns = system.unknowns
+    if not system.is_affine or unknowns.is_weight.any():
+        return False
+    value, matrix = system.linearize(z)
+    is_primal = ~unknowns.is_multiplier
+    multipliers = z * unknowns.is_multiplier
+    # The multipliers' rows are −g, and the others are the slopes of y·g.
+    here = -(multipliers * value).sum()
+    room = torch.where(value > 0, z - system.lower, system.upper - z)
+    room = room.minimum(SETTINGS.far * inf_norm(z * is_primal).clamp(min=1))
+    most_fall = (value.abs() * room * is_primal).sum()
+    terms = (multipliers.abs() * matrix.magnitudes(z.abs())).sum()
+    return bool(here - most_fall > SETTINGS.clear * system.rounding * terms)
 
 
 def _shared_words(formulation: Formulation, rows: list[int], violations: list[float]) -> str:

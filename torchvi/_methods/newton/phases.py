@@ -1,6 +1,7 @@
 """The ways that `auto` has to get near a solution. Each says when its point is worth a polish."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -190,14 +191,28 @@ class LeastSquares(Phase):
         return Trial(self.system.clamp(fit.z), is_over, is_over, 1 / (1 + fit.damping))
 
 
-def solve_aside(system: System, z: Tensor, working: Tensor, *, on_model: bool = False) -> Polished:
-    """Interior steps and polishes in one go, for the problems that serve a larger one."""
+def solve_aside(
+    system: System,
+    z: Tensor,
+    working: Tensor,
+    *,
+    on_model: bool = False,
+    suffices: Callable[[Tensor], bool] = lambda z: False,
+) -> Polished:
+    """Interior steps and polishes in one go, for the problems that serve a larger one.
+
+    An iterate that no polish improves to rounding is taken as it is, if it `suffices`.
+    """
     phase = Interior(system, on_model=on_model)
     phase.begin(z)
     best = Polished.not_yet(z)
     while working.any():
         trial = phase.step(working, 1)
-        if (is_ripe := working & trial.is_ripe).any():
+        is_ripe = working & trial.is_ripe
+        if is_ripe.any():
             best = best.or_better(polish(system, trial.z, is_ripe, trial.active))
-        working = working & ~trial.is_over & ~(best.residual <= system.rounding)
+        is_solved = best.residual <= system.rounding
+        if (is_ripe & ~is_solved).any() and suffices(trial.z):
+            return Polished.not_yet(trial.z)
+        working = working & ~trial.is_over & ~is_solved
     return best
