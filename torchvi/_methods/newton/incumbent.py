@@ -14,8 +14,13 @@ from .settings import STRATEGY
 
 
 def has_run_away(problem: Problem, x: Tensor) -> Tensor:
-    cut = problem.layout.decisions
-    return inf_norm(x[:, :cut]) > STRATEGY.runaway * inf_norm(problem.start[:, :cut]).clamp(min=1)
+    """The runs whose decisions have outgrown the start."""
+    return _outgrown(problem, x[:, : problem.layout.decisions])
+
+
+def _outgrown(problem: Problem, values: Tensor) -> Tensor:
+    start = inf_norm(problem.start[:, : problem.layout.decisions]).clamp(min=1)
+    return inf_norm(values) > STRATEGY.runaway * start
 
 
 def _is_on_a_ray(system: System, z: Tensor) -> Tensor:
@@ -87,7 +92,11 @@ class Trouble(Stateful):
         is_far = runs & has_run_away(self._problem, x) & (inf_norm(x) > inf_norm(self._grown))
         if is_far.any():
             self._grown = torch.where(is_far & _is_on_a_ray(system, trial.z), x, self._grown)
-        if trial.broken is not None and (broken := runs & trial.broken & ~is_far).any():
+        if trial.broken is None:
+            return
+        # Steps that blow up show a fault of the method, and none of the game.
+        broken = runs & trial.broken & ~(_outgrown(self._problem, x) & inf_norm(x).isfinite())
+        if broken.any():
             self.note_failure(broken, trial.failure)
 
     def note_failure(self, runs: Tensor, failure: str) -> None:

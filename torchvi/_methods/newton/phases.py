@@ -159,7 +159,9 @@ class Interior(Phase):
     def _retreat_if_cramped(self, progress: interior.Progress, working: Tensor) -> Tensor:
         """Take over the new iterate, or one further inside. Gives the runs that retreat."""
         self._cramped = (self._cramped + 1) * (progress.room < PHASE.short)
-        may_retreat = (self._retreats < self._most_retreats) & (self._tries == 0)
+        # Near a solution, short steps are a matter of rounding. A μ that has risen shows one is far.
+        is_far = (self._tries == 0) | (progress.mu > PHASE.riper * self._due)
+        may_retreat = (self._retreats < self._most_retreats) & is_far
         retreating = working & (self._cramped >= 2) & may_retreat
         iterate = progress.iterate
         if retreating.any():
