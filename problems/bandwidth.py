@@ -67,8 +67,10 @@ def _data(setting: int) -> tuple[Setting, np.ndarray, np.ndarray]:
 def game(setting: int = 1, *, noisy: bool = True) -> vi.Game:
     """The players are "user1" to "user5". `noisy=False` puts the mean in place of ξ."""
     chosen, usage, capacities = _data(setting)
-    mean, spread = chosen.mean * _MEANS, chosen.spread * _SPREADS
-    loads, expected = vi.Constant(chosen.congestion**0.5 * usage.T), vi.Constant(mean)
+    mean = chosen.mean * _MEANS
+    spread = chosen.spread * _SPREADS
+    loads = vi.Constant(chosen.congestion**0.5 * usage.T)
+    expected = vi.Constant(mean)
     ends = [0, *accumulate(map(len, _ROUTES))]
     spans = {f"user{i + 1}": slice(*span) for i, span in enumerate(pairwise(ends))}
 
@@ -92,7 +94,8 @@ def game(setting: int = 1, *, noisy: bool = True) -> vi.Game:
 def constants(setting: int = 1) -> dict[str, float]:
     """The constants of Theorem 1 as the paper derives them, for `solve(game, "dasa", **...)`."""
     chosen, usage, capacities = _data(setting)
-    mean, spread = chosen.mean * _MEANS, chosen.spread * _SPREADS
+    mean = chosen.mean * _MEANS
+    spread = chosen.spread * _SPREADS
     curvature = 2 * chosen.congestion * np.linalg.eigvalsh(usage.T @ usage)
     lipschitz = float(mean.max() + curvature[-1])
     diameter = float(len(_ROUTES) ** 0.5 * capacities.max())

@@ -16,7 +16,8 @@ from torch import Tensor
 
 import torchvi as vi
 
-HOURS, SLOPE = 24, 0.05
+HOURS = 24
+SLOPE = 0.05
 # The wind farms' size, in the unit of their file.
 WIND_FARMS = 2507.9
 
@@ -120,9 +121,11 @@ def prices(result: vi.Result) -> Tensor:
 def draw(result: vi.Result, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure, price = Figure(figsize=(12, 3.5), layout="constrained"), prices(result)
+    figure = Figure(figsize=(12, 3.5), layout="constrained")
+    price = prices(result)
     built, dispatch, duration = figure.subplots(1, 3)
-    colours, day = [f"C{i}" for i in range(len(PLANTS))], int(price.mean(1).argmax())
+    colours = [f"C{i}" for i in range(len(PLANTS))]
+    day = int(price.mean(1).argmax())
     built.bar(list(PLANTS), [float(result.x[name]["capacity"]) for name in PLANTS], color=colours)
     built.set(title="Capacity", ylabel="MW")
     outputs = [result.x[name]["output"][day] for name in PLANTS]

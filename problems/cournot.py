@@ -56,11 +56,13 @@ def game(
     low = [[chosen.demand] * nodes, [0.04] * nodes]
     high = [[chosen.demand * (1.5 + 0.5 * (j % 3)) for j in range(nodes)], [0.05] * nodes]
     ends = torch.tensor([low, high], dtype=torch.float64, device="cpu")
-    mean, rates = vi.Constant(ends.mean(0)), vi.Constant(unit_costs)
+    mean = vi.Constant(ends.mean(0))
+    rates = vi.Constant(unit_costs)
 
     def cost(own: Tensor, x: dict[str, Tensor], xi: Tensor | None) -> Tensor:
         a, b = mean.like(own) if xi is None else xi
-        (generation, sales), rivals = own.split(nodes, 1), x["firms"][:, nodes:]
+        (generation, sales) = own.split(nodes, 1)
+        rivals = x["firms"][:, nodes:]
         # Smoothing visits negative totals, where the power is undefined.
         total = (sales + (rivals.sum(0) - rivals)).clamp(min=0)
         price = a - b * total**_EXPONENT

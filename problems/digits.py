@@ -53,7 +53,8 @@ def game(adversary: bool = True, width: int = 32, decay: float = 0.01, seed: int
 
 def accuracies(model: nn.Module, data: TensorDataset) -> Tensor:
     """The share of each class that a trained classifier gets right."""
-    like, (images, labels) = next(model.parameters()), data.tensors
+    like = next(model.parameters())
+    (images, labels) = data.tensors
     with torch.no_grad():
         right = model(images.to(like)).argmax(1).cpu() == labels
     return labels[right].bincount(minlength=CLASSES) / labels.bincount(minlength=CLASSES)

@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 import torchvi as vi
 
-MEAN, MIXING = vi.Constant([2.0, -1.0]), vi.Constant([[1.0, 0.6], [0.0, 0.5]])
+MEAN = vi.Constant([2.0, -1.0])
+MIXING = vi.Constant([[1.0, 0.6], [0.0, 0.5]])
 
 
 def real(count: int) -> Tensor:
@@ -19,7 +20,8 @@ def _network(width: int, outputs: int) -> nn.Module:
 
 
 def game(width: int = 32, penalty: float = 1.0) -> vi.Game:
-    generator, critic = _network(width, 2), _network(width, 1)
+    generator = _network(width, 2)
+    critic = _network(width, 1)
 
     def fake(x: dict[str, Tensor], xi: dict[str, Tensor]) -> Tensor:
         return vi.with_weights(generator, x["generator"])(xi["latent"])
@@ -28,7 +30,8 @@ def game(width: int = 32, penalty: float = 1.0) -> vi.Game:
         return -vi.with_weights(critic, x["critic"])(fake(x, xi)).mean()
 
     def critic_cost(x: dict[str, Tensor], xi: dict[str, Tensor]) -> Tensor:
-        score, made = vi.with_weights(critic, x["critic"]), fake(x, xi).detach()
+        score = vi.with_weights(critic, x["critic"])
+        made = fake(x, xi).detach()
         between = torch.lerp(made, xi["real"], xi["share"]).requires_grad_()
         (slope,) = torch.autograd.grad(score(between).sum(), between, create_graph=True)
         # A penalty on any slope lets the critic come to rest where the two samples agree.

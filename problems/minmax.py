@@ -23,7 +23,8 @@ def game(noise: float = 0.3) -> vi.Game:
         distances = offsets.square().sum(1) / 2
         return (distances * (x["y"] + 0.1)).sum() - x["y"].square().sum() / 2
 
-    count, size = len(SITES), len(SITES[0])
+    count = len(SITES)
+    size = len(SITES[0])
     players = {
         "x": vi.Player(value, vi.Box(-1, 1), shape=size),
         "y": vi.Player(lambda x, xi: -value(x, xi), vi.Simplex(), shape=count),

@@ -7,10 +7,12 @@ import torchvi as vi
 
 def game(capacity: float | None = None) -> vi.Game:
     """A `capacity` limits the firms' total output, as a shared constraint with a price."""
-    rates, shapes = vi.Constant([10, 8, 6, 4, 2]), vi.Constant([1.2, 1.1, 1, 0.9, 0.8])
+    rates = vi.Constant([10, 8, 6, 4, 2])
+    shapes = vi.Constant([1.2, 1.1, 1, 0.9, 0.8])
 
     def cost(own: Tensor, x: dict[str, Tensor], xi: None) -> Tensor:
-        b, total = shapes.like(own), own + (x["firms"].sum() - x["firms"])
+        b = shapes.like(own)
+        total = own + (x["firms"].sum() - x["firms"])
         production = rates.like(own) * own + b / (1 + b) * 5 ** (-1 / b) * own ** (1 + 1 / b)
         return production - own * (5000 / total) ** (1 / 1.1)
 

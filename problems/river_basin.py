@@ -15,7 +15,8 @@ def pollution(output: Tensor) -> Tensor:
 
 def game(limit: float | Tensor | None = 100.0, tax: Tensor | None = None) -> vi.Game:
     """`limit` caps the pollution at both stations; `tax` is a price on it, one for each station."""
-    linear, quadratic = vi.Constant([0.10, 0.12, 0.15]), vi.Constant([0.01, 0.05, 0.01])
+    linear = vi.Constant([0.10, 0.12, 0.15])
+    quadratic = vi.Constant([0.01, 0.05, 0.01])
 
     def cost(own: Tensor, x: dict[str, Tensor], xi: None) -> Tensor:
         total = own + (x["firms"].sum() - x["firms"])

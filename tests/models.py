@@ -1,4 +1,4 @@
-"""Models of the size that users bring. Each comes with the same model in cvxpy, or another check."""
+"""Models of the size that users bring, each with the same model in cvxpy, or another check."""
 
 import itertools
 from collections.abc import Callable
@@ -65,7 +65,9 @@ def _grid(buses, days, random):
         plants=identity[:, random.permutation(buses)[:plants]],
         stores=identity[:, random.permutation(buses)[: buses // 10]],
         fuel=fuel,
-        load=random.uniform(20, 80, (buses, 1)) * profile * random.uniform(0.85, 1.15, (days, 1, 1)),
+        load=random.uniform(20, 80, (buses, 1))
+        * profile
+        * random.uniform(0.85, 1.15, (days, 1, 1)),
         available=available,
     )
 
@@ -113,7 +115,9 @@ def nodal(buses=100, days=10, seed=0):
         ),
         "shedding": vi.Player(lambda x, xi: 3000 * x["shedding"].sum(), hourly(buses, 0)),
         "operator": vi.Player(
-            lambda x, xi: 0 * x["operator"].sum(), hourly(buses - 1), constraints={"lines": overload}
+            lambda x, xi: 0 * x["operator"].sum(),
+            hourly(buses - 1),
+            constraints={"lines": overload},
         ),
     }
     noise = vi.Scenarios({"load": grid.load, "available": grid.available})

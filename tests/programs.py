@@ -1,6 +1,7 @@
 """Seeded random torch programs, on which the analyses of a graph are checked."""
 
 import random
+from functools import partial
 
 import torch
 from torch.nn import functional
@@ -36,13 +37,13 @@ AFFINE = [
     lambda draw: lambda a, b: (a[:, None] + b).tril().mean(1),
     lambda draw: lambda a, b: a.view(2, 3).T.flatten() * torch.arange(SIDE),
     lambda draw: _written_in_place,
-    lambda draw: lambda a, b, at=_index(draw): a[at],
-    lambda draw: lambda a, b, at=_index(draw): a.index_add(0, at, b, alpha=-1),
-    lambda draw: lambda a, b, at=_index(draw): a.scatter_add(0, at, b),
-    lambda draw: lambda a, b, at=_index(draw): torch.where(at > 2, a, b),
-    lambda draw: lambda a, b, m=_matrix(draw): m @ a + b @ m,
-    lambda draw: lambda a, b, m=_matrix(draw): functional.linear(a[None], m, b)[0],
-    lambda draw: lambda a, b, m=_matrix(draw): (a.view(3, 2) @ m[:2, :2]).flatten(),
+    lambda draw: partial(lambda at, a, b: a[at], _index(draw)),
+    lambda draw: partial(lambda at, a, b: a.index_add(0, at, b, alpha=-1), _index(draw)),
+    lambda draw: partial(lambda at, a, b: a.scatter_add(0, at, b), _index(draw)),
+    lambda draw: partial(lambda at, a, b: torch.where(at > 2, a, b), _index(draw)),
+    lambda draw: partial(lambda m, a, b: m @ a + b @ m, _matrix(draw)),
+    lambda draw: partial(lambda m, a, b: functional.linear(a[None], m, b)[0], _matrix(draw)),
+    lambda draw: partial(lambda m, a, b: (a.view(3, 2) @ m[:2, :2]).flatten(), _matrix(draw)),
 ]
 SMOOTH = [
     lambda draw: lambda a, b: a * b,

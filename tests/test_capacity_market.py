@@ -89,7 +89,12 @@ def best_reply(name, result, level, weight):
 
 @pytest.mark.parametrize(
     ("days", "level", "weight"),
-    [(10, 0.9, 0.5), (30, 0.75, 1.0), pytest.param("real", 0.9, 0.5, marks=real), pytest.param("real", 0.75, 0.8, marks=real)],
+    [
+        (10, 0.9, 0.5),
+        (30, 0.75, 1.0),
+        pytest.param("real", 0.9, 0.5, marks=real),
+        pytest.param("real", 0.75, 0.8, marks=real),
+    ],
 )
 def test_no_averse_firm_has_a_better_reply(days, level, weight):
     _, result = solved("averse", days, level=level, weight=weight)

@@ -16,8 +16,8 @@ from torchvi._methods.descent import Descent
 from torchvi._methods.repeater import Repeater
 from torchvi._methods.stochastic.scheduled import Scheduled
 from torchvi._methods.stochastic.training import Training
-from torchvi._sampled.problem import Problem
 from torchvi._runtime.compile.cuda_graph import ReplayedLoop
+from torchvi._sampled.problem import Problem
 from torchvi.optim._schedules import Harmonic
 from torchvi.problems import capacity_market, cournot, gan, river_basin
 

@@ -35,19 +35,17 @@ def test_batched_map_equals_the_hand_derived_one(runs, batch):
 
 
 def test_population_costs_one_call_whatever_its_size():
-    def calls_for(count, steps):
+    def calls_for(count):
         calls = []
 
         def cost(own, x, xi):
             calls.append(1)
             return (own - 1) ** 2
 
-        vi.solve(vi.Game({"p": vi.Population(cost, count=count)}), "hsa", theta=0.5, steps=steps)
+        vi.solve(vi.Game({"p": vi.Population(cost, count=count)}), "hsa", theta=0.5, steps=20)
         return len(calls)
 
-    few, many = calls_for(50, 20), calls_for(5000, 20)
-    assert many <= few
-    assert calls_for(5000, 30) - many == calls_for(50, 30) - few == 10
+    assert calls_for(50_000) == calls_for(5000) <= calls_for(50)
 
 
 @pytest.mark.parametrize("method", ["auto", "hsa"])

@@ -14,11 +14,11 @@ from torchvi._graph.fidelity import agrees
 from torchvi._graph.intervals import Interval
 from torchvi._graph.kinks import with_primitives
 from torchvi._graph.lifting import Lifted
+from torchvi._graph.program import Unreadable
 from torchvi._graph.ranges import Ranges
 from torchvi._graph.reading import read
 from torchvi._graph.sparsity import SparseJacobian
 from torchvi._graph.structure import Input, Source, Treatment, analyse
-from torchvi._graph.program import Unreadable
 from torchvi._graph.tracing import trace
 
 EVERY = AFFINE + SMOOTH + KINKED
@@ -66,13 +66,11 @@ def test_the_sparse_jacobian_is_autograds(group):
 
 @pytest.mark.parametrize("group", SEEDS)
 def test_so_is_that_of_a_gradient(group):
+    weights = torch.arange(1.0, SIDE + 1).sin()
     for seed in seeds_of(group):
         function = program(seed, EVERY, 3)
-        plan, inputs = (
-            sparse_jacobian(gradient_of(trace(function, point(0))), point(0)),
-            point(seed + 1, 2),
-        )
-        weights = torch.arange(1.0, SIDE + 1).sin()
+        plan = sparse_jacobian(gradient_of(trace(function, point(0))), point(0))
+        inputs = point(seed + 1, 2)
         for found, x, data in zip(dense(plan, inputs), *inputs, strict=True):
             cost = lambda x, f=function, data=data: f(x, data)[0] @ weights  # noqa: E731
             close(found, torch.autograd.functional.hessian(cost, x), 1e-8)

@@ -53,7 +53,13 @@ def test_a_run_of_the_second_release_opens_and_goes_on(name, tmp_path):
     assert longer.history["step"][: len(saved.history["step"])] == saved.history["step"]
     expected = joined(torch.load(games.DATA / "version-2/longer.pt")[name])
     if name in ("trained", "by-values"):
-        close(joined(longer.x), expected, 1e-9)
+        # Their rates follow the budget, so a run that is extended differs from an unbroken one.
+        options["logdir"] = tmp_path / "own"
+        for budget in (stored, larger):
+            own = vi.solve(released_2.seeded(build), **options, **budget)
+        close(joined(longer.x), joined(own.x), 1e-9)
+        unbroken = vi.solve(released_2.seeded(build), **released_2.RUNS[name][1], **larger)
+        close(joined(unbroken.x), expected, 1e-9)
     else:
         assert longer.status == "converged" or (longer.status == "budget" and longer.samples)
         spread = joined(longer.stderr).nan_to_num(0.0)

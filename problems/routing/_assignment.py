@@ -19,7 +19,10 @@ from ._tntp import TOWN, Network, load
 
 # Newton's method pays once the routes have nearly settled, unless there are very many.
 # Newton's steps begin under this gap: at once among few routes, else when the others have slowed.
-_NEWTON_GAP, _FEW_PLACES, _MOST_PLACES, _MOST_STEPS = 1e-3, 700, 10_000, 512
+_NEWTON_GAP = 1e-3
+_FEW_PLACES = 700
+_MOST_PLACES = 10_000
+_MOST_STEPS = 512
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,14 @@ class _Choice:
 
     def __init__(self, routes: Routes, *, everyone: bool = False) -> None:
         counts = np.bincount(routes.pair)
-        self.routes, self.pairs = routes, np.flatnonzero((counts > 1) | everyone)
+        self.routes = routes
+        self.pairs = np.flatnonzero((counts > 1) | everyone)
         self.chosen = np.isin(routes.pair, self.pairs)
         self.used = np.arange(counts.max()) < counts[self.pairs, None]
 
     def game(self, network: Network, capacity_noise: float = 0.0) -> vi.Game:
-        routes, used = self.routes, self.used
+        routes = self.routes
+        used = self.used
         chosen = routes.links[np.flatnonzero(self.chosen)]
         rows = np.concatenate([[0], chosen.indptr[used.cumsum()]])
         incidence = Incidence(
@@ -117,7 +122,9 @@ def _generate(
     report: Callable[[int, float], None],
 ) -> tuple[Routes, float, int]:
     deadline = time.monotonic() + seconds
-    (routes, gap), done, steps = Routes.at_free_flow(network).renewed(network), 0, 32
+    (routes, gap) = Routes.at_free_flow(network).renewed(network)
+    done = 0
+    steps = 32
     report(done, gap)
     while gap > target and done < rounds and time.monotonic() < deadline:
         choice = _Choice(routes)
@@ -137,7 +144,9 @@ def _generate(
         if result.status == "diverged":
             raise ValueError(f"the links' times overflow on this network. {result.message}")
         choice.accept(result.x["pairs"])
-        before, (routes, gap), done = gap, routes.renewed(network), done + 1
+        before = gap
+        (routes, gap) = routes.renewed(network)
+        done = done + 1
         steps = min(2 * steps, _MOST_STEPS) if gap > 0.5 * before else steps
         report(done, gap)
     return routes, gap, done
@@ -161,7 +170,8 @@ def equilibrium(
         raise ValueError(f"gap must not be negative, got {gap!r}")
     mean = _expected(network, capacity_noise)
     routes, reached, done = _generate(mean, gap, rounds, seconds, report)
-    flows, status = routes.link_flows(), "converged" if reached <= gap else "budget"
+    flows = routes.link_flows()
+    status = "converged" if reached <= gap else "budget"
     used = int((routes.flow > 0).sum())
     return Equilibrium(flows, mean.times(flows), mean.objective(flows), reached, done, used, status)
 

@@ -29,7 +29,9 @@ def shortest(
     ends = tuple(end.astype(np.int32) for end in divmod(keys, width))
     graph = sparse.csr_array((np.maximum(times[quickest], 1e-300), ends), (width, width))
     sources, source_of = np.unique(leaving(network.origin), return_inverse=True)
-    least, rows, links = np.empty(len(beat)), [source_of[:0]], [source_of[:0]]
+    least = np.empty(len(beat))
+    rows = [source_of[:0]]
+    links = [source_of[:0]]
     chunk = max(1, _TREE_NODES // width)
     for start in range(0, len(sources), chunk):
         distance, before = dijkstra(
@@ -44,7 +46,8 @@ def shortest(
             rows.append(pairs)
             links.append(quickest[np.searchsorted(keys, previous * width + node)])
             going = previous != sources[source_of[pairs]]
-            pairs, node = pairs[going], previous[going]
+            pairs = pairs[going]
+            node = previous[going]
     for pair in np.flatnonzero(np.isinf(least))[:1]:
         origin, destination = network.in_file(
             np.r_[network.origin[pair], network.destination[pair]]
@@ -67,7 +70,8 @@ class Routes:
 
     @classmethod
     def at_free_flow(cls, network: Network) -> "Routes":
-        times, count = network.times(np.zeros(len(network.tail))), len(network.demand)
+        times = network.times(np.zeros(len(network.tail)))
+        count = len(network.demand)
         links = shortest(network, times, np.full(count, np.inf))[1]
         return cls(np.arange(count), links, network.demand.copy())
 

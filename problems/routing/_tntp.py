@@ -71,7 +71,9 @@ class _File:
         if len(found) != 1:
             seen = ", ".join(path.name for path in found) or "none"
             raise ValueError(f"{folder} must hold one file named *_{kind}.tntp; found {seen}")
-        self.path, self.tags, self.line = found[0], dict[str, tuple[int, str]](), 0
+        self.path = found[0]
+        self.tags = dict[str, tuple[int, str]]()
+        self.line = 0
         self.hints = False  # at link times of another form
 
     def __iter__(self) -> Iterator[str]:
@@ -112,8 +114,10 @@ class _File:
     def tag(self, name: str, default: float) -> float:
         if name not in self.tags:
             return default
-        here, (self.line, text) = self.line, self.tags[name]
-        value, self.line = self.number(f"<{name}>", text), here
+        here = self.line
+        (self.line, text) = self.tags[name]
+        value = self.number(f"<{name}>", text)
+        self.line = here
         return value
 
 
@@ -146,7 +150,8 @@ def load(
             "taken as free; remove them if they are closed",
             stacklevel=2,
         )
-    ends, first = links[:, :2].astype(np.int64), int(file.tag("FIRST THRU NODE", 1))
+    ends = links[:, :2].astype(np.int64)
+    first = int(file.tag("FIRST THRU NODE", 1))
     nodes, numbers = _numbering(file, ends, lines)
     zones = range(1, 1 + min(nodes, int(file.tag("NUMBER OF ZONES", nodes))))
     origin, destination, demand = _trips(
@@ -204,7 +209,9 @@ def _records(file: _File, line: str) -> list[list[str]]:
 
 
 def _links(file: _File) -> tuple[np.ndarray, list[int]]:
-    rows, lines, closed = [], [], 0
+    rows = []
+    lines = []
+    closed = 0
     for cells in (cells for line in file for cells in _records(file, line)):
         if cells[4].lower() in ("inf", "infinity"):
             closed += 1
@@ -237,25 +244,30 @@ def _trips(file: _File, zones: Container[int]) -> tuple[np.ndarray, np.ndarray, 
         return number
 
     demands: dict[tuple[int, int], float] = {}
-    origin, total, lines = None, 0.0, dict[tuple[int, int], int]()
+    origin = None
+    total = 0.0
+    lines = dict[tuple[int, int], int]()
     for line in (
         part for whole in file for part in re.split(r"(?i)(?=origin)", whole) if part.strip()
     ):
         if start := re.match(r"origin\s*([^\s;]*)", line, re.IGNORECASE):
-            origin, line = zone("origin", start[1]), line[start.end() :]
+            origin = zone("origin", start[1])
+            line = line[start.end() :]
         if origin is None:
             raise file.error(f"expected a line such as 'Origin 1', got {line[:200]!r}")
         if stray := _TRIP.sub("", line).strip("; \t"):
             raise file.error(f"expected entries such as '2 : 100.0;', got {stray[:200]!r}")
         for destination, amount in _TRIP.findall(line):
-            pair, demand = (origin, zone("destination", destination)), file.number("demand", amount)
+            pair = (origin, zone("destination", destination))
+            demand = file.number("demand", amount)
             total += demand
             if demand > 0 and pair[0] != pair[1]:
                 if pair in demands:
                     raise file.error(
                         f"the trips from {pair[0]} to {pair[1]} are in line {lines[pair]} too"
                     )
-                demands[pair], lines[pair] = demand, file.line
+                demands[pair] = demand
+                lines[pair] = file.line
     if not demands:
         raise ValueError(f"{file.path} has no trips between different zones")
     declared = file.tag("TOTAL OD FLOW", total)

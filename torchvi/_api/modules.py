@@ -26,7 +26,8 @@ def carry_buffers(problem: Problem, start: Any) -> None:
 
 def attach(result: Result, problem: Problem) -> None:
     """Fill in the result's modules, and its warnings about them."""
-    team, players = problem.team, problem.game.players
+    team = problem.team
+    players = problem.game.players
     buffers = problem.oracle.caller.buffers or [{}] * problem.runs
     if team.split == "runs" and any(buffers):
         buffers = [run for part in team.collect(buffers) for run in part]

@@ -77,14 +77,13 @@ def prepare(
     if for_auto and judge.traits.kinks_in_batches and problem.team.size == 1:
         # Costs that also take a batch of one under vmap have their kinks met exactly.
         with suppress(Exception), problem.work.uncounted():
-            single, x, draws = (
-                make(game._by_sample(), like),
-                trial_runs(problem),
-                problem.example_draws(),
-            )
+            single = make(game._by_sample(), like)
+            x = trial_runs(problem)
+            draws = problem.example_draws()
             with single.work.uncounted():
                 if agree(problem, problem.oracle(x, draws), single.oracle(x, draws)):
-                    problem, judge = single, Judge(single, budget)
+                    problem = single
+                    judge = Judge(single, budget)
     if for_auto and not judge.traits.trained and not problem.tree:
         remedy = 'Use method="extragradient", whose steps need a tenth of that, or fewer members'
         fitting.check(problem.layout.size, problem.runs, fitting.INTERIOR, like, remedy)

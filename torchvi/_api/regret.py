@@ -57,7 +57,8 @@ def regret(
         raise ValueError("a game made from a map has no costs to regret; see the result's residual")
     steps = (2000 if game.noise is None else 320) if steps is None else count("steps", steps)
     x = Result.load(x) if isinstance(x, str | PathLike) else x
-    samples, given = count("samples", samples, least=64), as_point(x, "x")[0]
+    samples = count("samples", samples, least=64)
+    given = as_point(x, "x")[0]
     for name in given.keys() - game.players.keys():
         raise ValueError(f"in x, {unknown('player', name, game.players)}")
     for name in game.players.keys() - given.keys():
@@ -111,7 +112,8 @@ def _axes(game: Game, given: Mapping[str, Any], cases: Any) -> Axes:
     name, player = next(iter(game.players.items()))
     key, bound = next(iter(player._variables.items()))
     value = given[name].get(key, 0.0) if isinstance(given[name], Mapping) else given[name]
-    first, count = exact(value, f"x[{name!r}]"), None if cases is None else len(leaves(cases)[0])
+    first = exact(value, f"x[{name!r}]")
+    count = None if cases is None else len(leaves(cases)[0])
     own = len(player._stack + bound.shape) + (bound.observes is not None) + (cases is not None)
     return Axes(len(first) if first.ndim > own else None, count)
 

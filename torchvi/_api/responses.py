@@ -173,13 +173,15 @@ class BestResponses:
         def at(decision: Any) -> Tensor:
             return constraint.value(Decisions(x, **{name: _as_variables(decision)}), x, xi)
 
-        def with_one_member(is_mover: Tensor) -> Tensor:
+        def with_one_member(deviates: Tensor) -> Tensor:
             pairs = zip(leaves(own), leaves(x[name]), strict=True)
-            return at(rebuild(own, (torch.where(by_scenario(is_mover, a), a, b) for a, b in pairs)))
+            return at(rebuild(own, (torch.where(by_scenario(deviates, a), a, b) for a, b in pairs)))
 
         if player._stack and constraint.owner is None:
-            movers = torch.eye(player._members, dtype=torch.bool, device=self._original.like.device)
-            value = torch.vmap(with_one_member)(movers)
+            one_each = torch.eye(
+                player._members, dtype=torch.bool, device=self._original.like.device
+            )
+            value = torch.vmap(with_one_member)(one_each)
         else:
             value = at(own)
         if constraint.owner is None:
@@ -223,7 +225,7 @@ def _starts(problem: Problem, judge: Judge) -> Tensor:
 
 
 def _saved(problem: Problem, responses: Tensor, samples: int) -> dict[str, Tensor]:
-    """Against the problem's start, on fresh draws. A response that breaks a constraint saves nothing."""
+    """Against the start, on fresh draws. A response that breaks a constraint saves nothing."""
     batch = problem.oracle.caller.batch or 1
     draws = problem.draw(max(1, samples // batch) * batch, "regret")
     costs = problem.oracle.costs(torch.cat([problem.start, responses])[:, None], draws)

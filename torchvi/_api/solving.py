@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -43,10 +43,17 @@ from .preparing import checked_cases, is_by_values, prepare
 
 Point = Mapping[str, Any] | Result | str | PathLike[str]
 
-# Under a shorter limit in seconds, compiling would take too much of it.
-_TIME_TO_COMPILE = 120
-# The share of the seconds that is kept for closing a run, if its error is bounded and if not.
-_TO_JUDGE, _TO_MEASURE = 0.15, 0.02
+
+@dataclass(frozen=True)
+class TimeSettings:
+    # Under a shorter limit in seconds, compiling would take too much of it.
+    least_to_compile: float = 120
+    # The share of the seconds that is kept for closing a run, if its error is bounded and if not.
+    to_judge: float = 0.15
+    to_measure: float = 0.02
+
+
+TIME = TimeSettings()
 
 
 def solve(
@@ -115,59 +122,61 @@ def solve(
     ('converged', 3.0)
     """
     check_kinds(game, smoothing, compile)
-    by_values, measures = is_by_values(game, gradient), Metrics(metrics)
+    by_values = is_by_values(game, gradient)
+    measures = Metrics(metrics)
     if resume and logdir is None:
         raise ValueError("resume needs the logdir of the run to go on with")
     settings = choose.Settings(theta, eta, lipschitz, nu, diameter, c, r, bounds, relaxed)
     method, settings = choose.normalize(method, settings)
     budget = Budget.checked(steps, samples, batch, tol, seconds)
-    runs, seed = None if runs is None else count("runs", runs), count("seed", seed, least=0)
+    runs = None if runs is None else count("runs", runs)
+    seed = count("seed", seed, least=0)
     log_every = None if log_every is None else count("log_every", log_every)
     checkpoint_every = number("checkpoint_every", checkpoint_every, zero=True)
-    if compile == "auto" and (budget.seconds or math.inf) < _TIME_TO_COMPILE:
+    if compile == "auto" and (budget.seconds or math.inf) < TIME.least_to_compile:
         compile = False
-    first, cases = _start(start), checked_cases(cases)
+    first = _start(start)
+    cases = checked_cases(cases)
     axes = Axes(runs, None if cases is None else len(leaves(cases)[0]))
     like = dtype_and_device(game, dtype, device, first)
+
     with ExitStack() as cleanup:
         cleanup.enter_context(short_of_memory("the solve"))
         clock = Clock(budget.seconds, cleanup.enter_context(signals.deferred()))
         team = _team(split, like, axes.total)
         cleanup.enter_context(team.together())
         clock.alone = team.size == 1
-        if team.size > 1:
-            asked = {
-                "method": choose.describe(method),
-                **budget.stored(),
-                **axes._asdict(),
-                **vars(settings),
-                "seed": seed,
-                "split": split,
-                "dtype": like.dtype,
-                "gradient": gradient,
-                "resume": resume,
-                "log_every": log_every,
-                "logdir": logdir is not None,
-                "seconds": seconds is not None,
-                "smoothing": smoothing and (type(smoothing).__name__, smoothing.radius),
-                "game": game,
-            }
-            _check_agreement(team, asked)
-        request = Request(axes.total, seed, smoothing, first, team, budget.batch, by_values, cases)
-        request = replace(request, method=choose.describe(method), samples=budget.samples)
-        request = _as_begun(request, logdir) if resume and logdir is not None else request
-        problem, judge = prepare(
-            game, like, partial(formulate, request), budget, method == "auto", cleanup
+        request = Request(
+            runs=axes.total,
+            seed=seed,
+            smoothing=smoothing,
+            start=first,
+            team=team,
+            batch=budget.batch,
+            by_values=by_values,
+            cases=cases,
+            method=choose.describe(method),
+            samples=budget.samples,
         )
-        tol, budget = budget.tol, judge.budget
+        if team.size > 1:
+            others = {"dtype": like.dtype, "gradient": gradient, "resume": resume, "game": game}
+            others |= {"log_every": log_every, "logdir": logdir is not None, **axes._asdict()}
+            _check_agreement(request, budget, settings, others)
+        if resume and logdir is not None:
+            request = _as_begun(request, logdir)
+
+        # Check the game, and lay it out on the device.
+        make = partial(formulate, request)
+        problem, judge = prepare(game, like, make, budget, method == "auto", cleanup)
         modules.carry_buffers(problem, start)
         if differentiable:
             implicit.check_supported(problem, judge.traits, split)
+        # A faulty metric should fail now, and not at the first reading.
         measures.measure(problem, problem.start)
-        history, record = (
-            History(log_every, _reference(problem, reference, request), measures),
-            None,
-        )
+
+        # Assemble the method and what observes it.
+        history = History(log_every, _reference(problem, reference, request), measures)
+        record = None
         if logdir is not None:
             from .._monitors.record import Record
 
@@ -175,27 +184,28 @@ def solve(
             record = Record(logdir, resume, problem, options, cleanup)
             settings = settings.resumed(record.constants)
         repeater = Repeater(problem, compile)
-        solver = choose.build(method, settings, problem, budget, judge, repeater)
+        solver = choose.build(method, settings, problem, judge.budget, judge, repeater)
         observers = [] if record is None else record.begin(solver, history, checkpoint_every, clock)
         if progress and team.rank == 0:
             from .._monitors.progress import Progress
 
-            observers.append(bar := Progress(solver))
+            bar = Progress(solver)
+            observers.append(bar)
             cleanup.callback(bar.close)
-        clock.reserve(_TO_MEASURE if judge.traits.unjudged else _TO_JUDGE)
+
+        # Take the steps, and have the last point judged.
+        clock.reserve(TIME.to_measure if judge.traits.unjudged else TIME.to_judge)
         received = loop.run(solver, history, observers, clock)
         found = verdict.conclude(solver, judge, clock, interrupted=bool(received))
         if problem.tree and problem.tree.is_drawn:
-            wanted = (
-                not received
-                and found.complete
-                and bool(found.certificate and found.certificate.passed.any())
-            )
-            x = problem.space.gather(found.claim.x)
-            found = found._replace(sections=standard_errors(problem, x, tol, clock, wanted=wanted))
-        received = int(team.agree([received or clock.signals.first()])[0])
+            found = _with_standard_errors(found, problem, budget.tol, clock, bool(received))
+        received = _signal_so_far(received, team, clock)
+
         result = report(
-            *(solver, found, history, axes),
+            solver,
+            found,
+            history,
+            axes,
             interrupted=bool(received) and not (loop.is_over(solver) and found.complete),
             method=choose.describe(method),
             compiled=repeater.used,
@@ -204,12 +214,27 @@ def solve(
         modules.attach(result, problem)
         if record is not None:
             record.end(result, found.certificate)
-        received = int(team.agree([received or clock.signals.first()])[0])
+        received = _signal_so_far(received, team, clock)
         if differentiable and not received:
             result = with_gradients(result, problem, found, request)
     if received:
         raise Interrupted(result, received)
     return result
+
+
+def _signal_so_far(received: int, team: Team, clock: Clock) -> int:
+    """The number of a signal that any rank has had by now, or 0."""
+    return int(team.agree([received or clock.signals.first()])[0])
+
+
+def _with_standard_errors(
+    found: verdict.Conclusion, problem: Problem, tol: float | None, clock: Clock, interrupted: bool
+) -> verdict.Conclusion:
+    """For drawn scenarios. They take further solves, which only a solved run is worth."""
+    has_passed = found.certificate is not None and bool(found.certificate.passed.any())
+    wanted = has_passed and found.complete and not interrupted
+    x = problem.space.gather(found.claim.x)
+    return found._replace(sections=standard_errors(problem, x, tol, clock, wanted=wanted))
 
 
 def check_kinds(game: Any, smoothing: Any, compile: Any) -> None:
@@ -236,10 +261,23 @@ def _as_begun(request: Request, logdir: str | PathLike[str]) -> Request:
     return replace(request, samples=None if scenarios == "all" else request.samples or scenarios)
 
 
-def _check_agreement(team: Team, asked: dict[str, Any]) -> None:
+def _check_agreement(
+    request: Request, budget: Budget, settings: choose.Settings, others: dict[str, Any]
+) -> None:
     """Ranks that differ would meet at different places, and hang."""
-    first, *others = team.collect({name: repr(value) for name, value in asked.items()})
-    for rank, other in enumerate(others, 1):
+    smoothing = request.smoothing
+    asked = {
+        "method": request.method,
+        **budget.stored(),
+        **vars(settings),
+        "seed": request.seed,
+        "split": request.team.split,
+        "seconds": budget.seconds is not None,
+        "smoothing": smoothing and (type(smoothing).__name__, smoothing.radius),
+        **others,
+    }
+    first, *rest = request.team.collect({name: repr(value) for name, value in asked.items()})
+    for rank, other in enumerate(rest, 1):
         for name in (name for name in first if first[name] != other[name]):
             raise ValueError(
                 f"all ranks must call solve alike, but {name} is {first[name]} on rank 0 and "
@@ -270,7 +308,8 @@ def _reference(
     """The reference as a flat point, and which of its coordinates were given."""
     if reference is None:
         return None
-    given, layout = as_point(reference, "reference")[0], problem.layout
+    given = as_point(reference, "reference")[0]
+    layout = problem.layout
     given = packed_point(problem.formulation, given, "reference", request.runs, request.case_count)
     point = layout.padded(problem.flatten(given, "reference"))
     known = [problem.like.new_full((b.members * b.size,), b.name in given) for b in layout.blocks]

@@ -73,7 +73,8 @@ def _folder(options: dict[str, Any], name: str, *, create: bool) -> Iterator[Non
 
 
 def solve(arguments: Namespace) -> int:
-    options, leads = _options(arguments), int(os.environ.get("RANK", 0)) == 0
+    options = _options(arguments)
+    leads = int(os.environ.get("RANK", 0)) == 0
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "split" not in options:
         raise ValueError("under torchrun, say what to divide: --split players, samples or runs")
     if options.get("resume") and "logdir" not in options:
@@ -93,7 +94,8 @@ def solve(arguments: Namespace) -> int:
                 result = solving.solve(game, **options)
             status = int(result.status in ("diverged", "stalled"))
         except Interrupted as interruption:
-            result, status = interruption.result, 128 + interruption.signal
+            result = interruption.result
+            status = 128 + interruption.signal
     if leads:
         if table == "-":
             print(result.to_csv(), end="", flush=True)
@@ -113,7 +115,8 @@ def solve(arguments: Namespace) -> int:
 def study(arguments: Namespace) -> int:
     from .._study import api, paper
 
-    options, name = _options(arguments), arguments.game
+    options = _options(arguments)
+    name = arguments.game
     if "settings" in options:
         options["settings"] = [number for part in options["settings"] for number in part]
     if options["device"].type == "cpu":

@@ -148,7 +148,7 @@ def _witness(system: System, z: Tensor, runs: Tensor, effort: Effort) -> Polishe
 
 
 def _relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
-    """(|x_i − witness_i| + bound_i) / size_i, where a size is that of the member's largest decision.
+    """(|x_i − witness_i| + bound_i) / size_i, with the size of the member's largest decision.
 
     A member near zero has a share of the size at which it would start to matter. If all are zero,
     that is the start's size, or 1.

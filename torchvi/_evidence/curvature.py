@@ -65,7 +65,7 @@ class _Descent:
 
 
 def concave_ways(local: Local, names: list[str]) -> list[Tensor]:
-    """A move of the members of these players along which their own costs bend down, if one is found."""
+    """A move of these players along which their own costs bend down, if one is found."""
     problem = local.system.problem
     members = problem.space.members
     is_asked = torch.zeros_like(problem.space.is_price)

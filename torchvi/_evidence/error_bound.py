@@ -36,8 +36,8 @@ class ErrorBoundSettings:
     blurred_from: float = 1e3
     # What GMRES leaves unresolved meets a singular value of eps to this power.
     unresolved: float = 0.4
-    # Factors without pivoting are stable with this shift. It serves as well as `zero` if no singular
-    # value lies between the two, which at most so many passes show.
+    # Factors without pivoting are stable with this shift. It serves as well as `zero` if no
+    # singular value lies between the two, which at most so many passes show.
     safe_shift: float = 1.5e-8
     passes: int = 8
     # Of a random vector with entries near 1, a null space keeps more than this...
@@ -86,7 +86,7 @@ def _on_unknowns(
     moves = system.moves(z, columns * moves).abs()
     distance = SETTINGS.multiplicity * moves[0] + SETTINGS.safety * moves[1:].amax(0)
     distance = distance.nan_to_num(torch.inf, torch.inf).minimum(system.upper - system.lower)
-    if checks_valley and (has_valley or system.eps > 1e-10):
+    if checks_valley and (has_valley or not system.is_float64):
         distance = distance + descent(local, equations, rounding)
     if has_valley and (not matrix.is_iterative or (inf_norm(z) > SETTINGS.far).any()):
         distance = distance.masked_fill(falls_nearer_zero(local, equations), torch.inf)
@@ -109,7 +109,7 @@ _Factored = Callable[[Tensor | float], Equations]
 
 
 def _zero(local: Local) -> float:
-    return SETTINGS.zero if local.system.eps < 1e-10 else SETTINGS.zero_in_float32
+    return SETTINGS.zero if local.system.is_float64 else SETTINGS.zero_in_float32
 
 
 class _Solved(NamedTuple):
@@ -139,7 +139,7 @@ def _by_factors(local: Local, factored: _Factored, sources: Tensor, random: Tens
         moves = equations.factors.solve(sources, accuracy=SETTINGS.null_share)
     else:
         moves = equations.pseudo_solve(sources)
-    if system.eps < 1e-10 or not (moves.abs() > SETTINGS.blurred_from * system.eps).any():
+    if system.is_float64 or not (moves.abs() > SETTINGS.blurred_from * system.eps).any():
         return _Solved(equations, moves, null, has_valley)
 
     blur = SETTINGS.blurred_zero * system.unknowns.is_decision.to(random)
@@ -152,7 +152,7 @@ def _by_factors(local: Local, factored: _Factored, sources: Tensor, random: Tens
 
 
 def _with_null_part(local: Local, factored: _Factored, random: Tensor) -> tuple[Equations, Tensor]:
-    """What a safe shift leaves of a random vector must be null indeed, or a smaller shift is needed."""
+    """With the safe shift if what that leaves of `random` is null, and else with a smaller."""
     if local.matrix.checks_itself:
         equations = factored(SETTINGS.safe_shift)
         left = random

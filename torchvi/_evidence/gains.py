@@ -202,7 +202,7 @@ def _ends(problem: Problem, x: Tensor, size: Tensor, ways: Sequence[Tensor]) -> 
 
 
 def _shares(problem: Problem) -> Tensor:
-    powers = SETTINGS.powers if problem.eps < 1e-10 else SETTINGS.powers_in_float32
+    powers = SETTINGS.powers if problem.is_float64 else SETTINGS.powers_in_float32
     # A set's row is met only to rounding, and a cost may have its pole there.
     only_boxes = all(isinstance(block.domain, Box) for block in problem.layout.players)
     whole = 1.0 if only_boxes else 1 - problem.eps**0.5

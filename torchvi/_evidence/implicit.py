@@ -43,7 +43,8 @@ _SINGULAR = (
 
 
 def check_supported(problem: Problem, traits: Traits, split: str | None) -> None:
-    game, source = problem.game, problem.sampler.source
+    game = problem.game
+    source = problem.sampler.source
     if split is not None:
         raise ValueError("differentiable=True needs a single process; leave out split=")
     if traits.unjudged:
@@ -123,7 +124,8 @@ class _PullBack(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, adjoint: _Adjoint) -> Tensor:
-        ctx.adjoint, ctx.like = adjoint, gradient.detach()
+        ctx.adjoint = adjoint
+        ctx.like = gradient.detach()
         return adjoint.pull_back(gradient)
 
     @staticmethod

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._linear.system import KKTSystem
 from .._linear.systems import Systems
-from .._methods.base import MANY_RUNS, Budget, Claim
+from .._methods.base import BUDGET, Budget, Claim
 from .._noise.draws import Draws, take
 from .._runtime.vectors import inf_norm
 from .._sampled import metric
@@ -34,7 +34,8 @@ class JudgeSettings:
     # and the standard errors are then the domains' diameters.
     large: int = 2000
     large_under_noise: int = 2**17
-    # For a method whose steps are cheap, GMRES gets so many products, and one more for so many steps.
+    # For a method whose steps are cheap, GMRES gets so many products, and one more for so many
+    # steps.
     least_products: int = 6
     steps_per_product: int = 8
 
@@ -66,7 +67,7 @@ class Judge:
         if (sample := claim.solved_on) is not None:
             sample = sample._replace(rest=space.gather(sample.rest))
             return self._under_noise(self.systems, claim, sample, final)
-        if space.most_runs >= MANY_RUNS and self._problem.cases is None:
+        if space.most_runs >= BUDGET.many_runs and self._problem.cases is None:
             return self._together(claim, final)
         return self._under_noise(
             self.systems, claim, Sample(claim.fresh, SETTINGS.groups, 0 * claim.x), final
@@ -172,7 +173,7 @@ class Judge:
 
 
 def _unknowns_for(systems: Systems, claim: Claim, spare: bool) -> tuple[KKTSystem, Tensor]:
-    """A system, and its unknowns at the claim's point: the claim's own, if they still go with that."""
+    """A system, and its unknowns at the claim's point: the claim's own, if they still fit."""
     system = systems.get(spare)
     if claim.effort is not None:
         system = system.limited(

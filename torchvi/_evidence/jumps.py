@@ -23,7 +23,8 @@ _ABRUPT = {
     *("argmax", "argmin", "argsort", "count_nonzero", "threshold", "hardshrink", "bool"),
 }
 # These do so through the indices that they return.
-_RANKING, _INDEXING = {"max", "min", "sort", "topk"}, {"getitem", "gather", "one_hot"}
+_RANKING = {"max", "min", "sort", "topk"}
+_INDEXING = {"getitem", "gather", "one_hot"}
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,12 @@ class JumpSettings:
     parts: int = 16
     cuts: int = 6
     cuts_in_float32: int = 4
-    # At a jump, what is unexplained keeps its size within this share, and is this multiple of the next.
+    # At a jump, what is unexplained keeps its size within this share, and is this multiple of the
+    # next.
     steady: float = 0.3
     dwarfs: float = 30.0
-    # The samples that are searched. A jump moves with them if its places differ by this share of a line.
+    # The samples that are searched. A jump moves with them if its places differ by this share of a
+    # line.
     samples: int = 16
     moving: float = 1e-3
 
@@ -63,7 +66,8 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
     abrupt = names & _ABRUPT or (names & _RANKING and names & _INDEXING)
     if problem.by_values or not problem.game._has_costs or not problem.team.any(bool(abrupt)):
         return Jumps([], False)
-    batch, room = problem.oracle.caller.batch or 1, problem.at_once(2**20) // SETTINGS.parts
+    batch = problem.oracle.caller.batch or 1
+    room = problem.at_once(2**20) // SETTINGS.parts
     lines = 1 if problem.networks or room < SETTINGS.samples else len(SETTINGS.reaches)
     count = max(
         1, min(2 if problem.game.batched else SETTINGS.samples, length(draws) // batch, room)
@@ -76,7 +80,8 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
         )
     found = ~places.isnan()
     apart = (~((places - places[:, :1]).abs() < SETTINGS.moving)).any(1) & found.any(1)
-    layout, first = problem.layout, 0
+    layout = problem.layout
+    first = 0
     warnings = []
     for block in layout.players:
         if found[..., first : first + block.members].any():
@@ -90,8 +95,11 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
 
 def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tensor:
     """Where on each line each member's cost jumps, or NaN: (lines, runs, members)."""
-    layout, space, oracle = problem.layout, problem.space, problem.oracle
-    cut, domains = layout.decisions, own_domains(layout)
+    layout = problem.layout
+    space = problem.space
+    oracle = problem.oracle
+    cut = layout.decisions
+    domains = own_domains(layout)
     x = space.local(layout.padded(space.gather(x)[:, :cut]))
     size = space.members.inf_norm(x)
     size = space.gather(torch.where(size > 0, size, 1.0))[:, :cut]
@@ -102,9 +110,10 @@ def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tenso
     grid = torch.linspace(0, 1, SETTINGS.parts + 1, dtype=x.dtype, device=x.device)[
         :, None, None, None
     ]
-    left, width = x.new_zeros(len(reaches), len(x), int(owner[-1]) + 1), 1.0
+    left = x.new_zeros(len(reaches), len(x), int(owner[-1]) + 1)
+    width = 1.0
     largest = before = left
-    for _ in range(SETTINGS.cuts if problem.eps < 1e-10 else SETTINGS.cuts_in_float32):
+    for _ in range(SETTINGS.cuts if problem.is_float64 else SETTINGS.cuts_in_float32):
         points = torch.lerp(low, high, (left + width * grid)[..., owner])
         flat = space.local(layout.padded(points.flatten(0, 1)))
         paid = oracle.costs(flat, draws, others=x, regularized=True).values()
@@ -113,7 +122,9 @@ def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tenso
         along = ((slopes[1:] + slopes[:-1]) / 2 * points.diff(dim=0)).nan_to_num(0.0, 0.0, 0.0)
         missed = costs.diff(dim=0).index_add(-1, owner, along, alpha=-1).nan_to_num(0.0, 0.0, 0.0)
         unusual, index = (missed - missed.median(0).values).abs().topk(2, 0)
-        before, largest, width = largest, unusual[0], width / SETTINGS.parts
+        before = largest
+        largest = unusual[0]
+        width = width / SETTINGS.parts
         left = left + width * index[0]
     rounding = 1e3 * problem.eps * costs.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
     steady = (largest - before).abs() < SETTINGS.steady * before

@@ -1,4 +1,4 @@
-"""Second-order conditions: directions in which a cost bends down while it keeps to what binds it."""
+"""Second-order conditions: directions of negative curvature within the active constraints."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -43,13 +43,11 @@ def saddles(local: Local, names: list[str]) -> tuple[Tensor, Tensor]:
     derivative = system.derivative(z)
     examined: Counter[int] = Counter()
     # Entries that are only rounding must not count, so the row's other terms are in its scale.
-    others = (scaling.rounded_terms / system.unknowns.members.inf_norm(scaling.sizes)).nan_to_num(
-        0.0, 0.0
-    )
+    member_sizes = system.unknowns.members.inf_norm(scaling.sizes)
+    others = (scaling.rounded_terms / member_sizes).nan_to_num(0.0, 0.0)
     for block, hessians in _hessians(system, derivative, names):
-        units = (hessians.abs().sum(-1) + others[:, block]).rsqrt().nan_to_num(0.0, 0.0) * inactive[
-            :, block
-        ]
+        row_sizes = hessians.abs().sum(-1) + others[:, block]
+        units = row_sizes.rsqrt().nan_to_num(0.0, 0.0) * inactive[:, block]
         hessians.mul_(units[..., None]).mul_(units[..., None, :])
         hessians.diagonal(dim1=-2, dim2=-1).add_(system.eps**0.5)
         for run, member in torch.linalg.cholesky_ex(hessians).info.nonzero().tolist():
@@ -79,7 +77,8 @@ def _hessians(
             first.append(before)
             later.append(within)
     runs = len(derivative.value)
-    # A player's first stage and its recourse depend on each other, so they need products of their own.
+    # A player's first stage and its recourse depend on each other, so they need products of their
+    # own.
     for blocks in (first, later):
         small = [block for block in blocks if 0 < block.shape[1] <= SETTINGS.largest]
         small = [
@@ -103,8 +102,8 @@ def across_concave_kinks(local: Local) -> list[Tensor]:
         for span in unknowns.spans
         if span.role is Role.WEIGHT and isinstance(span.source, Added)
     )
-    doubtful = unknowns.mask(span for span in weights if not span.source.kink.in_convex_chain)
-    is_tied = doubtful & (z > system.eps**0.5) & (z < 1 - system.eps**0.5)
+    may_be_concave = unknowns.mask(span for span in weights if not span.source.kink.in_convex_chain)
+    is_tied = may_be_concave & (z > system.eps**0.5) & (z < 1 - system.eps**0.5)
     if not is_tied.any():
         return []
     # A weight's row and its column are opposed at a convex kink, and aligned at a concave one.
@@ -122,9 +121,8 @@ def across_concave_kinks(local: Local) -> list[Tensor]:
         positions = ((labels == labels[pushed.abs().argmax()]) & moving[run]).nonzero()[:, 0]
         across = pushed[positions].cpu()
         rows = _binding(local, derivative, run, positions)
-        is_parallel = (rows @ across).abs() >= (1 - SETTINGS.dependent) * rows.norm(
-            dim=1
-        ) * across.norm()
+        lengths = rows.norm(dim=1) * across.norm()
+        is_parallel = (rows @ across).abs() >= (1 - SETTINGS.dependent) * lengths
         basis = _null_space(rows[~is_parallel])
         way[run, weight] = 0
         way[run, positions] = (basis @ (basis.T @ across)).to(z)

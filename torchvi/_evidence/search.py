@@ -38,7 +38,7 @@ def unproved_players(system: System) -> list[str]:
 def search(
     local: Local, null_direction: Tensor, flaw: Tensor, escape: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each run's flaw and the point to which it leads. They are the given ones, if none is found."""
+    """Each run's flaw and the point to which it leads; the given ones if none is found."""
     system = local.system
     names = unproved_players(system)
     if not names:

@@ -43,7 +43,8 @@ def from_sections(
     whole: Problem, x: Tensor, cut: Problem, answers: Tensor, tolerance: float
 ) -> Sections:
     """`answers` are (runs, sections, n), and NaN where a section has none."""
-    stderr, count = torch.zeros_like(x), answers.shape[1]
+    stderr = torch.zeros_like(x)
+    count = answers.shape[1]
     *players, prices = zip(_first_stage(whole), _first_stage(cut), strict=True)
     for here, there in (*players, prices):
         squares = (answers[:, :, there] - x[:, None, here]).square().sum(1)

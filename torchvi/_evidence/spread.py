@@ -156,7 +156,7 @@ def _nudged(problem: Problem, mcp: MCP, z: Tensor) -> Tensor:
 
 
 def _variance(local: Local, z: Tensor, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The unknowns that are inactive, those that may move, and the variance of the decisions and prices."""
+    """The inactive unknowns, those that may move, and the variance of the point."""
     system = local.system
     inactive = system.inactive(local.z)
     variance, pushes = _carried(local, z, inactive, errors)

@@ -55,7 +55,7 @@ class Chains:
         return bool(self._marks.is_multiplied[atom.columns].any())
 
     def is_guard(self, atom: Atom) -> bool:
-        """Whether it feeds a root, a logarithm or the like, and so may be there to keep that defined."""
+        """Whether it feeds a root, a logarithm or the like, which it may keep defined."""
         return bool(self._is_guard[atom.columns].any())
 
     def _mark(self, form: csr_array, rows: Marks) -> None:

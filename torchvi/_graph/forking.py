@@ -21,7 +21,7 @@ def forked(
     """The function's one output with either piece of its kink, if it is the larger of those two.
 
     That is so if it has one kink, and row i is c_i·max(a_i, b_i) and a smooth rest, with c_i > 0.
-    The graph is traced at the first of the `examples`, and must agree with the function at the last.
+    The graph is traced at the first of the `examples`, and is checked at the last.
     """
     try:
         program = with_primitives(trace(function, examples[0]))

@@ -125,7 +125,7 @@ class Lifted:
         return [torch.fx.map_arg(kink.node.args, values.__getitem__) for kink in kinks]
 
     def start(self, inputs: Sequence[Tensor], *, central: bool) -> list[Tensor]:
-        """For each block, the values that reproduce its kink, or that lie well inside the bounds."""
+        """For each block, the values that reproduce its kink, or `central` ones."""
         kinks = list(dict.fromkeys(each.kink for each in self.added))
         pairs = zip(kinks, self._arguments(kinks, inputs), strict=True)
         values = [value for kink, args in pairs for value in _lift(kink).start(*args)[central::2]]

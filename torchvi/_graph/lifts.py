@@ -98,7 +98,7 @@ def _cut(pieces: Tensor, count: int) -> Tensor:
 
 
 class WeightedTop(Lift):
-    """Σ w_i·p_i, with w_i in [0, 1] complementary to t − p_i, and a level t at which Σ w = count."""
+    """Σ w_i·p_i, with w_i in [0, 1] complementary to t − p_i, and t such that Σ w = count."""
 
     def unknowns(self, *args: Any) -> list[Unknown]:
         # With a sum of 1, an upper bound would only repeat the lower ones.

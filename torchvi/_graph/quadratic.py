@@ -53,7 +53,7 @@ class Quadratics:
             self._atoms.append(atom)
 
     def are_convex(self, form: csr_array, sign: int, fine: np.ndarray) -> np.ndarray:
-        """The rows of sign·form whose quadratic terms are convex together, and the others `fine`."""
+        """The rows of sign·form with convex quadratic terms, whose other terms are `fine`."""
         quadratic = self._is_quadratic[form.indices]
         candidates = reduce_entries(form, ~fine & quadratic, np.logical_or)
         candidates &= ~reduce_entries(form, ~fine & ~quadratic, np.logical_or)
@@ -79,8 +79,11 @@ class Quadratics:
         return found
 
     def _hessians(self, terms: csr_array) -> tuple[csr_array, np.ndarray]:
-        """One matrix over the pairs of a row and a variable that occur, and the row of each pair."""
-        rows, weights, lefts, rights = [], [], [], []
+        """One matrix over the pairs of a row and a variable that occur, and each pair's row."""
+        rows = []
+        weights = []
+        lefts = []
+        rights = []
         for atom in self._atoms:
             uses = csr_array(terms[:, atom.columns])
             if not uses.nnz:

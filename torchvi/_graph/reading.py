@@ -158,7 +158,7 @@ def _pointwise(this: Call, tensors: Sequence[Tensor]) -> list[csr_array]:
 
 
 def _matrix_product(this: Call, first: int) -> csr_array:
-    """Of the argument `first` and the next. For two symbols, a term for each (row, inner, column)."""
+    """Of the argument `first` and the next. Two symbols make a term for each (i, j, k)."""
     left, right = this.args[first : first + 2]
     if not (isinstance(left, Symbolic) and isinstance(right, Symbolic)):
         if isinstance(left, Symbolic) or isinstance(right, Symbolic):

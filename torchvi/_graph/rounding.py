@@ -34,9 +34,7 @@ def top(pieces: Tensor, count: int, width: Tensor) -> Tensor:
     return ordered[..., :-2].sum(-1) + larger(ordered[..., -2], ordered[..., -1], width)
 
 
-def switch(
-    gap: Tensor, condition: Tensor, a: Tensor, b: Tensor, width: Tensor
-) -> Tensor:
+def switch(gap: Tensor, condition: Tensor, a: Tensor, b: Tensor, width: Tensor) -> Tensor:
     """w·a + (1 − w)·b, for w = (2 + 3u − u³)/4 and u = gap/width."""
     near, u = _band(gap, width)
     weight = (2 + (3 - u.square()) * u) / 4

@@ -68,7 +68,7 @@ class _Update(NamedTuple):
 
 
 class SparseJacobian:
-    """`constant` has the entries that are the same everywhere, and `varying` the places of the rest.
+    """`constant` has the entries that never change, and `varying` the places of the rest.
 
     The two may overlap, and then add up. Rows and columns from `size` on are those of the sums.
     """

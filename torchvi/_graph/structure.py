@@ -169,7 +169,8 @@ def _sides(
     The own decisions are taken as equal to those that the rivals see. So a total that is written as
     own + (x.sum() − x) is known to be a sum of decisions.
     """
-    own, others = expressions.inputs[_OWN], expressions.inputs[_OTHERS]
+    own = expressions.inputs[_OWN]
+    others = expressions.inputs[_OTHERS]
     ranges = Ranges(expressions, inputs, partial(merged, source=own, target=others))
     sides: dict[Atom, np.ndarray | None] = dict.fromkeys(atoms)
     pending = {atom for atom in atoms if atom.node is not None and atom.node.target is larger}

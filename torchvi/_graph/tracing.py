@@ -60,9 +60,9 @@ def _recorded(function: Any, inputs: Sequence[Tensor], may_branch: bool) -> Grap
 def _lightly() -> Iterator[None]:
     """Spare make_fx the work that only a compiler needs.
 
-    It makes a fake tensor for each node, which takes two thirds of its time and fails on some sparse
-    matrices. A shape and a dtype will do here. If torch no longer has the two functions that are
-    replaced for this, its fake tensors serve as well.
+    It makes a fake tensor for each node, which takes two thirds of its time and fails on some
+    sparse matrices. A shape and a dtype will do here. If torch no longer has the two functions that
+    are replaced for this, its fake tensors serve as well.
     """
     from torch.fx.experimental import proxy_tensor
 

@@ -1,1 +1,1 @@
-"""The MCP with its Jacobian, which is factored as dense, in blocks or as sparse, or left to GMRES."""
+"""The Jacobian of the MCP, which is factored (dense, blocks, sparse), or left to GMRES."""

@@ -11,7 +11,8 @@ from .._runtime.clock import heed
 from .dense import BalancedLU
 from .schedule import Schedule, Updates
 
-# On the CPU, updates are made so many numbers at a time, which keeps their temporaries in the cache.
+# On the CPU, updates are made so many numbers at a time, which keeps their temporaries in the
+# cache.
 _CACHED = 2**16
 
 
@@ -60,7 +61,7 @@ class BlockLU:
         return [slice(start, start + self._at_once) for start in range(0, count, self._at_once)]
 
     def forward(self, v: Tensor, transposed: bool) -> None:
-        """Solve with the lower factor. That leaves in the border's slots what the blocks add there."""
+        """Solve with the lower factor. The border's slots get what the blocks add there."""
         schedule = self._schedule
         for each in schedule.rounds:
             links = each.beside if transposed else each.below
@@ -76,7 +77,9 @@ class BlockLU:
         schedule = self._schedule
         if self._core is not None:
             side = self._below_core.mT if transposed else self._beside_core
-            left = _as_columns(v[schedule.core.slots]) - side @ _as_columns(v[schedule.core.touched])
+            left = _as_columns(v[schedule.core.slots]) - side @ _as_columns(
+                v[schedule.core.touched]
+            )
             v[schedule.core.slots] = _by_slot(self._core.solve_columns(left, transposed))
         for each in reversed(schedule.rounds):
             links = each.below if transposed else each.beside

@@ -32,7 +32,7 @@ SETTINGS = BlockSettings()
 
 
 class Family(NamedTuple):
-    """A block's first slots are its own unknowns, and the others are those that it has of the border."""
+    """A block's first slots are its own unknowns, and the rest its unknowns of the border."""
 
     own: np.ndarray  # (own slots, blocks): the unknowns
     border: np.ndarray  # (border slots, blocks): their places in the border

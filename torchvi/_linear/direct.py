@@ -29,7 +29,7 @@ class DirectSolver:
     bytes: float
 
     def loaded(self, values: Tensor) -> Factorise:
-        """With the entries of one matrix, (runs, entries), which may then be factored many times."""
+        """With the entries of one matrix, (runs, entries), to be factored many times."""
         raise NotImplementedError
 
 

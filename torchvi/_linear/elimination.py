@@ -90,11 +90,11 @@ class Elimination(DirectSolver):
     def layout(self) -> _Layout:
         families = self._partition.families
         batches = list(map(self._batch, families, self._plans))
-        held = []
+        by_batch: list[np.ndarray] = []
         for family, batch in zip(families, batches, strict=True):
             own = family.own[batch.schedule.order][:, self._share(family)]
-            held += [own.ravel(), np.full(len(batch.border) * batch.blocks, -1)]
-        unknown = np.concatenate([*held, [-1]]).astype(np.int32)
+            by_batch += [own.ravel(), np.full(len(batch.border) * batch.blocks, -1)]
+        unknown = np.concatenate([*by_batch, [-1]]).astype(np.int32)
         size = len(self._partition.border) + sum(family.own.size for family in families)
         slot = np.full(size, len(unknown) - 1, np.int32)
         slot[unknown[unknown >= 0]] = np.flatnonzero(unknown >= 0)
@@ -150,7 +150,7 @@ def _selected(vectors: Tensor, index: Tensor) -> Tensor:
 
 
 def _add_at(sums: Tensor, index: Tensor, by_slot: Tensor) -> None:
-    """The transpose of `_taken`, added to `sums`. One column of `index` stands for all the blocks."""
+    """The transpose of `_taken`, added to `sums`. One column of `index` serves all blocks."""
     by_run = by_slot.sum_to_size(*by_slot.shape[:2], index.shape[1]).transpose(0, 1).flatten(1)
     sums.scatter_add_(1, index.flatten().expand_as(by_run), by_run)
 
@@ -169,7 +169,9 @@ class _Factors:
             entries = values.new_zeros(schedule.entries, *values.shape[1:])
             entries.index_copy_(0, schedule.given, values)
             entries[: batch.own_slots] += added[: batch.own_slots]
-            places = batch.border[schedule.corner_row] * width + batch.border[schedule.corner_column]
+            places = (
+                batch.border[schedule.corner_row] * width + batch.border[schedule.corner_column]
+            )
             passed_on = entries.new_zeros(len(places), len(corner), places.shape[1])
             self._blocks.append(BlockLU(schedule, entries, passed_on))
             _add_at(from_blocks, places, passed_on)
@@ -194,7 +196,9 @@ class _Factors:
         solver = self._solver
         in_slots = _selected(rhs, solver.layout.into_slots)
         in_slots[:, -1] = 0
-        batches = list(zip(solver.layout.batches, self._blocks, self._by_batch(in_slots), strict=True))
+        batches = list(
+            zip(solver.layout.batches, self._blocks, self._by_batch(in_slots), strict=True)
+        )
 
         from_blocks = rhs.new_zeros(len(rhs), len(solver.border))
         for batch, blocks, v in batches:

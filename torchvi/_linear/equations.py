@@ -54,7 +54,7 @@ class Equations:
         return self.factors.solve(rhs, transposed=transposed, accuracy=SETTINGS.accuracy_of_a_pass)
 
     def pseudo_solve(self, rhs: Tensor) -> Tensor:
-        """(A + δ)⁻¹·(A/(A + δ))⁴·rhs, which is the inverse where A is far above δ, and else nothing.
+        """(A + δ)⁻¹·(A/(A + δ))⁴·rhs: the inverse where A is far above δ, and else nothing.
 
         GMRES leaves the null space alone by itself.
         """

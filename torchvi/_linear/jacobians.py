@@ -35,7 +35,8 @@ from .superlu import least_seconds
 class JacobianSettings:
     # Up to so many unknowns, autograd's dense Jacobian is quicker than reading the map's graph.
     small: int = 300
-    # A dense Jacobian has at most so many entries over all the runs, or if it is small, four times that.
+    # A dense Jacobian has at most so many entries over all the runs, or if it is small, four times
+    # that.
     dense_entries: int = 2**24
     # Among small members that each feel all the others, GMRES is tried first from this cost of
     # a factorisation on, or without a graph, from this many unknowns on.
@@ -142,9 +143,9 @@ class Jacobians:
             analysis = self._sparse[1]
             raise MemoryError(
                 f"factoring the Jacobian of {self._mcp.size:,} unknowns needs about "
-                f"{analysis.solver.bytes / 1e9:,.1f} GB of memory, and {analysis.free / 1e9:,.1f} GB "
-                "is free. GMRES, which needs less, has failed on it. Make the game smaller, or use "
-                'method="extragradient"'
+                f"{analysis.solver.bytes / 1e9:,.1f} GB of memory, and "
+                f"{analysis.free / 1e9:,.1f} GB is free. GMRES, which needs less, has failed on "
+                'it. Make the game smaller, or use method="extragradient"'
             )
 
     @cached_property

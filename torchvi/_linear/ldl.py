@@ -27,7 +27,8 @@ from .ordering import Ordering
 @dataclass(frozen=True)
 class LDLSettings:
     # What a factorisation takes for each column, each entry of the factor and each multiplication
-    # of an LU factorisation. It has no dense kernels, so SuperLU is quicker where the fill is heavy.
+    # of an LU factorisation. It has no dense kernels, so SuperLU is quicker where the fill is
+    # heavy.
     seconds_per_column: float = 5e-8
     seconds_per_entry: float = 1.5e-8
     seconds_per_update: float = 7e-10

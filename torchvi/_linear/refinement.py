@@ -30,7 +30,8 @@ class RefinementSettings:
     # A safe pivot is at least eps to this power, where the growth and the perturbation are equal.
     safe_pivot: float = 0.5
     products: int = 30
-    # For an answer as rough as this, so few products are tried first, as they cost less than pivots.
+    # For an answer as rough as this, so few products are tried first, as they cost less than
+    # pivots.
     rough: float = 1e-4
     few_products: int = 8
     # And such an answer is not checked if the last one was off by no more than this share.

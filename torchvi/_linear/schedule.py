@@ -17,7 +17,8 @@ from .._runtime.clock import heed
 
 @dataclass(frozen=True)
 class ScheduleSettings:
-    # A round takes pivots that cost up to this multiple of the cheapest, which makes the rounds few.
+    # A round takes pivots that cost up to this multiple of the cheapest, which makes the rounds
+    # few.
     slack: float = 2.5
     # Pivots that update no more entries than this count as equally cheap.
     cheap: int = 4

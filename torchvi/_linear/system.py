@@ -31,7 +31,9 @@ class System:
         self.upper = mcp.upper
         self.unknowns = mcp.unknowns
         self.is_affine = mcp.is_affine
+        # Of the user's functions. The unknowns themselves are in float64 where the device has it.
         self.eps = problem.eps
+        self.is_float64 = problem.is_float64
         # A residual that is this share of its row's terms cannot be told from zero.
         self.rounding = rounding_share(self.eps)
         # The last scaling, and the value and the matrix that it was made from.
@@ -78,8 +80,8 @@ class System:
 
     def unbalanced(self, z: Tensor, value: Tensor) -> Tensor:
         """The part of the map that no bound holds. It is zero exactly at a solution."""
-        is_held = ((z <= self.lower) & (value > 0)) | ((z >= self.upper) & (value < 0))
-        return value.masked_fill(is_held, 0.0)
+        is_active = ((z <= self.lower) & (value > 0)) | ((z >= self.upper) & (value < 0))
+        return value.masked_fill(is_active, 0.0)
 
     def moves(self, z: Tensor, directions: Tensor) -> Tensor:
         """How the point changes with the unknowns."""

@@ -1,4 +1,4 @@
-"""A problem's KKT systems, each made when it is first needed. The game is traced once for them all."""
+"""A problem's KKT systems, each made when first needed. The game is traced once for all."""
 
 from functools import cached_property
 

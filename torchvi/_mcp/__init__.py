@@ -1,1 +1,1 @@
-"""A game as one mixed complementarity problem: its unknowns, its scenarios, its risk and its map."""
+"""A game as one mixed complementarity problem: its unknowns, scenarios, risk and map."""

@@ -91,7 +91,9 @@ class Assembly:
         ).tocsr()
         del places, values
         is_shared = np.bincount(index.ravel(), minlength=size) > 1
-        self.pattern = Pattern(whole.indptr, whole.indices.copy(), mcp.size, self._depth(fixed), is_shared)
+        self.pattern = Pattern(
+            whole.indptr, whole.indices.copy(), mcp.size, self._depth(fixed), is_shared
+        )
         like = mcp.lower
         self._constant = torch.from_numpy(whole.data.copy()).to(like.dtype).to(like.device)
         self._places = torch.from_numpy(_positions(self.pattern, moving)).to(like.device)

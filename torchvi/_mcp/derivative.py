@@ -1,4 +1,7 @@
-"""Products with the Jacobian of the map at one point, which need no graph. Directions are (count, runs, size)."""
+"""Products with the Jacobian at one point, for which the game need not be traced.
+
+Directions are (count, runs, size).
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -57,7 +60,9 @@ class Autograd(Derivative):
     """`value` has a graph in `own` and `others`. `mean` averages over the ranks."""
 
     def __init__(self, value: Tensor, own: Tensor, others: Tensor, mean: Operator) -> None:
-        self.value, self._graph, self._mean = value.detach(), value, mean
+        self.value = value.detach()
+        self._graph = value
+        self._mean = mean
         self._leaves = [own, others]
 
     def pull(self, directions: Tensor, *, own: bool = False) -> Tensor:
@@ -89,7 +94,10 @@ class Differences(Derivative):
     """
 
     def __init__(self, function: Operator, z: Tensor, lower: Tensor, upper: Tensor, eps: float):
-        self.value, self._function, self._z, self._bounds = function(z), function, z, (lower, upper)
+        self.value = function(z)
+        self._function = function
+        self._z = z
+        self._bounds = (lower, upper)
         size = z.abs().amax(-1, keepdim=True)
         self._widths = eps ** (1 / 3) * (z.abs() + 1e-2 * torch.where(size > 0, size, 1.0))
 
@@ -133,8 +141,8 @@ class ThroughProjections(Derivative):
         return self._inner.push(moves) + self._stiffness * (directions - moves)
 
     def pull(self, directions: Tensor, *, own: bool = False) -> Tensor:
-        held = self._stiffness * directions
-        return self._tangent(self._inner.pull(directions, own=own)) + held - self._tangent(held)
+        stiff = self._stiffness * directions
+        return self._tangent(self._inner.pull(directions, own=own)) + stiff - self._tangent(stiff)
 
 
 def in_batches(

@@ -42,7 +42,7 @@ class Region(NamedTuple):
 
 
 class Domains:
-    """`lower` and `upper` bound the decisions. Points are (runs, size), with the decisions first."""
+    """`lower` and `upper` bound the decisions, which come first in a point (runs, size)."""
 
     def __init__(self, placement: Placement) -> None:
         self._placement = placement

@@ -120,7 +120,7 @@ class Formulation:
         x: Vectors,
         data: Any,
     ) -> list[Tensor]:
-        """`function(own, x, xi)` with a first axis of scenarios, or just once if there is no tree."""
+        """`function(own, x, xi)` with a first axis of scenarios, or once if there is no tree."""
         if self.tree is None:
             return function(self.named(own), self.named(x), data)
         points = [self._variables(vectors, data["nodes"]) for vectors in (own, x)]

@@ -5,7 +5,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-_MANY, _RUNS = 10_000, 32
+# With so many coordinates, in at most so many stretches of groups of one size, reshaping each
+# stretch is quicker than a scatter.
+_MANY = 10_000
+_STRETCHES = 32
+
+
+def _stretches(labels: Tensor) -> list[tuple[int, int]]:
+    """The number and the size of the groups in each, or none if a scatter is the better way."""
+    if len(labels) <= _MANY or (labels[1:] < labels[:-1]).any():
+        return []
+    _, group_sizes = labels.unique_consecutive(return_counts=True)
+    sizes, counts = group_sizes.unique_consecutive(return_counts=True)
+    if len(sizes) > _STRETCHES:
+        return []
+    return list(zip(counts.tolist(), sizes.tolist(), strict=True))
 
 
 class Groups:
@@ -18,21 +32,14 @@ class Groups:
         self.count = count
         self.labels = labels.to(like.device, torch.int32)
         self._single = len(labels) == 0 or bool((labels[1:] != labels[:-1]).all())
-        # Groups mostly lie side by side, in a few runs of one size, and then need no scatter.
-        sizes, counts = labels.unique_consecutive(return_counts=True)[1].unique_consecutive(
-            return_counts=True
-        )
-        few = (
-            len(labels) > _MANY and len(sizes) <= _RUNS and bool((labels[1:] >= labels[:-1]).all())
-        )
-        self._runs = list(zip(counts.tolist(), sizes.tolist(), strict=True)) if few else None
+        self._stretches = _stretches(labels)
 
     def _reduce(self, values: Tensor, how: str) -> Tensor:
         if self._single:
             return values
-        if self._runs is not None:
-            pieces = values.split_with_sizes([groups * size for groups, size in self._runs], -1)
-            parts = (v.unflatten(-1, shape) for v, shape in zip(pieces, self._runs, strict=True))
+        if shapes := self._stretches:
+            pieces = values.split_with_sizes([groups * size for groups, size in shapes], -1)
+            parts = (v.unflatten(-1, shape) for v, shape in zip(pieces, shapes, strict=True))
             whole = [getattr(v, how)(-1, keepdim=True).expand_as(v).flatten(-2) for v in parts]
             return torch.cat(whole, -1)
         index = self.labels.long().expand(values.shape)

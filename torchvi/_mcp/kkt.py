@@ -67,7 +67,7 @@ class Conditions:
     ) -> tuple[Tensor, Tensor]:
         """F at `local`, with the rivals at `others`, and the sum of the costs.
 
-        `local` must require a gradient. With `graph`, F can be differentiated in it and in `others`.
+        `local` must require a gradient. With `graph`, F is differentiable in it and in `others`.
         """
         # One split costs a backward pass one copy, where each slice would cost one of its own.
         x, multipliers, variables, weights = local.split_with_sizes(self._sizes, -1)
@@ -197,7 +197,8 @@ class Conditions:
             is_recourse.append(
                 torch.full((span.size,), self._is_within_scenario(span), device="cpu")
             )
-        owner, recourse = torch.cat(owners), torch.cat(is_recourse)
+        owner = torch.cat(owners)
+        recourse = torch.cat(is_recourse)
         self._owner_before = (owner * ~recourse).to(device)
         self._owner_within = (owner * recourse).to(device)
         within = [

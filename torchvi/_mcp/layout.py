@@ -37,7 +37,7 @@ class Block:
 
 
 class Layout:
-    """The decisions come first, then the prices of the inequalities, then those of the equalities."""
+    """First the decisions, then the prices of the inequalities, then those of the equalities."""
 
     def __init__(
         self,

@@ -124,7 +124,7 @@ class MCP:
 
     @cached_property
     def likelihood(self) -> Tensor:
-        """The probability of the scenarios that see each unknown, over that of as many mean ones."""
+        """For each unknown, the mean probability of its scenarios, over that of all scenarios."""
         index = self.unknowns.index
         if index is None:
             return repeated(1.0, self.lower)
@@ -193,7 +193,7 @@ class MCP:
         return value
 
     def map(self, inside: Tensor) -> Tensor:
-        """The KKT conditions at a point of the domains, by the user's own functions if they serve."""
+        """The KKT conditions at a point of the domains, by the user's functions if they serve."""
         return self._over_ranks(self._rows(*self._leaves(inside), graph=False).detach())
 
     def with_graph(self, z: Tensor) -> Tensor:
@@ -214,7 +214,7 @@ class MCP:
         return rows.isinf() & ~self.unknowns.is_decision
 
     def game_map(self, z: Tensor) -> Tensor:
-        """The rows of the decisions and prices, as the kinks' weights give them, without the sets."""
+        """The rows of the decisions and prices, with the kinks' weights and without the sets."""
         of_sets = self.unknowns.mask(
             s for s in self.unknowns.spans if isinstance(s.source, SetRows)
         )
@@ -230,7 +230,7 @@ class MCP:
         return self.placement.team.mean(value, "samples")
 
     def batch(self) -> tuple[Caller, Draws]:
-        """This rank's samples or scenarios. Those of a risk-averse game end with their steepness."""
+        """This rank's samples or scenarios. Under risk, the k of `risk` is their last leaf."""
         formulation = self.placement.formulation
         caller, draws = self.scenario.batch(self.data.draws)
         if formulation.tree is None:
@@ -260,13 +260,13 @@ class MCP:
 
     @cached_property
     def probabilities(self) -> Tensor:
-        """They sum to 1 in the unknowns' dtype, so a row that all scenarios share stays as it is."""
+        """They sum to 1 in the unknowns' dtype, so a row that all scenarios share is exact."""
         tree = self.placement.formulation.tree
         given = self.lower.new_ones(1) if tree is None else tree.probabilities.to(self.lower)
         return given / given.sum()
 
     def terms(self, caller: Caller, *, by_graph: bool) -> Terms:
-        """A graph that agrees with the user's functions has second derivatives where they may not."""
+        """The traced graph has second derivatives where the user's functions may not."""
         program = self.traced.program
         return program if by_graph and program is not None else partial(self.scenario.terms, caller)
 
@@ -321,8 +321,8 @@ class MCP:
             return value
         is_decision = self.unknowns.is_decision
         # An infinite row holds its unknown on a bound as any other constant would.
-        is_held = torch.where(value > 0, self.lower, self.upper).isfinite()
-        value = torch.where(value.isinf() & is_held & ~is_decision, value.detach().sign(), value)
+        is_active = torch.where(value > 0, self.lower, self.upper).isfinite()
+        value = torch.where(value.isinf() & is_active & ~is_decision, value.detach().sign(), value)
         if self._is_fixed is not None:
             value = value.masked_fill(self._is_fixed & ~value.isfinite(), 0)
         # A cost can be NaN while its gradient is finite. Let the map show it.
@@ -365,7 +365,7 @@ class MCP:
     # Under noise.
 
     def group_means(self, z: Tensor, draws: Draws, groups: int) -> Tensor:
-        """The rows of the decisions and prices, over equal parts of `draws`: (groups, runs, rows)."""
+        """The rows of a point, averaged over equal parts of `draws`: (groups, runs, rows)."""
         inside = self.inside(z)[0]
         runs = len(z)
         each = length(draws) // groups

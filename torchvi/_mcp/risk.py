@@ -1,8 +1,8 @@
 """Risk measures as unknowns and rows of one scenario.
 
-A player's measure is the largest Σ p_s·τ_s·cost_s over the risk weights τ_s = 1 − w + w·k_s·θ_s, for
-shares θ in [0, 1] with Σ p_s·k_s·θ_s = 1. For CVaR, k = 1/(1 − level). The shares are unknowns, each
-complementary to its cost's distance from a level t, so ties are met exactly.
+A player's measure is the largest Σ p_s·τ_s·cost_s over the risk weights τ_s = 1 − w + w·k_s·θ_s,
+for shares θ in [0, 1] with Σ p_s·k_s·θ_s = 1. For CVaR, k = 1/(1 − level). The shares are unknowns,
+each complementary to its cost's distance from a level t, so ties are met exactly.
 
 The first stage sees the scenarios through τ, and recourse through the true probabilities. So
 recourse is optimal even in a scenario to which the measure gives no weight.

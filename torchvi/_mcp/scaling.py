@@ -55,7 +55,8 @@ class Scaling(NamedTuple):
 
 def rounding_share(eps: float) -> float:
     """The rounding tolerance of a row is this share of its terms."""
-    return SETTINGS.rounding if eps < 1e-10 else SETTINGS.rounding_in_float32
+    is_float64 = eps == torch.finfo(torch.float64).eps
+    return SETTINGS.rounding if is_float64 else SETTINGS.rounding_in_float32
 
 
 def scaling_at(

@@ -28,13 +28,14 @@ class Batch(NamedTuple):
 
 
 class Scenario:
-    """`index` (scenarios, local decisions) has their positions in a point. None: they are the same."""
+    """`index` (scenarios, local decisions) has their positions in a point, if they differ."""
 
     def __init__(self, placement: Placement) -> None:
         self._placement = placement
         self._formulation = formulation = placement.formulation
         tree = formulation.tree
-        # Where the runs' trees differ, a scenario sees all the nodes, and picks its own by its data.
+        # Where the runs' trees differ, a scenario sees all the nodes, and picks its own by its
+        # data.
         stages = tree.nodes.items() if tree else ()
         self._picked = [key for key, stage in stages if len(stage.of_scenario) > 1]
         self.parts = {
@@ -113,7 +114,7 @@ class Scenario:
         }
 
     def batch(self, draws: Draws) -> Batch:
-        """With a tree, the scenarios take the place of draws. The nodes to pick follow their data."""
+        """With a tree, the scenarios stand for draws. The nodes to pick follow their data."""
         caller = self._placement.caller
         if self._formulation.tree is None:
             return Batch(caller, draws)

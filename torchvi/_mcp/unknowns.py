@@ -81,7 +81,7 @@ class Aversion:
 
 
 class Unknowns:
-    """`index` (scenarios, local size) has the positions that each scenario sees. None: all of them."""
+    """`index` (scenarios, local size) has the positions that each scenario sees, if not all."""
 
     def __init__(
         self, placement: Placement, scenario: Scenario, domains: Domains, added: list[Added]
@@ -259,7 +259,8 @@ class Unknowns:
         if isinstance(source, Added):
             labels = [f"player {name!r}" for name in formulation.game.players]
             labels += [rows.constraint.label for rows in formulation.rows]
-            return f"the kink of {source.kink.node.meta['function']} in {labels[source.kink.outputs[0]]}"
+            function = source.kink.node.meta["function"]
+            return f"the kink of {function} in {labels[source.kink.outputs[0]]}"
         entry = (position - span.first) % span.size
         if source.player is None:
             return f"row {entry} of the joint set"

@@ -18,11 +18,34 @@ from .._sampled.traits import Traits
 from . import formats
 from .formats import Stateful
 
-# Of the methods that stop by themselves.
-MOST_STEPS = 50_000
-# So many noisy runs with given stepsizes share one linear model when they are judged.
-MANY_RUNS = 16
-NOISY_TOLERANCE = 1e-3
+
+@dataclass(frozen=True)
+class BudgetSettings:
+    """What a budget is, where the caller leaves it open."""
+
+    # The steps of the methods that stop by themselves.
+    most_steps: int = 50_000
+    # The relative error: under noise, where a tenth of it takes a hundred times the samples...
+    tolerance_under_noise: float = 1e-3
+    # ...and without, where it is some way above rounding...
+    tolerance: float = 1e-9
+    tolerance_in_float32: float = 1e-4
+    # ...and yields to this once no step can do better, as in a badly conditioned game.
+    last_tolerance: float = 1e-6
+    last_tolerance_in_float32: float = 1e-3
+    # So many noisy runs with given stepsizes share one linear model when they are judged.
+    many_runs: int = 16
+    # The fresh draws that judge an answer: so many over all the runs, but between these for each...
+    fresh: int = 2**13
+    fresh_by_run: tuple[int, int] = (64, 4096)
+    # ...or fewer, down to this, if they would hold more than so many numbers...
+    least_fresh: int = 8
+    fresh_numbers: int = 2**22
+    # ...and no more than one in so many of the caller's samples.
+    fresh_one_in: int = 40
+
+
+BUDGET = BudgetSettings()
 
 
 @dataclass(frozen=True)
@@ -50,23 +73,29 @@ class Budget:
     def tolerance(self, problem: Problem) -> float:
         if self.tol is not None:
             return self.tol
-        return NOISY_TOLERANCE if problem.noisy else 1e-9 if problem.eps < 1e-10 else 1e-4
+        if problem.noisy:
+            return BUDGET.tolerance_under_noise
+        return BUDGET.tolerance if problem.is_float64 else BUDGET.tolerance_in_float32
 
     def last_tolerance(self, problem: Problem) -> float:
         """The default yields where rounding puts it out of reach."""
         if self.tol is not None or problem.noisy:
             return self.tolerance(problem)
-        return 1e-6 if problem.eps < 1e-10 else 1e-3
+        return BUDGET.last_tolerance if problem.is_float64 else BUDGET.last_tolerance_in_float32
 
     def fresh(self, problem: Problem) -> int:
         """How many draws each rank keeps back to judge the answer."""
         if not problem.noisy:
             return 0
         runs = problem.space.most_runs
-        room = 2**22 // (runs * max(problem.sample_size, 1))
-        wanted = max(8, min(4096, max(64, 2**13 // runs), room))
+        room = BUDGET.fresh_numbers // (runs * max(problem.sample_size, 1))
+        fewest, most = BUDGET.fresh_by_run
+        wanted = min(max(BUDGET.fresh // runs, fewest), most)
+        wanted = max(min(wanted, room), BUDGET.least_fresh)
         if self.samples is not None:
-            wanted = min(wanted, self.samples // 40 // problem.team.ways("samples"))
+            wanted = min(
+                wanted, self.samples // BUDGET.fresh_one_in // problem.team.ways("samples")
+            )
         whole = problem.oracle.caller.batch or 1
         return max(1, wanted // whole) * whole
 
@@ -104,9 +133,8 @@ class Claim:
     counted: bool = False  # whether the method's `drawn` includes `fresh`
     ready: bool = True  # whether the method has finished with the samples that it has
     reach: Tensor | None = None  # the largest size that each player has had
-    effort: int | None = (
-        None  # the steps so far, if judging must not take much longer than they did
-    )
+    # The steps so far, if judging must not take much longer than they did.
+    effort: int | None = None
 
 
 class Flaw(IntEnum):
@@ -157,7 +185,9 @@ class Method(Stateful):
     x: Tensor
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
-        self.problem, self.budget, self.judge = problem, budget, judge
+        self.problem = problem
+        self.budget = budget
+        self.judge = judge
         self.tolerance = budget.tolerance(problem)
         self.steps = 0
         self.drawn = 0  # by this rank, for each run

@@ -72,14 +72,17 @@ def normalize(method: Any, settings: Settings) -> tuple[str | Factory, Settings]
     if callable(method):
         from .. import optim
 
-        kind, keywords = method, {}
+        kind = method
+        keywords = {}
         if isinstance(method, partial) and not method.args:
-            kind, keywords = method.func, method.keywords
+            kind = method.func
+            keywords = method.keywords
         name = {optim.DASA: "dasa", optim.ASA: "asa", optim.HSA: "hsa"}.get(kind)
         if name is not None and keywords.keys() <= ACCEPTS[name]:
             if {"eta", "lipschitz", "nu", "diameter"} <= keywords.keys():
                 keywords = {"relaxed": False, **keywords}
-            method, settings = name, replace(settings, **keywords)
+            method = name
+            settings = replace(settings, **keywords)
     elif not isinstance(method, str) or method.lower() not in ACCEPTS:
         raise ValueError(unknown("method", method, ACCEPTS))
     else:
@@ -143,7 +146,10 @@ def find_constants(
     """The theorem's constants, a report on them, and the draws that estimating took."""
     names = ("eta", "lipschitz", "nu", "diameter")
     known = {name: number(name, v) for name in names if (v := getattr(settings, name)) is not None}
-    estimated, report, drawn, found = [name for name in names if name not in known], {}, 0, None
+    estimated = [name for name in names if name not in known]
+    report = {}
+    drawn = 0
+    found = None
     if estimated and problem.by_values:
         raise ValueError(
             f"{method} cannot estimate {', '.join(estimated)} under gradient='values'; "
@@ -152,13 +158,15 @@ def find_constants(
     if estimated:
         affordable = min(ESTIMATES.pilot_samples, max(1, budget.spendable(problem) / 10))
         draws = problem.draw(problem.oracle.caller.batch or int(affordable), "pilot")
-        found, drawn = estimate(problem, draws), length(draws)
+        found = estimate(problem, draws)
+        drawn = length(draws)
         if "eta" in estimated and not found.eta > 1e-7 * found.lipschitz:
             raise NotStronglyMonotone(
                 f"{method} needs a strongly monotone map, but the estimate of eta is "
                 f"{found.eta:.2g}; use method='auto', pass eta=, or add regularization= to the game"
             )
-        lipschitz, smoothing = found.lipschitz, problem.sampler.smoothing
+        lipschitz = found.lipschitz
+        smoothing = problem.sampler.smoothing
         if smoothing is not None and "lipschitz" in estimated:
             blocks = problem.layout.players
             sizes = exact([block.size for block in blocks for _ in range(block.members)])
@@ -200,7 +208,8 @@ def ratios(problem: Problem, theorem: Theorem, r: Any) -> Tensor | None:
     """Each coordinate's r, from one number or from a dict by player."""
     if r is None:
         return None
-    layout, players = problem.layout, problem.game.players
+    layout = problem.layout
+    players = problem.game.players
     by_name = r if isinstance(r, Mapping) else dict.fromkeys(players, r)
     for name in by_name.keys() - players.keys():
         raise ValueError(f"in r, {unknown('player', name, players)}")
@@ -212,7 +221,8 @@ def ratios(problem: Problem, theorem: Theorem, r: Any) -> Tensor | None:
         for extreme in (given.min(), given.max()):
             theorem.ratio(extreme)
         parts.append(given.expand(block.members).repeat_interleave(block.size))
-    joined, joint = torch.cat(parts), problem.space.joint
+    joined = torch.cat(parts)
+    joint = problem.space.joint
     if joint is not None and not isinstance(joint, Polyhedron) and len(joined.unique()) > 1:
         raise ValueError("unequal r would bias the solution on a joint set other than a Polyhedron")
     return problem.space.local(problem.placed(joined))[None]

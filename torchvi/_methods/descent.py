@@ -23,7 +23,8 @@ from .repeater import Repeater, repeat
 class DescentSettings:
     # The steps between two looks at the error.
     round: int = 32
-    # A run has stalled after so many steps that do not halve its error, plus three times those before.
+    # A run has stalled after so many steps that do not halve its error, plus three times those
+    # before.
     patience: int = 600
     # A decision that has outgrown its first length by this factor is running away.
     runaway: float = 1e15
@@ -31,6 +32,17 @@ class DescentSettings:
     most_gain: float = 10.0
     # The units are measured again once a player's size has changed by e to this power.
     resized: float = 0.7
+    # A gain of this over the root of the number of groups is safe however they are coupled. The
+    # first one is a multiple of it, and one under a share of it has met a kink or an edge.
+    safe_gain: float = 0.1
+    first_gain_factor: float = 3.0
+    collapsed: float = 1e-2
+    # Under this gain, it is an edge if the costs are undefined so many steps ahead.
+    edge_gain: float = 1e-12
+    steps_ahead: float = 1000.0
+    # A residual within so many roundings gets only so many more rounds.
+    roundings: float = 100.0
+    rounds_at_rounding: int = 3
 
 
 SETTINGS = DescentSettings()
@@ -48,14 +60,18 @@ class Descent(Stateful):
     RECORD = formats.DESCENT
 
     def __init__(self, problem: Problem, repeater: Repeater, correction: Correction) -> None:
-        self._problem, self._repeater = problem, repeater
+        self._problem = problem
+        self._repeater = repeater
         self._correction = correction
         self.pool: Draws = ()
         self.x = problem.start
         self.value = self.offset = self.visited = torch.zeros_like(self.x)
         self.size = self.length = self.step = self.guess = torch.ones_like(self.x)
-        self.gain = self.x.new_full((problem.runs, 1), 0.1) * 3
-        self.failed, self.failure = self.gain < 0, ""
+        self.gain = (
+            self.x.new_full((problem.runs, 1), SETTINGS.safe_gain) * SETTINGS.first_gain_factor
+        )
+        self.failed = self.gain < 0
+        self.failure = ""
         self.steps = self.rounds = 0
         self.restart()
 
@@ -87,7 +103,7 @@ class Descent(Stateful):
 
     @property
     def _healthy_gain(self) -> float:
-        return 0.1 / self._problem.space.units.count**0.5
+        return SETTINGS.safe_gain / self._problem.space.units.count**0.5
 
     @property
     def metric(self) -> Metric:
@@ -130,8 +146,10 @@ class Descent(Stateful):
 
     def retreat(self, lost: Tensor, x: Tensor, reach: Tensor) -> None:
         """Put the `lost` runs back at an earlier point, as if they had never left it."""
-        self.x, self.failed = torch.where(lost, x, self.x), self.failed & ~lost
-        self.visited, self.gain = torch.where(lost, reach, self.visited), self.gain.clamp(max=1)
+        self.x = torch.where(lost, x, self.x)
+        self.failed = self.failed & ~lost
+        self.visited = torch.where(lost, reach, self.visited)
+        self.gain = self.gain.clamp(max=1)
         self.failure = self.failure if self.failed.any() else ""
         self.value = self.map(self.x)
         self._measure()
@@ -150,7 +168,8 @@ class Descent(Stateful):
 
     def _repeat(self, step: Step, state: State, fixed: State, count: int) -> State:
         """Compile once the eager steps so far have cost as much as compiling would."""
-        samples, fixed = max(length(self.pool), 1), (*fixed, self.offset, *swapped(self.pool))
+        samples = max(length(self.pool), 1)
+        fixed = (*fixed, self.offset, *swapped(self.pool))
         self.steps += count
         if self._repeater.pays(2 * self.steps, samples):
             reached = self._repeater.compiled(step, state, fixed, (), 0, count)
@@ -160,8 +179,10 @@ class Descent(Stateful):
         return repeat(step, state, fixed, count)
 
     def _extragradient(self, state: State, fixed: State, row: State) -> State:
-        (x, value, gain), (base, lengths, offset, *pool) = state, fixed
-        space, step = self._problem.space, gain * base
+        x, value, gain = state
+        base, lengths, offset, *pool = fixed
+        space = self._problem.space
+        step = gain * base
 
         def mean_map(point: Tensor) -> Tensor:
             return self._problem.oracle(point, swapped(pool)) + offset
@@ -179,16 +200,17 @@ class Descent(Stateful):
         self.value = torch.where(self.done, self.value, value)
 
     def _descend(self, most: int, tolerance: float) -> None:
-        problem, team = self._problem, self._problem.team
-        state, fixed = (self.x, self.value, self.gain), (self.step, self.length)
+        problem = self._problem
+        team = self._problem.team
+        state = (self.x, self.value, self.gain)
+        fixed = (self.step, self.length)
         x, value, gain = self._repeat(self._extragradient, state, fixed, min(most, SETTINGS.round))
         self._move(x, value)
         self.gain = torch.where(self.done, self.gain, gain)
         self._watch_growth()
-        resized = (
-            units.sizes(problem, self.x, self.reach) / self.size
-        ).log().abs() > SETTINGS.resized
-        if team.any(resized & ~self.done) or self.rounds & (self.rounds - 1) == 0:
+        growth = units.sizes(problem, self.x, self.reach) / self.size
+        is_resized = growth.log().abs() > SETTINGS.resized
+        if team.any(is_resized & ~self.done) or self.rounds.bit_count() <= 1:
             self._measure()
             self.gain = self.gain.clamp(max=SETTINGS.most_gain)
         self._assess(tolerance)
@@ -206,7 +228,8 @@ class Descent(Stateful):
         self.failed = self.failed | escaped
 
     def _assess(self, tolerance: float) -> None:
-        problem, space = self._problem, self._problem.space
+        problem = self._problem
+        space = self._problem.space
         residual = units.natural_residual(problem, self.x, self.value, self.metric)
         rough = space.inf_norm(residual / units.sizes(problem, self.x, self.reach))
         self.error = torch.where(self.done, self.error, rough)
@@ -219,16 +242,20 @@ class Descent(Stateful):
         self.settled = self.settled | ((error <= tolerance) & ~self.done)
 
     def _watch_progress(self) -> None:
-        problem, team = self._problem, self._problem.team
+        problem = self._problem
+        team = self._problem.team
         improved = self.error < 0.5 * self.best
         self.best = torch.where(improved, self.error, self.best)
         self.best_at = torch.where(improved, self.steps, self.best_at)
-        at_rounding = self.merit() < 100 * problem.eps * problem.layout.size**0.5
+        at_rounding = self.merit() < SETTINGS.roundings * problem.eps * problem.layout.size**0.5
         waited = self.steps - self.best_at
+        patience = SETTINGS.patience + 3 * self.best_at
         weary = waited > torch.where(
-            at_rounding, 3 * SETTINGS.round, SETTINGS.patience + 3 * self.best_at
+            at_rounding, SETTINGS.rounds_at_rounding * SETTINGS.round, patience
         )
-        collapsed = (self.gain < 1e-2 * self._healthy_gain) & ~at_rounding & ~self.done
+        collapsed = (
+            (self.gain < SETTINGS.collapsed * self._healthy_gain) & ~at_rounding & ~self.done
+        )
         if team.any(collapsed):
             self._look_ahead(collapsed)
         self.stalled = self.stalled | (weary & ~self.done)
@@ -236,8 +263,8 @@ class Descent(Stateful):
     def _look_ahead(self, collapsed: Tensor) -> None:
         """Tell a kink from the edge of where the costs are defined."""
         space = self._problem.space
-        reach = 1000 * self.gain * self.step
+        reach = SETTINGS.steps_ahead * self.gain * self.step
         ahead = _rules.projected_step(self.x, self.value, reach, space.project)
         symptom = self.map(ahead)
-        undefined = ~space.inf_norm(symptom).isfinite() & (self.gain < 1e-12)
+        undefined = ~space.inf_norm(symptom).isfinite() & (self.gain < SETTINGS.edge_gain)
         self._fail(collapsed & undefined, ahead, symptom, self.pool)

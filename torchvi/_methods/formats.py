@@ -128,7 +128,8 @@ TROUBLE: Record = {
 }
 PATIENCE: Record = {"best": "_best", "waited": "_waited", "age": "_age"}
 WARM: Record = {"z": "_z"}
-# "iterate" lists z, gaps, duals, rows, columns and damping; "fit" z, rows, columns, damping and misfit.
+# "iterate" lists z, gaps, duals, rows, columns and damping; "fit" z, rows, columns, damping and
+# misfit.
 INTERIOR: Record = {
     "first": "_first",
     "iterate": "_iterate",

@@ -48,7 +48,8 @@ _loops: WeakKeyDictionary[Game, dict[Any, tuple[Loop, list[Tensor]]]] = WeakKeyD
 
 class Repeater:
     def __init__(self, problem: Problem, mode: Mode) -> None:
-        self._problem, self._mode = problem, mode
+        self._problem = problem
+        self._mode = mode
         self._ready: dict[Any, Loop] = {}
         self.used = False
         if problem.team.split in ("players", "samples"):
@@ -107,7 +108,8 @@ class Repeater:
     def _loop(
         self, key: Any, step: Step, state: State, fixed: State, stream: State, first: int
     ) -> Loop:
-        problem, radius = self._problem, self._problem.oracle.radius
+        problem = self._problem
+        radius = self._problem.oracle.radius
         projections, captured = _projections(problem)
         # The trace tells when a number or a tensor that the costs capture has been replaced.
         key = (
@@ -142,7 +144,8 @@ class Repeater:
 
 def _projections(problem: Problem) -> tuple[tuple[object, ...], list[Tensor]]:
     """The trace of the user's own projections, which may capture numbers too."""
-    recorder, point = Recorder(), torch.cat([part.flatten() for part in problem.trial.values()])
+    recorder = Recorder()
+    point = torch.cat([part.flatten() for part in problem.trial.values()])
     parts = [(b.domain, point[b.span].reshape(b.members, -1)) for b in problem.layout.players]
     for domain, rows in (*parts, (problem.game._joint, point[None])):
         if domain is not None and not domain._described:

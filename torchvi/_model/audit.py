@@ -272,7 +272,8 @@ def check_rows(
     function: object,
 ) -> None:
     """One backward pass is right only if cost i sees own[i], and not x[name][i]."""
-    count, noise = player.count, torch.finfo(own.dtype).eps * 1000
+    count = player.count
+    noise = torch.finfo(own.dtype).eps * 1000
     for row in sorted({(count - 1) * k // (_ROWS_TRIED - 1) for k in range(_ROWS_TRIED)}):
         by_own, by_others = (
             (variable * 0 if gradient is None else gradient)

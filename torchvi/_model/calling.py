@@ -41,7 +41,9 @@ class Caller:
     batch: int | None = None
 
     def __init__(self, game: Game, example: Any, cases: Any) -> None:
-        self.game, self._example, self._cases = game, example, cases
+        self.game = game
+        self._example = example
+        self._cases = cases
         self.data: Draws = () if cases is None else tuple(leaves(cases))
         # By run, player and member.
         self.buffers: list[dict[str, list[Buffers]]] = []
@@ -121,7 +123,8 @@ class BatchCaller(Caller):
         self, game: Game, example: Any, cases: Any, batch: int, runs: int, like: Tensor
     ) -> None:
         super().__init__(game, example, cases)
-        self.batch, self._device = batch, like.device
+        self.batch = batch
+        self._device = like.device
         self.buffers = [
             {
                 name: [buffers_of(player._module, like) for _ in range(player._members)]
@@ -134,7 +137,8 @@ class BatchCaller(Caller):
         self.random = self.foreign = False
         # Whether they call autograd, which may be for a gradient in any decision.
         self.differentiates = False
-        self._run, self._learning = 0, False
+        self._run = 0
+        self._learning = False
 
     def over(self, function: Function, size: int, batched: tuple[bool, ...]) -> Function:
         def looped(*arguments: Tensor) -> Tensor:
@@ -151,7 +155,8 @@ class BatchCaller(Caller):
         self, function: Function, given: Sequence[Tensor], noise: Draws, *, moved: bool = False
     ) -> Tensor:
         """The axis of samples has one entry, which is the batch's."""
-        keeps_graph, values = torch.is_grad_enabled(), []
+        keeps_graph = torch.is_grad_enabled()
+        values = []
         with torch.enable_grad():
             if self.differentiates:
                 given = [v if v.requires_grad else v.detach().requires_grad_() for v in given]

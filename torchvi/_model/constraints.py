@@ -18,7 +18,9 @@ class Constraint:
     ) -> None:
         if not callable(fn):
             raise TypeError(f"a constraint must be a function of (x, xi), got {fn!r}")
-        self.fn, self.equal, self.risk = fn, bool(equal), checked_risk(risk)
+        self.fn = fn
+        self.equal = bool(equal)
+        self.risk = checked_risk(risk)
         if self.equal and risk is not None and risk.weight:
             raise ValueError(f"an equality can hold for Mean(), but {risk} = 0 is not convex")
 

@@ -63,9 +63,13 @@ class Game:
             source.check(noise)
         if not isinstance(batched, bool):
             raise TypeError(f"batched must be True or False, got {batched!r}; the size is batch=")
-        self.batched, self.constraints = batched, checked_constraints(constraints)
+        self.batched = batched
+        self.constraints = checked_constraints(constraints)
         self.players: dict[str, Participant] = dict(players)
-        self.noise, self.shared, self.shared_equal, self.joint = noise, shared, shared_equal, joint
+        self.noise = noise
+        self.shared = shared
+        self.shared_equal = shared_equal
+        self.joint = joint
         self.regularization = checks.number("regularization", regularization, zero=True)
         size = sum(player._full_shape.numel() for player in self.players.values())
         self._joint = None if joint is None else as_set(joint)
@@ -109,7 +113,8 @@ class Game:
         given = {
             n: x[n] if p._has_parts else torch.as_tensor(x[n]) for n, p in self.players.items()
         }
-        point, gradients = {name: copied(given[name], self.batched) for name in given}, {}
+        point = {name: copied(given[name], self.batched) for name in given}
+        gradients = {}
         with torch.enable_grad():
             for name, player in self.players.items():
                 own = copied(given[name], True)
@@ -133,7 +138,8 @@ class Game:
             return cost(*x, xi if xi is None else rebuild(xi, (v[None] for v in leaves(xi))))
 
         game = copy.copy(self)
-        game.batched, game.players = False, {n: copy.copy(p) for n, p in self.players.items()}
+        game.batched = False
+        game.players = {n: copy.copy(p) for n, p in self.players.items()}
         for player in game.players.values():
             player.cost = partial(single, player.cost)
         return game

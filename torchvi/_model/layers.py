@@ -22,7 +22,8 @@ def _is_activation(node: Any) -> bool:
 
 def has_layers(cost: Tensor) -> bool:
     """Whether a decision multiplies the activations of a decision."""
-    pending, seen = [cost.grad_fn] if cost.grad_fn else [], set()
+    pending = [cost.grad_fn] if cost.grad_fn else []
+    seen = set()
     while pending:
         node = pending.pop()
         inputs = _inputs(node)

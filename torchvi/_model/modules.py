@@ -37,7 +37,8 @@ class _Setting:
     """A context in which a variable has a value."""
 
     def __init__(self, variable: ContextVar[Any], value: Any) -> None:
-        self._variable, self._value = variable, value
+        self._variable = variable
+        self._value = value
 
     def __enter__(self) -> Any:
         self._token = self._variable.set(self._value)
@@ -93,7 +94,8 @@ def has_hidden_layers(module: nn.Module) -> bool:
 
 def weights_of(module: nn.Module) -> tuple[Tensor, Tensor]:
     """The vector of weights, and which of them are frozen."""
-    parameters, kind = list(module.parameters()), type(module).__name__
+    parameters = list(module.parameters())
+    kind = type(module).__name__
     if not parameters:
         raise ValueError(f"a module as a start needs parameters, and this {kind} has none")
     if any(map(nn.parameter.is_lazy, parameters)):
@@ -137,7 +139,8 @@ class _Slots:
 
     def call(self, tensors: list[Tensor], buffers: Buffers, /, *args: Any, **kwargs: Any) -> Any:
         """Whatever the call sets on the module is put back."""
-        held, attributes = self.parameters + self.buffers, [vars(p).copy() for p in self.parts]
+        held = self.parameters + self.buffers
+        attributes = [vars(p).copy() for p in self.parts]
         own = [(store, name, store[name]) for _, places in held for store, name in places]
         try:
             for (_, places), tensor in zip(held, [*tensors, *buffers.values()], strict=True):

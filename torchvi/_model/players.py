@@ -39,9 +39,14 @@ class Participant:
     ) -> None:
         if not callable(cost):
             raise TypeError(f"a cost must be a function, got {cost!r}")
-        self.cost, self.domain, self.start, self.shape = cost, domain, start, sides(shape)
-        self.constraints, self.risk = checked_constraints(constraints), checked_risk(risk)
-        self._members, self._stack = count or 1, () if count is None else (count,)
+        self.cost = cost
+        self.domain = domain
+        self.start = start
+        self.shape = sides(shape)
+        self.constraints = checked_constraints(constraints)
+        self.risk = checked_risk(risk)
+        self._members = count or 1
+        self._stack = () if count is None else (count,)
         self._module: torch.nn.Module | None = None
         self._is_frozen = False
         self._has_parts = isinstance(domain, Variable | Mapping)
@@ -65,8 +70,10 @@ class Participant:
         self._start = fit_start(first, (*self._stack, *self.shape), "start")
         self._set = self._given_set = as_set(self.domain)._bind(self._members, self.shape)
         if frozen is not None and frozen.any():
-            self._set, self._is_frozen = _pinned(self._set, first, frozen), bool(frozen.all())
-        self._variables, self._starts = {None: Bound(self._set, self.shape, first)}, [self.start]
+            self._set = _pinned(self._set, first, frozen)
+            self._is_frozen = bool(frozen.all())
+        self._variables = {None: Bound(self._set, self.shape, first)}
+        self._starts = [self.start]
 
     def _take_parts(self, count: int | None) -> None:
         named = isinstance(self.domain, Mapping)

@@ -59,7 +59,8 @@ class CVaR(Risk):
     """
 
     def __init__(self, level: float, weight: float = 1.0) -> None:
-        self.level, self.weight = _share("level", level), _share("weight", weight)
+        self.level = _share("level", level)
+        self.weight = _share("weight", weight)
         if not 0 < self.level < 1:
             raise ValueError(
                 f"CVaR's level must lie strictly between 0 and 1, such as 0.9 for the worst tenth; "
@@ -78,7 +79,8 @@ class CVaR(Risk):
 class Worst(Risk):
     """The largest value over the scenarios that can happen."""
 
-    weight, _most = 1.0, math.inf
+    weight = 1.0
+    _most = math.inf
 
     def _caps(self, probabilities: Tensor) -> Tensor:
         return (probabilities > 2 * LEAST_PROBABILITY * probabilities.max()).to(probabilities.dtype)

@@ -34,7 +34,10 @@ class Variable:
             raise ValueError(f'observes must be None, "all" or a function of xi, got {observes!r}')
         if isinstance(start, torch.nn.Module):
             raise TypeError("a module can be the start of a Player, but not of a Variable")
-        self.domain, self.shape, self.start, self.observes = domain, sides(shape), start, observes
+        self.domain = domain
+        self.shape = sides(shape)
+        self.start = start
+        self.observes = observes
 
 
 def _is_all(observes: Any) -> bool:

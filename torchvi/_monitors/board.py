@@ -24,7 +24,8 @@ from .events import EventFile
 
 _HISTOGRAM_VALUES = 10_000
 # A game of up to so many variables is judged whenever its work, of at least so much, has doubled.
-_JUDGED_SIZE, _FIRST_JUDGED = 300, 64
+_JUDGED_SIZE = 300
+_FIRST_JUDGED = 64
 _CHARTS = {
     "Is it getting there?": {"residual": "^residual$", "relative error": "^error(/|$)"},
     "Which player lags?": {"residual by player": "^residual/", "costs": "^cost/"},
@@ -36,7 +37,9 @@ class Board(Observer):
     """Every rank takes part in measuring, and the one that has `events` writes."""
 
     def __init__(self, events: EventFile | None, history: History, clock: Clock) -> None:
-        self._events, self._history, self._clock = events, history, clock
+        self._events = events
+        self._history = history
+        self._clock = clock
         self._judge: Judge | None = None
 
     def begin(self, hyperparameters: dict[str, Any]) -> None:
@@ -67,7 +70,8 @@ class Board(Observer):
 
     def _error(self, method: Method) -> dict[str, float]:
         """By a judge of its own, so that watching a run does not change it."""
-        problem, series = method.problem, self._history.series
+        problem = method.problem
+        series = self._history.series
         work = [0, *map(max, series["step"][-2:], series["samples"][-2:])]
         due = work[-1] >= _FIRST_JUDGED and work[-1].bit_length() > work[-2].bit_length()
         small = problem.all_runs == problem.team.size == 1 and problem.layout.size <= _JUDGED_SIZE
@@ -104,7 +108,8 @@ def _wrapped(text: str) -> str:
 
 def _series(method: Method, x: Tensor) -> dict[str, Tensor]:
     """By tag, (runs, ...), to be averaged."""
-    problem, layout = method.problem, method.problem.layout
+    problem = method.problem
+    layout = method.problem.layout
     steps = problem.space.gather(method.stepsizes())
     series = {f"stepsize/{block.name}": steps[:, block.span] for block in layout.players}
     if problem.game._has_costs:

@@ -104,7 +104,10 @@ class Checkpoints(Observer):
     def __init__(
         self, path: Path, identity: dict[str, Any], history: History, every: float
     ) -> None:
-        self._path, self._identity, self._history, self._every = path, identity, history, every
+        self._path = path
+        self._identity = identity
+        self._history = history
+        self._every = every
         self._due = every
 
     def save(self, method: Method) -> None:

@@ -67,7 +67,8 @@ class EventFile:
         values = values[np.abs(values) < 1e150].astype(np.float64)
         if not values.size:
             return
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         bins = min(30, values.size) if high - low > 1e-12 * max(abs(low), abs(high), 1e-200) else 1
         index = ((values - low) * (bins / (high - low)) if bins > 1 else 0 * values).astype(int)
         histogram = HistogramProto(

@@ -62,7 +62,8 @@ def of_game(problem: Problem) -> dict[str, Any]:
 
 def difference(saved: dict[str, Any], identity: dict[str, Any]) -> str:
     """How a checkpoint differs from the present solve; empty if it does not."""
-    old, new = saved["game"], identity["game"]
+    old = saved["game"]
+    new = identity["game"]
     if (then := saved["options"].get("scenarios")) != identity["options"].get("scenarios"):
         return f"was made with {then or 'sampled'} scenarios, which samples= cannot change"
     if list(old["players"].items()) != list(new["players"].items()):

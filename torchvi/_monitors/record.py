@@ -34,13 +34,15 @@ class Record:
     ) -> None:
         self._writes = problem.team.rank == 0
         self._identity: dict[str, Any] = {"options": dict(options)}
-        folder, saved = Path(logdir), None
+        folder = Path(logdir)
+        saved = None
         if self._writes:
             self._identity["game"] = identity.of_game(problem)
             folder = cleanup.enter_context(claim(logdir, resume=resume))
             saved = checkpoint.read(folder / CHECKPOINT, self._identity)
         name, self._saved = problem.team.collect((str(folder), saved))[0]
-        self.folder, self._problem = Path(name), problem
+        self.folder = Path(name)
+        self._problem = problem
 
     @property
     def constants(self) -> dict[str, Any]:
@@ -48,14 +50,16 @@ class Record:
         return self._saved["ranks"][0]["constants"] if self._saved else {}
 
     def begin(self, method: Method, history: History, every: float, clock: Clock) -> list[Observer]:
-        saved, self._saved = self._saved, None
+        saved = self._saved
+        self._saved = None
         saver = checkpoint.Checkpoints(self.folder / CHECKPOINT, self._identity, history, every)
         if saved is None:
             # Before any event, so that a folder with events can always be resumed.
             saver.save(method)
         else:
             checkpoint.restore(saved, method, history)
-        logged, events = saved["events"] if saved else {}, None
+        logged = saved["events"] if saved else {}
+        events = None
         if self._writes:
             rewind(self.folder, logged)
             events = EventFile(self.folder, method.steps + 1 if logged else 0)

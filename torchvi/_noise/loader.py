@@ -25,7 +25,8 @@ class Loader:
     """`size` is that of a batch: the caller's, or else the loader's, or else None."""
 
     def __init__(self, source: Any, size: int | None, like: Tensor) -> None:
-        self._like, self._own = like, isinstance(source, data.DataLoader)
+        self._like = like
+        self._own = isinstance(source, data.DataLoader)
         self._loader: Any = source if self._own else _shuffled(source)
         # Whether items can be picked at random, as standard errors need.
         self.is_indexed = self._loader.batch_sampler is not None and not isinstance(
@@ -89,7 +90,8 @@ class Loader:
             index = self._picked(count)
             distinct, places = index.unique(return_inverse=True)
             if count > _REPEATS * len(distinct):
-                once, again = self._items(distinct), self._items(distinct)
+                once = self._items(distinct)
+                again = self._items(distinct)
                 if all(map(torch.equal, leaves(once), leaves(again))):
                     return rebuild(once, (leaf[places.to(leaf.device)] for leaf in leaves(once)))
             return self._items(index)
@@ -106,7 +108,9 @@ class Loader:
 
     def _picked(self, count: int) -> Tensor:
         """From whole epochs, so that the loader's sampler decides how often an item comes."""
-        loader, epochs, total = self._loader, [], 0
+        loader = self._loader
+        epochs = []
+        total = 0
         in_order = type(loader.sampler) is data.SequentialSampler
         plain = not self._own or (in_order and loader.batch_size and not loader.drop_last)
         while total < count:
@@ -121,7 +125,8 @@ class Loader:
         return torch.cat(epochs)[torch.randperm(total)[:count]]
 
     def _items(self, index: Tensor) -> Any:
-        dataset, collate = self._loader.dataset, self._loader.collate_fn
+        dataset = self._loader.dataset
+        collate = self._loader.collate_fn
         if type(dataset) is data.TensorDataset and collate is data.default_collate:
             return self.checked(list(dataset[index]))
         many = getattr(dataset, "__getitems__", None)
@@ -147,7 +152,9 @@ class Epochs:
     """The loader's batches, epoch after epoch. `index` of them have been taken in `epoch`."""
 
     def __init__(self, loader: Loader) -> None:
-        self._source, self.epoch, self.index = loader, 0, 0
+        self._source = loader
+        self.epoch = 0
+        self.index = 0
         self._loader: data.DataLoader | None = None
         self._batches: Iterator[Any] | None = None
 
@@ -176,4 +183,6 @@ class Epochs:
                 return self._source.checked(batch)
             if not self.index:
                 raise ValueError(_EMPTY)
-            self.epoch, self.index, self._batches = self.epoch + 1, 0, None
+            self.epoch = self.epoch + 1
+            self.index = 0
+            self._batches = None

@@ -32,7 +32,8 @@ def frame_as_table(frame: Any, columns: Sequence[str] | None, keys: Sequence[str
     names = list(getattr(frame, "columns", frame))
     for name in {*(columns or ()), *keys} - {*names}:
         raise ValueError(unknown("column", name, map(str, names)))
-    numbers, labels = {}, {}
+    numbers = {}
+    labels = {}
     for name in names:
         values = np.asarray(frame[name])
         if name not in keys and (
@@ -76,7 +77,8 @@ def stamps(table: Table, name: str | None) -> tuple[list[Key], list[str]]:
                 f"timestamps, with time=; the columns are {[*table.labels, *table.numbers][:20]}"
             )
         (name,) = timed
-    days, hours = list[Key](), list[str]()
+    days = list[Key]()
+    hours = list[str]()
     for row, text in zip(table.rows, table.labels[name], strict=True):
         if (found := _stamp(text)) is None:
             raise ValueError(f"row {row}, column {name!r}: {text[:60]!r} is not a date with a time")
@@ -147,7 +149,8 @@ def places(table: Table, days: list[Key], hours: list[str]) -> tuple[np.ndarray,
                 f"and {table.rows[at]}. {_CLOCK_CHANGE}; if the rows are of different places, "
                 "pivot those into columns"
             )
-    ordered, counts = _ordered(days), Counter(hours)
+    ordered = _ordered(days)
+    counts = Counter(hours)
     times = [key[0] for key in _ordered([(hour,) for hour in counts])]
     for (day, hour), at in seen.items() if len(seen) < len(ordered) * len(times) else ():
         if 2 * counts[hour] < len(ordered):

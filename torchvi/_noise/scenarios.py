@@ -63,8 +63,8 @@ class Scenarios:
         table = read_table(path, wanted, Format(delimiter, decimal, encoding)).numbers
         if weights is not None and weights not in table:
             raise ValueError(f"{path}: {unknown('numeric column', weights, table)}")
-        chances = None if weights is None else table.pop(weights)
-        return cls(table, chances)
+        probabilities = None if weights is None else table.pop(weights)
+        return cls(table, probabilities)
 
     @classmethod
     def from_long(
@@ -99,8 +99,10 @@ class Scenarios:
             raise TypeError(f"a path, a data frame or a dict is needed, got {type(table).__name__}")
         spelt: Any = tidy_name if is_file else lambda name: name
         named = [*(day if isinstance(day, list | tuple) else [day]), hour, time]
-        keys, wanted = [spelt(n) for n in named if n is not None], _wanted(columns, weights, spelt)
-        form, weights = Format(delimiter, decimal, encoding), weights and spelt(weights)
+        keys = [spelt(n) for n in named if n is not None]
+        wanted = _wanted(columns, weights, spelt)
+        form = Format(delimiter, decimal, encoding)
+        weights = weights and spelt(weights)
         found = (
             read_table(table, wanted, form, keys)
             if is_file
@@ -116,10 +118,12 @@ class Scenarios:
             data = {name: values[index] for name, values in found.numbers.items()}
             if weights is not None and weights not in data:
                 raise ValueError(unknown("numeric column", weights, data))
-            chances = None if weights is None else long.daily(data.pop(weights), weights, labels)
+            probabilities = (
+                None if weights is None else long.daily(data.pop(weights), weights, labels)
+            )
         except ValueError as error:
             raise ValueError(f"{table}: {error}" if is_file else str(error)) from None
-        return cls(data, chances, labels=labels)
+        return cls(data, probabilities, labels=labels)
 
     def __len__(self) -> int:
         return self._count

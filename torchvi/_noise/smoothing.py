@@ -109,7 +109,8 @@ class MCR(Smoothing):
     def _draw(self, count: int, members: int, size: int, runs: int, device: torch.device) -> Tensor:
         if device.type == "cpu":
             # Torch's CPU generator would take as long as a compiled step's arithmetic.
-            total, seed = count * members * size * runs, torch.randint(2**62, (1,), device=device)
+            total = count * members * size * runs
+            seed = torch.randint(2**62, (1,), device=device)
             bits = np.random.SFC64(seed.numpy()).random_raw((total + 1) // 2).view(np.int32)
             numbers = np.multiply(bits[:total], np.float32(2**-31), dtype=np.float32)
             return torch.from_numpy(numbers).view(count, members, size, runs)

@@ -33,7 +33,8 @@ class Source:
     """Draws from torch's generator, placed as `like` is. `batch` is the caller's size of one."""
 
     def __init__(self, noise: Any, like: Tensor, batch: int | None) -> None:
-        self._like, self._batch = like, batch
+        self._like = like
+        self._batch = batch
         # The first data in the noise, whose epochs the steps follow.
         self.loader: loader.Loader | None = None
         # Whether the user's code runs, which may use other generators than torch's.

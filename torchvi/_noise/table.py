@@ -36,7 +36,8 @@ _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in 
 _FENCED = re.compile(r"^[ \t]*(```|~~~)[^\n]*\n(.*?)(^[ \t]*\1|\Z)", re.MULTILINE | re.DOTALL)
 _TOTAL = re.compile(r"^\s*(grand total|sub-?total|zwischensumme)\b", re.IGNORECASE)
 # The memory that reading takes, for a byte of the file and for a cell.
-_GROWTH, _CELL_BYTES = 16, 16
+_GROWTH = 16
+_CELL_BYTES = 16
 
 
 class Table(NamedTuple):
@@ -86,7 +87,8 @@ def read_table(
         declared = re.match(r'\s*"?sep=(.)"?[,;\t]*\n', text[:1000], re.IGNORECASE)
         if declared:
             blank = "\n" * declared[0].count("\n")
-            text, delimiter = blank + text[declared.end() :], delimiter or declared[1]
+            text = blank + text[declared.end() :]
+            delimiter = delimiter or declared[1]
         return _parse(text, columns, keys, delimiter or find_delimiter(text), decimal)
     except csv.Error as error:
         size = f"{csv.field_size_limit():,}"
@@ -126,7 +128,9 @@ def _parse(
     below = header + (header + 2 < len(preview) and margins.is_units(preview[header + 1]))
     lines, cells = _body(text, delimiter, below, preview[header], len(names))
     summaries = _cut_summaries(lines, cells, len(names))
-    chosen, labels, asked = dict[str, int](), dict[str, list[str]](), {*(wanted or ())}
+    chosen = dict[str, int]()
+    labels = dict[str, list[str]]()
+    asked = {*(wanted or ())}
     for index, name in enumerate(names):
         column = cells[index :: len(names)]
         if name in chosen or (name in labels and name in keys):

@@ -41,7 +41,8 @@ class Clock:
     """`seconds` count from now. Ranks meet within their work, so only a lone one drops any."""
 
     def __init__(self, seconds: float | None = None, signals: Signals | None = None) -> None:
-        self._began, self.signals = time.monotonic(), signals or Signals()
+        self._began = time.monotonic()
+        self.signals = signals or Signals()
         self.seconds = self.to_work = math.inf if seconds is None else seconds
         self.alone = True
 

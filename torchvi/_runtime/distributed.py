@@ -41,7 +41,9 @@ class ProcessTeam(Team):
     """Each solve has a group of its own. A rank that fails closes it, which wakes the others."""
 
     def __init__(self, split: str, device: torch.device) -> None:
-        self.split, self.rank, self.size = split, dist.get_rank(), dist.get_world_size()
+        self.split = split
+        self.rank = dist.get_rank()
+        self.size = dist.get_world_size()
         self._group: Any = dist.new_group(
             backend="cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
         )
@@ -102,5 +104,6 @@ class ProcessTeam(Team):
                     self._store.check(["failure"])
             raise
         finally:
-            group, self._group = self._group, None
+            group = self._group
+            self._group = None
             dist.destroy_process_group(group)

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import torch
 
+# The lengths of vectors from which to save memory, and from which to keep freed pages.
 _TIGHT = 2**20
 _WORTH_KEEPING = 2**13
+# Bytes, just under the largest block that glibc will keep in its heap.
 _LARGEST_IN_HEAP = 31 * 2**20
 # A control group's limit and its use, in versions 2 and 1.
 _GROUPS = (

@@ -24,7 +24,9 @@ class _FullPrecision:
     """These settings belong to the process, so the last solve to leave restores them."""
 
     def __init__(self) -> None:
-        self._lock, self._inside, self._restore = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._restore = ExitStack()
 
     def __enter__(self) -> None:
         backends: Any = torch.backends

@@ -6,6 +6,7 @@ from torch import Tensor
 from .._noise.draws import Draws
 from .problem import Problem
 
+# A point that has outgrown its start, or 1, by this factor is itself the cause of an overflow.
 BLOWN_UP = 1e6
 
 
@@ -13,9 +14,11 @@ def diagnose(
     problem: Problem, step: int, failed: Tensor, x: Tensor, symptom: Tensor, draws: Draws
 ) -> str:
     """`x` is where the map was evaluated, and `symptom` is not finite where the trouble showed."""
-    space, layout = problem.space, problem.layout
+    space = problem.space
+    layout = problem.layout
     run = int(failed.int().argmax())
-    point, start = space.gather(x)[run], space.gather(problem.start)[run]
+    point = space.gather(x)[run]
+    start = space.gather(problem.start)[run]
     growth = point.abs() / start.abs().max().clamp(min=1)
     where = f"at step {step}" + (f" of run {problem.my_runs.start + run}" * (problem.all_runs > 1))
     if any(leaf[:, run].isnan().any() for leaf in draws):
@@ -31,11 +34,10 @@ def diagnose(
         if block.name in costs and not costs[block.name][run].isfinite().all():
             member = int(costs[block.name][run].isfinite().int().argmin())
             position = block.start + member * block.size
-    if (
-        layout.prices
-        and not (rows := problem.oracle.constraints(space.gather(x))[run].isfinite()).all()
-    ):
-        position = layout.decisions + int(rows.int().argmin())
+    if layout.prices:
+        is_finite = problem.oracle.constraints(space.gather(x))[run].isfinite()
+        if not is_finite.all():
+            position = layout.decisions + int(is_finite.int().argmin())
     who = problem.formulation.describe(position)
     if problem.oracle.radius is not None:
         unperturbed = (*draws[:-1], torch.zeros_like(draws[-1]))
@@ -62,8 +64,9 @@ def _bad_noise(what: str, where: str) -> str:
 
 
 def runaway(problem: Problem, position: int, size: float, where: str) -> str:
+    who = problem.formulation.describe(position)
     return (
-        f"The iterates blew up: {problem.formulation.describe(position)} reached {size:.1e} {where}. "
+        f"The iterates blew up: {who} reached {size:.1e} {where}. "
         "Use a smaller stepsize or method='auto'; if that diverges too, the game may have no "
         "equilibrium, so bound the domain."
     )

@@ -11,7 +11,10 @@ from .._runtime.memory import free_bytes
 
 # Bytes for each unknown of each run, somewhat under the least that was measured: with the interior
 # method over scenarios, with it otherwise, and for a first-order step in float32.
-OVER_SCENARIOS, INTERIOR, FIRST_ORDER = 900, 700, 40
+OVER_SCENARIOS = 900
+INTERIOR = 700
+FIRST_ORDER = 40
+# The system is not asked about fewer bytes than these.
 _ALWAYS_FITS = 2**27
 
 

@@ -1,4 +1,4 @@
-"""Chooses the form in which a game is solved: on samples of its noise, or as a sum over scenarios."""
+"""Chooses how a game is solved: on samples of its noise, or as a sum over scenarios."""
 
 import math
 from collections.abc import Mapping
@@ -192,10 +192,10 @@ def _check_prices(game: Game, constraints: list[NamedConstraint]) -> None:
     for constraint in constraints if averse else ():
         if constraint.owner is None and constraint.varies and constraint.risk is None:
             raise ValueError(
-                f"{constraint.label} of the game has a price in each scenario, which would enter the "
-                f"risk measure of player {averse[0]!r}, which is not supported. Let a player "
-                "choose the price, as a recourse variable that minimises −price·(the constraint), "
-                "and write the payments into the costs"
+                f"{constraint.label} of the game has a price in each scenario, which would enter "
+                f"the risk measure of player {averse[0]!r}, which is not supported. Let a "
+                "player choose the price, as a recourse variable that minimises −price·(the "
+                "constraint), and write the payments into the costs"
             )
 
 
@@ -234,7 +234,8 @@ def _listed(noise: Any, like: Tensor) -> ScenarioTree:
 
 
 def _drawn(request: Request, checked: Problem) -> ScenarioTree:
-    count, runs = request.samples or SETTINGS.drawn, request.runs // request.case_count
+    count = request.samples or SETTINGS.drawn
+    runs = request.runs // request.case_count
     if count < 2:
         raise ValueError(f"samples={count} gives no standard error; draw at least 2 scenarios")
     if request.table is not None:

@@ -9,6 +9,7 @@ from .._noise.draws import Draws, length, take
 from .metric import root_sum_of_squares
 from .problem import Problem
 
+# The means of the groups hold at most so many numbers, unless that leaves fewer than eight.
 _GROUP_ELEMENTS = 2**21
 
 
@@ -34,9 +35,11 @@ class Sample(NamedTuple):
 
     def measure(self, problem: Problem, by_group: Callable[[Draws, int], Tensor]) -> Sampled:
         """`by_group(draws, groups)` gives the map's mean over each of so many equal parts."""
-        count, groups = length(self.draws), self.groups(problem)
+        count = length(self.draws)
+        groups = self.groups(problem)
         means = by_group(self.draws, groups)
-        mean, used = means.mean(0), count - count % groups
+        mean = means.mean(0)
+        used = count - count % groups
         errors = means.sub_(mean).mul_((used / count / max(groups - 1, 1)) ** 0.5)
         if used < count:
             last = by_group(take(self.draws, used, count), 1)[0]

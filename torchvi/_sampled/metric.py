@@ -1,5 +1,6 @@
 """Each player's own units, measured from the map. They make steps and tolerances unit-free."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -9,8 +10,24 @@ from .._mcp.derivative import Operator
 from .problem import Problem
 from .space import FEW
 
-# No step may move a player by more than ten lengths.
-_PULL = 0.1
+
+@dataclass(frozen=True)
+class MetricSettings:
+    # Slopes are secants over this share of a group's length.
+    width: float = 0.01
+    # A game with many groups moves them in so many batches.
+    batches: int = 4
+    # A move that the bounds cut to less than this share shows no slope.
+    least_move: float = 1e-3
+    # A secant over a tenth of the width is this many times steeper if it spans a jump of the map.
+    jump: float = 3.0
+    # With the jump taken out, a slope under this share of the secant is rounding.
+    least_slope: float = 1e-3
+    # This share of the map resists a step, so that none moves a player by more than ten lengths.
+    pull: float = 0.1
+
+
+SETTINGS = MetricSettings()
 
 
 class Metric(NamedTuple):
@@ -28,8 +45,9 @@ def _respond(
     problem: Problem, oracle: Operator, x: Tensor, value: Tensor, lengths: Tensor, width: float
 ) -> _Response:
     """Move the groups back and forth, in a few batches however many groups there are."""
-    space, groups = problem.space, problem.space.units
-    batches = min(groups.count, FEW if problem.layout.size <= FEW else 4)
+    space = problem.space
+    groups = problem.space.units
+    batches = min(groups.count, FEW if problem.layout.size <= FEW else SETTINGS.batches)
     direction = problem.probe(1, "metric")[0]
     stride = direction / groups.inf_norm(direction).clamp(min=1e-30) * width * lengths
     own = coupling = torch.zeros_like(x)
@@ -38,10 +56,12 @@ def _respond(
         points = space.project(torch.cat([x + moving * stride, x - moving * stride]))
         values = oracle(points)
         defined = space.inf_norm(values).isfinite()
-        points, values = torch.where(defined, points, x), torch.where(defined, values, value)
+        points = torch.where(defined, points, x)
+        values = torch.where(defined, values, value)
         change = groups.inf_norm(torch.sub(*values.chunk(2)))
         moved = groups.inf_norm((torch.sub(*points.chunk(2)) * moving).sum(0))
-        own = own + torch.where(moved > 1e-3 * width * lengths, (change * moving).sum(0) / moved, 0)
+        has_moved = moved > SETTINGS.least_move * width * lengths
+        own = own + torch.where(has_moved, (change * moving).sum(0) / moved, 0)
         coupling = torch.hypot(coupling, root_sum_of_squares(change * ~moving))
     return _Response(own, coupling / (2 * width))
 
@@ -56,16 +76,23 @@ def _respond_smoothly(
     problem: Problem, oracle: Operator, x: Tensor, value: Tensor, lengths: Tensor
 ) -> _Response:
     """Without the jump of a kink at `x`, which is as large over a tenth of the width."""
-    wide, narrow = (_respond(problem, oracle, x, value, lengths, w) for w in (0.01, 0.001))
-    pairs = zip(wide, narrow, strict=True)
-    slopes = ((a, b, (10 * a - b) / 9) for a, b in pairs)
-    return _Response(*(torch.where(b > 3 * a, s * (s > 1e-3 * a), a) for a, b, s in slopes))
+    wide = _respond(problem, oracle, x, value, lengths, SETTINGS.width)
+    narrow = _respond(problem, oracle, x, value, lengths, SETTINGS.width / 10)
+    return _Response(*map(_without_jump, wide, narrow))
+
+
+def _without_jump(wide: Tensor, narrow: Tensor) -> Tensor:
+    """From wide = slope + jump/width and narrow = slope + 10·jump/width."""
+    slope = (10 * wide - narrow) / 9
+    slope = slope * (slope > SETTINGS.least_slope * wide)
+    return torch.where(narrow > SETTINGS.jump * wide, slope, wide)
 
 
 def first_guess(problem: Problem, oracle: Operator, x: Tensor, value: Tensor) -> Tensor:
     """A length for every group, also for those that start at zero and so show none."""
     space = problem.space
-    known, pull = space.units.inf_norm(x), space.units.inf_norm(value)
+    known = space.units.inf_norm(x)
+    pull = space.units.inf_norm(value)
     bound = space.units.inf_norm(space.diameters)
     fallback = torch.where(bound.isfinite() & (bound > 0), bound, 1.0)
     lengths = torch.where(known > 0, known, fallback)
@@ -78,7 +105,9 @@ def first_guess(problem: Problem, oracle: Operator, x: Tensor, value: Tensor) ->
         lengths = torch.where((known == 0) & usable, natural, lengths)
     if problem.layout.prices:
         # A price is a change of cost over a change of its constraint.
-        own, coupling = _respond(problem, oracle, x, value, lengths * ~space.is_price, 0.01)
+        own, coupling = _respond(
+            problem, oracle, x, value, lengths * ~space.is_price, SETTINGS.width
+        )
         cost = space.inf_norm(lengths * (pull + own * lengths + coupling) * ~space.is_price)
         price = cost / torch.where(coupling > 0, coupling, pull)
         usable = space.is_price & (known == 0) & price.isfinite() & (price > 0)
@@ -103,13 +132,15 @@ def sizes(problem: Problem, x: Tensor, reach: Tensor) -> Tensor:
 
 
 def measure(problem: Problem, oracle: Operator, x: Tensor, value: Tensor, reach: Tensor) -> Metric:
-    size, pull = sizes(problem, x, reach), problem.space.units.inf_norm(value)
-    own, coupling = _respond(problem, oracle, x, value, size, 0.01)
+    """step = length / (own slope · length + coupling + a share of |F|), for each group."""
+    size = sizes(problem, x, reach)
+    pull = problem.space.units.inf_norm(value)
+    own, coupling = _respond(problem, oracle, x, value, size, SETTINGS.width)
     natural = ((pull + coupling) / own).nan_to_num(torch.inf, torch.inf)
     length = torch.maximum(size, torch.minimum(reach, natural))
     if problem.team.any(length > 2 * size):
-        own, coupling = _respond(problem, oracle, x, value, length, 0.01)
-    resistance = own * length + coupling + _PULL * pull
+        own, coupling = _respond(problem, oracle, x, value, length, SETTINGS.width)
+    resistance = own * length + coupling + SETTINGS.pull * pull
     return Metric(size, length, length / torch.where(resistance > 0, resistance, 1.0))
 
 

@@ -41,7 +41,8 @@ class Oracle:
         self.work = work
         # The populations whose costs this rank evaluates for its own members alone.
         self.divided: dict[str, slice] = {}
-        self._layout, self._team = space.layout, space.team
+        self._layout = space.layout
+        self._team = space.team
         self._blocks = [block for block, _ in space.owned if block.name != PRICES]
         self._is_fixed = self._fixed_decisions()
 
@@ -73,7 +74,8 @@ class Oracle:
 
     def by_sample_group(self, x: Tensor, draws: Draws, groups: int) -> Tensor:
         """The mean over each of `groups` equal parts of the draws: (groups, runs, n)."""
-        size, runs = length(draws) // groups, len(x)
+        size = length(draws) // groups
+        runs = len(x)
         used = (leaf[: size * groups].unflatten(0, (groups, size)) for leaf in draws)
         as_runs = tuple(leaf.transpose(0, 1) for leaf in used)
         width = max(1, self.room // runs)
@@ -112,7 +114,8 @@ class Oracle:
 
     def _mean(self, function: Function, x: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
         """Average `function` over the draws, in slices that fit the room."""
-        count, runs = max(length(draws), 1), x.shape[-2]
+        count = max(length(draws), 1)
+        runs = x.shape[-2]
         samples = min(count, self.caller.batch or max(1, self.room // runs))
         probes = max(1, self.room // (runs * samples))
 
@@ -229,11 +232,13 @@ class Oracle:
         self, function: Function, own: Tensor, others: Tensor, draws: Draws, stacked: bool
     ) -> Tensor:
         """Apply a function of one point and one sample: ([probes,] [samples,] runs, ...)."""
-        noise, moved = draws, self.radius is not None
+        noise = draws
+        moved = self.radius is not None
         if self.radius is not None:
             noise = draws[:-1]
             if stacked:
-                own, others = own.unsqueeze(-3), others.unsqueeze(-3)
+                own = own.unsqueeze(-3)
+                others = others.unsqueeze(-3)
             shifts = self.caller.perturbations(draws[-1])
             own, others = (torch.addcmul(x, shifts, self.radius) for x in (own, others))
         if not stacked:
@@ -280,5 +285,6 @@ class Oracle:
 
     def _lagrangian(self, own: Tensor, others: Tensor) -> Tensor:
         """A loss whose gradient is ∇g·prices for the players and −g for the prices."""
-        cut, values = self._layout.decisions, self.constraints(own, own.detach())
+        cut = self._layout.decisions
+        values = self.constraints(own, own.detach())
         return (others[..., cut:] * values - own[..., cut:] * values.detach()).sum()

@@ -92,8 +92,9 @@ def dtype_and_device(
 
 
 class Problem:
-    """`formulation` may be left out for a game without variables, named constraints or scenarios.
+    """A game with its `space` of feasible points, its `sampler` of noise, and its `oracle` for F.
 
+    `formulation` may be left out for a game without variables, named constraints or scenarios.
     `cases` has each run's own data along a first axis. `recorder` has seen any earlier checks.
     """
 
@@ -116,6 +117,7 @@ class Problem:
         self.game = game
         self.like = like
         self.eps = torch.finfo(like.dtype).eps
+        self.is_float64 = like.dtype == torch.float64
         self.team = team or Team()
         self.all_runs = runs
         self.my_runs = self.team.share(runs, "runs")
@@ -160,7 +162,7 @@ class Problem:
         self._unchosen = {name: value for name, value in self.trial.items() if name not in chosen}
 
     def _caller(self) -> Caller:
-        """Draws the `examples` that check the game, and makes the `example` that costs get from them."""
+        """Draws the `examples` that check the game, and makes from them an `example` of xi."""
         game = self.game
         examples = self.sampler.examples(self.batch if game.batched else 1)
         self.examples = [] if examples is None else leaves(examples)
@@ -226,7 +228,8 @@ class Problem:
 
     def _audit(self, caller: Caller) -> None:
         """Check this rank's players, and learn which modules and generators their costs use."""
-        game, device = self.game, self.like.device
+        game = self.game
+        device = self.like.device
         # The players whose decisions are the weights of hidden layers, or of a large noisy module.
         self.networks = {
             name
@@ -251,13 +254,13 @@ class Problem:
                     named=self.formulation.named,
                     by_values=self.by_values,
                 )
-                if self.trial[name].numel() // game.players[
-                    name
-                ]._members > SETTINGS.few_weights and has_layers(cost):
+                size = self.trial[name].numel() // game.players[name]._members
+                if size > SETTINGS.few_weights and has_layers(cost):
                     self.networks.add(name)
             if isinstance(caller, BatchCaller):
                 after = fingerprint(device)
-                caller.random, caller.foreign = after != before, after[1:] != before[1:]
+                caller.random = after != before
+                caller.foreign = after[1:] != before[1:]
                 self.sampler.random_costs = caller.random
                 caller.differentiates = "grad" in self.recorder.names
         self.networks = set().union(*self.team.collect(self.networks))
@@ -334,7 +337,8 @@ class Problem:
 
     def example_draws(self) -> Draws:
         """The samples that checked the game, as draws for each run."""
-        parts, count = list(self.examples), len(self.examples[0]) if self.examples else 1
+        parts = list(self.examples)
+        count = len(self.examples[0]) if self.examples else 1
         if self.sampler.random_costs:
             parts.append(torch.zeros(count, dtype=torch.long, device="cpu"))
         if self.sampler.smoothing is not None:
@@ -374,7 +378,8 @@ class Problem:
 
     def trial_point(self, start: Tensor) -> dict[str, Tensor]:
         """A feasible point near `start` with no special structure, which could hide a mistake."""
-        layout, size = self.formulation.unpinned_layout, start.abs().max()
+        layout = self.formulation.unpinned_layout
+        size = start.abs().max()
         nudge = self.sampler.uniform((layout.size,), "trial") + 1.5
         moved = start + SETTINGS.trial_move * nudge * torch.where(size > 0, size, 1.0)
         return layout.split(own_domains(layout)._project(moved))

@@ -32,12 +32,15 @@ class Sampler:
         like: Tensor,
         batch: int | None = None,
     ) -> None:
-        self.smoothing, self.runs = smoothing, runs
+        self.smoothing = smoothing
+        self.runs = runs
         self.source = None if noise is None else Source(noise, like, batch)
         self.loader = None if self.source is None else self.source.loader
         # Whether the costs draw random numbers of their own, as dropout does.
         self.random_costs = False
-        self.seed, self._team, self._like = seed, team, like
+        self.seed = seed
+        self._team = team
+        self._like = like
         self._foreign = self.source is not None and self.source.foreign
         self._stream = team.rank if team.split in ("samples", "runs") else 0
 

@@ -18,7 +18,8 @@ from .._noise.nested import leaves, rebuild
 class _Cutting(TorchFunctionMode):
     def __init__(self, rows: slice, count: int) -> None:
         super().__init__()
-        self._rows, self._count = rows, count
+        self._rows = rows
+        self._count = count
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -35,7 +36,8 @@ def cost_of(
     game: Game, name: str, rows: slice, own: Tensor, x: dict[str, Tensor], xi: Any
 ) -> Tensor:
     """For all the members, with zeros outside `rows`."""
-    some, count = own[rows], len(own)
+    some = own[rows]
+    count = len(own)
     with _Cutting(rows, count):
         cost = game.players[name]._cost(name, some, x, xi)
     return torch.nn.functional.pad(cost, (rows.start, count - rows.stop))

@@ -16,7 +16,9 @@ from .._sets.intersection import Intersection
 
 # Up to this many variables, each one of a box is scaled on its own.
 FEW = 32
-_CPU_SLICE, _DEVICE_SLICE = 2**16, 2**22
+# A projection takes so many numbers at a time: on the CPU, as many as its cache holds.
+_CPU_SLICE = 2**16
+_DEVICE_SLICE = 2**22
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,9 @@ class Space:
             raise ValueError(
                 "split='players' cannot divide a joint set; write it as shared= constraints"
             )
-        self.layout, self.team, self.like = layout, team, like
+        self.layout = layout
+        self.team = team
+        self.like = like
         # Sizes that shape the schedule must be the same on every rank.
         self.most_runs = -(-runs // team.ways("runs"))
         self.owned = _owned(layout, team, team.rank)
@@ -119,7 +123,8 @@ class Space:
         return self.team.max(largest, "players")
 
     def _grouped(self, by_coordinate: bool, respect_joint: bool) -> Groups:
-        labels, count = [], 0
+        labels = []
+        count = 0
         for block in self.layout.blocks:
             length = block.members * block.size
             if respect_joint and self.joint is not None and block.name != PRICES:
@@ -175,7 +180,8 @@ def _join(parts: list[Tensor]) -> Tensor:
 
 
 def _owned(layout: Layout, team: Team, rank: int) -> list[tuple[Block, slice]]:
-    owned, dealt = [], 0
+    owned = []
+    dealt = 0
     for block in layout.blocks:
         rows = team.share(block.members, "players", rank, first=dealt)
         dealt += block.members

@@ -78,7 +78,8 @@ def _changes_buffers(problem: Problem) -> bool:
 
 
 def _is_mean_of_samples(problem: Problem) -> bool:
-    x, draws = trial_runs(problem), problem.example_draws()
+    x = trial_runs(problem)
+    draws = problem.example_draws()
     count = length(draws)
     cut = count // 3
     if not cut:

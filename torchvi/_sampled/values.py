@@ -37,7 +37,8 @@ class ValuesOracle(Oracle):
         return self(x, tuple(leaf[None] for leaf in sample))
 
     def _moved(self, x: Tensor, shifts: Tensor) -> Tensor:
-        point, cut = torch.addcmul(x.unsqueeze(-3), shifts, self.radius), self._layout.decisions
+        point = torch.addcmul(x.unsqueeze(-3), shifts, self.radius)
+        cut = self._layout.decisions
         if not self.automatic:
             return point
         return torch.cat([self._domains._project(point[..., :cut]), point[..., cut:]], -1)
@@ -50,7 +51,8 @@ class ValuesOracle(Oracle):
         stacked: bool = True,
         guard: bool = True,
     ) -> Tensor:
-        layout, others = self._layout, x if others is None else others
+        layout = self._layout
+        others = x if others is None else others
         shifts = self.caller.perturbations(draws[-1]).to(x.dtype)
         faces = {
             b.name: self._smoothing._surface(shifts[..., b.span].unflatten(-1, (b.members, -1)))

@@ -87,7 +87,7 @@ class Gaps:
         return self._holds(0, widths)
 
     def felt_by(self, widths: Tensor) -> Tensor:
-        """The unknowns that move a gap which is within its band. Only they get curvature from it."""
+        """The unknowns that move a gap within its band. Only they get curvature from it."""
         is_felt = torch.zeros_like(self._mcp.unknowns.is_decision).repeat(len(self._x), 1)
         if not self.met(widths).any():
             return is_felt

@@ -64,7 +64,8 @@ def _pivot(*arguments: Tensor) -> tuple[Tensor, ...]:
     full = torch.where(independent, excess / squared, torch.inf)
     ratios = torch.where(active & (shares > noise), duals / shares, torch.inf)
     partial, blocker = ratios.min(-1, keepdim=True)
-    adding, dropping = working & independent & (full <= partial), working & (partial < full)
+    adding = working & independent & (full <= partial)
+    dropping = working & (partial < full)
     leaving = _mark(blocker, ratios.shape[-1]) & dropping
     length = torch.where(adding, full, torch.where(dropping, partial, 0.0))
     point = point - torch.where(independent, length, 0.0) * direction

@@ -54,7 +54,8 @@ class Ball(ConvexSet):
         return self._exact("center") - reach, self._exact("center") + reach
 
     def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        offset, radius = point - self._get("center", point), self._get("radius", point)[..., None]
+        offset = point - self._get("center", point)
+        radius = self._get("radius", point)[..., None]
         proper = (radius > 0) & radius.isfinite()
         share = (offset / torch.where(proper, radius, 1.0)).square().sum(-1, keepdim=True)
         return share * proper - 1, point[..., :0]

@@ -68,7 +68,8 @@ class ConvexSet:
 
         def derivative(direction: Tensor) -> Tensor:
             width = reach / _length(direction)
-            ahead, behind = point + width * direction, point - width * direction
+            ahead = point + width * direction
+            behind = point - width * direction
             return (self._project(ahead) - self._project(behind)) / (2 * width)
 
         return derivative
@@ -85,7 +86,8 @@ class ConvexSet:
         """Smooth convex functions of one point that are all at most 0 exactly on the set."""
         if not self._described:
             raise ValueError(f"a {type(self).__name__} is known by its projection alone")
-        (lower, upper), (below, equal) = self._bounds(), self._rows(point)
+        (lower, upper) = self._bounds()
+        (below, equal) = self._rows(point)
         gaps = torch.cat([lower.to(point) - point, point - upper.to(point)])
         return torch.cat([torch.where(gaps.isinf(), -1.0, gaps), below, equal, -equal])
 
@@ -96,7 +98,8 @@ class ConvexSet:
         if stored.isnan().any() or (not infinite and stored.isinf().any()):
             raise ValueError(f"{label} must be {'a number' if infinite else 'finite'}, got {value}")
         self._wants_gradient |= isinstance(value, Tensor) and value.requires_grad
-        self._constants[name], self._own_axes[name] = Constant(stored), own_axes
+        self._constants[name] = Constant(stored)
+        self._own_axes[name] = own_axes
         return stored
 
     def _get(self, name: str, like: Tensor) -> Tensor:

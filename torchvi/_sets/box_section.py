@@ -76,7 +76,8 @@ class BoxSection(ConvexSet):
 
     def _shifted(self, point: Tensor, *, far: bool = False) -> Tensor:
         """z − λ·weights."""
-        weights, total = self._get("weights", point), self._get("total", point)
+        weights = self._get("weights", point)
+        total = self._get("total", point)
         terms = point * weights
         parts = [terms, *(self._get(name, point) for name in ("slope", "least", "most"))]
         if point.shape[-1] > _SMALL:
@@ -124,7 +125,8 @@ def _ones(size: int) -> Tensor:
 
 
 def _sum_of_others(terms: Tensor, infinity: float) -> Tensor:
-    finite, unbounded = terms.nan_to_num(0, 0, 0), terms.isinf().long()
+    finite = terms.nan_to_num(0, 0, 0)
+    unbounded = terms.isinf().long()
     others_unbounded = unbounded.sum(-1, keepdim=True) > unbounded
     return torch.where(others_unbounded, infinity, finite.sum(-1, keepdim=True) - finite)
 
@@ -139,7 +141,8 @@ def _multiplier(
     axis: int, far: bool, total: Tensor, terms: Tensor, slope: Tensor, least: Tensor, most: Tensor
 ) -> Tensor:
     """The λ at which clamp(terms − λ·slope, least, most) sums to `total` along `axis`."""
-    enter, leave = (terms - most) / slope, (terms - least) / slope
+    enter = (terms - most) / slope
+    leave = (terms - least) / slope
     breaks = torch.cat([enter, leave], axis)
     search = _try_all if axis == 0 else _bisect
     last = search(breaks, total, terms, slope, least, most)
@@ -167,7 +170,8 @@ def _try_all(
 def _bisect(
     breaks: Tensor, total: Tensor, terms: Tensor, slope: Tensor, least: Tensor, most: Tensor
 ) -> Tensor:
-    ordered, count = breaks.sort(-1).values, breaks.shape[-1]
+    ordered = breaks.sort(-1).values
+    count = breaks.shape[-1]
     last = torch.full_like(ordered[..., :1], -torch.inf)
     passed = torch.zeros_like(last, dtype=torch.long)
     for bit in reversed(range(count.bit_length())):
@@ -175,5 +179,6 @@ def _bisect(
         candidate = ordered.gather(-1, trial - 1)
         sums = torch.addcmul(terms, candidate, slope, value=-1).clamp(least, most)
         reached = sums.sum(-1, keepdim=True) >= total
-        last, passed = torch.where(reached, candidate, last), torch.where(reached, trial, passed)
+        last = torch.where(reached, candidate, last)
+        passed = torch.where(reached, trial, passed)
     return last

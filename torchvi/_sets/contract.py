@@ -13,7 +13,8 @@ from .projection import Domain, as_set
 _SCALES = (1e-2, 1.0, 10.0, 1e3)
 _POINTS = 12
 # What counts as rounding, as a share of a point's size, in float64 and in float32.
-_SLACK, _SLACK_IN_FLOAT32 = 1e-8, 1e-3
+_SLACK = 1e-8
+_SLACK_IN_FLOAT32 = 1e-3
 
 
 def check_set(domain: Domain, shape: int | Sequence[int], *, seed: int = 0) -> None:
@@ -27,7 +28,8 @@ def check_set(domain: Domain, shape: int | Sequence[int], *, seed: int = 0) -> N
     sides = torch.Size(
         [count("shape", side) for side in (shape if isinstance(shape, Sequence) else [shape])]
     )
-    bound, generator = as_set(domain)._bind(1, sides), torch.Generator().manual_seed(seed)
+    bound = as_set(domain)._bind(1, sides)
+    generator = torch.Generator().manual_seed(seed)
     draws = torch.randn(
         len(_SCALES),
         _POINTS,
@@ -41,7 +43,8 @@ def check_set(domain: Domain, shape: int | Sequence[int], *, seed: int = 0) -> N
     points = (centre + draws * draws.new_tensor(_SCALES)[:, None, None, None]).flatten(0, 1)
     given = points.clone()
     nearest = bound._project_carefully(given)
-    z, x = points[:, 0], nearest[:, 0]
+    z = points[:, 0]
+    x = nearest[:, 0]
     size = z.norm(dim=1) + x.norm(dim=1)
 
     def require(holds: Tensor, fault: str) -> None:
@@ -91,11 +94,13 @@ def _misdescribed(bound: ConvexSet, z: Tensor, x: Tensor) -> str:
     from scipy.optimize import nnls
 
     def rows(point: Tensor) -> Tensor:
-        (lower, upper), (below, equal) = bound._bounds(), bound._rows(point[None])
+        (lower, upper) = bound._bounds()
+        (below, equal) = bound._rows(point[None])
         gaps = torch.cat([(lower - point).flatten(), (point - upper).flatten()])
         return torch.cat([gaps.where(gaps.isfinite(), -1e300), below[0], equal[0], -equal[0]])
 
-    values, normals = rows(x), torch.autograd.functional.jacobian(rows, x)
+    values = rows(x)
+    normals = torch.autograd.functional.jacobian(rows, x)
     size = float(z.norm() + x.norm())
     slack = _SLACK * size * normals.norm(dim=1)
     if (values > slack).any():

@@ -60,7 +60,9 @@ class _Own(Projection):
             for n in ("bounds", "inequalities", "equalities")
             if getattr(type(own), n) is not getattr(Set, n)
         }
-        self._own, self._described, self._curved = own, bool(given), "inequalities" in given
+        self._own = own
+        self._described = bool(given)
+        self._curved = "inequalities" in given
 
     def _diameters(self, size: int | None) -> Tensor:
         return exact(self._own.diameter(size))

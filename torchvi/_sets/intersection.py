@@ -11,7 +11,8 @@ class Intersection(ConvexSet):
 
     def __init__(self, first: ConvexSet, second: ConvexSet) -> None:
         super().__init__()
-        self._first, self._second = first, second
+        self._first = first
+        self._second = second
 
     def _project(self, point: Tensor) -> Tensor:
         slack = 8 * torch.finfo(point.dtype).eps * point.abs().amax(-1, keepdim=True)
@@ -20,7 +21,8 @@ class Intersection(ConvexSet):
             middle = self._first._project(point + first_push)
             nearest = self._second._project(middle + second_push)
             moved = torch.maximum((point - middle).abs(), (middle - nearest).abs())
-            first_push, second_push = first_push + point - middle, second_push + middle - nearest
+            first_push = first_push + point - middle
+            second_push = second_push + middle - nearest
             point = nearest
             if not (moved > slack + 8 * torch.finfo(point.dtype).eps * point.abs()).any():
                 return point

@@ -59,7 +59,8 @@ class Polyhedron(ConvexSet):
         self._check_not_empty()
 
     def _check_not_empty(self) -> None:
-        rows, limits = self._exact("A"), self._exact("b")
+        rows = self._exact("A")
+        limits = self._exact("b")
         origin = rows.new_zeros(*limits.shape[:-1], rows.shape[-1])
         point = self._project(origin)
         excess = (rows * point[..., None, :]).sum(-1) - limits
@@ -68,12 +69,16 @@ class Polyhedron(ConvexSet):
 
     def _solve(self, point: Tensor, stretch: Tensor | None) -> tuple[active_set.ActiveSet, Tensor]:
         """Project in the variables x / stretch, starting from the projection onto the bounds."""
-        rows, limits = self._get("A", point), self._get("b", point)
+        rows = self._get("A", point)
+        limits = self._get("b", point)
         inside = self._clamp(point)
         if stretch is not None:
-            rows, point, inside = rows * stretch[..., None, :], point / stretch, inside / stretch
+            rows = rows * stretch[..., None, :]
+            point = point / stretch
+            inside = inside / stretch
             lengths = rows.norm(dim=-1).clamp(min=torch.finfo(point.dtype).tiny)
-            rows, limits = rows / lengths[..., None], limits / lengths
+            rows = rows / lengths[..., None]
+            limits = limits / lengths
         pushed = (rows[..., self._general :, :] * (point - inside)[..., None, :]).sum(-1)
         duals = torch.nn.functional.pad(pushed.clamp(min=0), (self._general, 0))
         return active_set.solve(inside, duals, rows, limits), rows
@@ -98,7 +103,9 @@ class Polyhedron(ConvexSet):
         return torch.where(state.entering.any(-1, keepdim=True), torch.nan, nearest)
 
     def _project_on_host(self, point: Tensor, stretch: Tensor | None) -> Tensor | None:
-        inside, rows, limits = self._clamp(point), self._get("A", point), self._get("b", point)
+        inside = self._clamp(point)
+        rows = self._get("A", point)
+        limits = self._get("b", point)
         loads = inside @ rows.T if rows.ndim == 2 else (rows @ inside[..., None])[..., 0]
         exceeded = loads > limits
         if not exceeded.any():
@@ -109,16 +116,19 @@ class Polyhedron(ConvexSet):
             shape = outside.shape + values.shape[-own_axes:]
             return np.broadcast_to(values.numpy(), shape)[outside].astype(np.float64, copy=False)
 
-        z, normals = picked(point, 1), picked(self._exact("A"), 2)
+        z = picked(point, 1)
+        normals = picked(self._exact("A"), 2)
         excess = (normals @ z[..., None])[..., 0] - picked(self._exact("b"), 1)
         scales = 1.0 if stretch is None else picked(stretch, 1)
         if stretch is not None:
             normals = normals * picked(stretch, 1)[:, None]
             lengths = np.sqrt(np.einsum("pmn,pmn->pm", normals, normals)).clip(min=1e-300)
-            normals, excess = normals / lengths[..., None], excess / lengths
+            normals = normals / lengths[..., None]
+            excess = excess / lengths
         # An excess of rounding size says nothing about equalities, which are two rows each.
         excess -= 4e-16 * np.abs(z / scales).max(1, keepdims=True)
-        real, move = excess.max(1) > 0, np.zeros_like(z)
+        real = excess.max(1) > 0
+        move = np.zeros_like(z)
         if real.any():
             if (found := least_distance.moves(normals[real], excess[real])) is None:
                 return None
@@ -136,7 +146,8 @@ class Polyhedron(ConvexSet):
         return lambda direction: active_set.along_face(direction, state, rows)
 
     def _diameters(self, size: int | None) -> Tensor:
-        rows, limits = self._exact("A"), self._exact("b")
+        rows = self._exact("A")
+        limits = self._exact("b")
         rows = rows.expand(*limits.shape, -1).reshape(-1, *rows.shape[-2:])
         members = zip(rows.numpy(), limits.reshape(len(rows), -1).numpy(), strict=True)
         return exact([_bounding_diagonal(*member) for member in members])
@@ -146,7 +157,8 @@ class Polyhedron(ConvexSet):
 
     def _rows(self, point: Tensor) -> tuple[Tensor, Tensor]:
         stop = self._below + (self._general - self._below) // 2
-        rows, limits = self._get("A", point)[..., :stop, :], self._get("b", point)[..., :stop]
+        rows = self._get("A", point)[..., :stop, :]
+        limits = self._get("b", point)[..., :stop]
         loads = point @ rows.T if rows.ndim == 2 else (rows @ point[..., None])[..., 0]
         gaps = torch.where(limits.isinf(), -1.0, loads - limits)
         return gaps[..., : self._below], gaps[..., self._below :]
@@ -182,7 +194,8 @@ def _system(matrix_name: str, matrix: Any, name: str, limits: Any) -> list[tuple
         return []
     if matrix is None or limits is None:
         raise ValueError(f"Polyhedron needs both {matrix_name} and {name}")
-    rows, ends = torch.atleast_2d(exact(matrix, matrix_name)), torch.atleast_1d(exact(limits, name))
+    rows = torch.atleast_2d(exact(matrix, matrix_name))
+    ends = torch.atleast_1d(exact(limits, name))
     if rows.shape[-2] != ends.shape[-1]:
         raise ValueError(
             f"Polyhedron's {matrix_name} has {rows.shape[-2]} rows "

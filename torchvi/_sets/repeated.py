@@ -13,8 +13,11 @@ class Repeated(ConvexSet):
 
     def __init__(self, base: ConvexSet, copies: int, size: int) -> None:
         super().__init__()
-        self._base, self._copies, self._size = base, copies, copies * size
-        self._described, self._curved = base._described, base._curved
+        self._base = base
+        self._copies = copies
+        self._size = copies * size
+        self._described = base._described
+        self._curved = base._curved
         self._wants_gradient = base._wants_gradient
 
     def _apart(self, point: Tensor) -> Tensor:

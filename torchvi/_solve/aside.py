@@ -8,7 +8,7 @@ from torch import Tensor
 from .._evidence import sections
 from .._evidence.judge import Judge
 from .._mcp.formulation import Formulation
-from .._methods.base import NOISY_TOLERANCE, Budget
+from .._methods.base import BUDGET, Budget
 from .._methods.newton.auto import Auto
 from .._noise.nested import mapped
 from .._runtime.clock import Clock, until
@@ -20,7 +20,8 @@ def standard_errors(
     problem: Problem, x: Tensor, tol: float | None, clock: Clock, *, wanted: bool
 ) -> sections.Sections:
     """For the whole points `x` of a game on drawn scenarios. Unless `wanted`, they are infinite."""
-    tolerance, problem = NOISY_TOLERANCE if tol is None else tol, problem.alone
+    tolerance = BUDGET.tolerance_under_noise if tol is None else tol
+    problem = problem.alone
     blank = sections.unknown(problem, x, tolerance)
     if not wanted or not blank.stderr.any():
         return blank

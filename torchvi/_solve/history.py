@@ -12,6 +12,7 @@ from .._methods.formats import Stateful
 from .._sampled.problem import Problem
 from .metrics import Metrics
 
+# A run of known length is read about twenty times, and at first every so many steps at most.
 _GAP = 256
 
 
@@ -35,7 +36,9 @@ class History(Stateful):
         reference: tuple[Tensor, Tensor] | None,
         metrics: Metrics | None = None,
     ) -> None:
-        self._every, self._reference, self._metrics = every, reference, metrics or Metrics(None)
+        self._every = every
+        self._reference = reference
+        self._metrics = metrics or Metrics(None)
         self.series: dict[str, list[Any]] = {"step": [], "samples": [], "residual": []}
 
     @property
@@ -43,7 +46,8 @@ class History(Stateful):
         return self.series["step"][-1] if self.series["step"] else 0
 
     def next_step(self, method: Method) -> int:
-        last, planned = self.last, method.planned_steps()
+        last = self.last
+        planned = method.planned_steps()
         if self._every is not None:
             return (last // self._every + 1) * self._every
         if planned is None:
@@ -55,7 +59,8 @@ class History(Stateful):
 
     def record(self, method: Method) -> dict[str, float]:
         """The reading, and beside it each player's part under a tag such as residual/NAME."""
-        problem, x = method.problem, method.x
+        problem = method.problem
+        x = method.x
         gaps = {"residual": x - problem.space.project(x - method.take_reading())}
         if self._reference is not None:
             gaps["distance"] = (x - self._reference[0]) * self._reference[1]

@@ -34,17 +34,23 @@ def run(
     method: Method, history: History, observers: Sequence[Observer] = (), clock: Clock | None = None
 ) -> int:
     """Advance until the budget or the time is used up and return 0, or a signal that came first."""
-    team, clock = method.problem.team, clock or Clock()
+    team = method.problem.team
+    clock = clock or Clock()
     piece = min(_SECONDS, clock.seconds / _PIECES)
-    pace, received, late = 1, 0, False
+    pace = 1
+    received = 0
+    late = False
     began = seconds = team.agree([clock.elapsed()])[0]
     while not (is_over(method) or received or late):
-        before, due, most = method.steps, history.next_step(method), method.steps_left()
+        before = method.steps
+        due = history.next_step(method)
+        most = method.steps_left()
         method.time_used = (seconds - began) / max(clock.to_work - began, 1e-9)
         _advance(method, min(most, pace, max(due - before, 1)) if method.divisible else most, clock)
         earlier = seconds
         seconds, signalled = team.agree([clock.elapsed(), clock.signals.first()])
-        received, late = int(signalled), seconds >= clock.to_work
+        received = int(signalled)
+        late = seconds >= clock.to_work
         if method.steps >= due or ((is_over(method) or late) and method.steps > history.last):
             reading = history.record(method)
             for observer in observers:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from . import tidy
 
-_ROWS, _WIDTH = 24, 60
+_ROWS = 24
+_WIDTH = 60
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:
@@ -31,7 +32,8 @@ def printable(text: str) -> str:
 
 
 def table(result: Any) -> str:
-    noisy, found = result.samples > 0, list(tidy.blocks(result))
+    noisy = result.samples > 0
+    found = list(tidy.blocks(result))
     leading = [(n, name) for name in ("runs", "cases") if (n := getattr(result, name))]
     spreads = {block[1:3]: block.values for block in found if block.kind.endswith("stderr")}
     costs = {block.player: block.values for block in found if block.kind == "cost"}

@@ -177,14 +177,14 @@ def _failures(
     method: Method, end: Conclusion, passed: Tensor, history: History
 ) -> tuple[Tensor, str]:
     """Some faults show only now: on fresh samples, in the costs, or as growth short of overflow."""
-    problem, x = method.problem, end.claim.x
+    problem = method.problem
+    x = end.claim.x
     symptom = problem.space.inf_norm(end.value)
     for cost in end.costs.values():
         symptom = symptom + 0 * cost.reshape(len(cost), -1).sum(1, keepdim=True)
     first = next(iter(history.series["residual"]), torch.inf)
-    grown = problem.space.inf_norm(x) > BLOWN_UP * problem.space.inf_norm(problem.start).clamp(
-        min=1
-    )
+    start = problem.space.inf_norm(problem.start).clamp(min=1)
+    grown = problem.space.inf_norm(x) > BLOWN_UP * start
     exploding = grown & (residual_norms(problem, x, end.value) > BLOWN_UP * first)
     if not method.stepsizes_are_fixed:
         # Steps that follow the decision's size run away even down a constant slope.

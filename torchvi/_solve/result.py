@@ -100,7 +100,8 @@ class Interrupted(KeyboardInterrupt):
 
     def __init__(self, result: Result, signal: int = 2) -> None:
         super().__init__(f"\n{result}")
-        self.result, self.signal = result, signal
+        self.result = result
+        self.signal = signal
 
 
 def as_point(value: Any, label: str) -> tuple[Mapping[str, Any], Tensor | None]:

@@ -72,7 +72,8 @@ def encode(values: dict[str, Any]) -> str:
     nested = any(isinstance(part, Mapping) for part in values["x"].values())
     head: dict[str, Any] = {"version": FORMAT, "dtype": _dtype(leaves(values["x"])[0])}
     if not nested and all(values[name] is None or values[name] == {} for name in _ADDED):
-        head["version"], values = 1, {k: v for k, v in values.items() if k not in _ADDED}
+        head["version"] = 1
+        values = {k: v for k, v in values.items() if k not in _ADDED}
     elif values["scenarios"] is not None:
         head["scenario_dtypes"] = _like(values["scenarios"], _dtype)
     return json.dumps({**head, **_plain(values)}, allow_nan=False)
@@ -129,6 +130,7 @@ def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
             values[name] = _tensors(stored[name], stored["dtype"])
     if values.get("scenarios") is not None:
         values["scenarios"] = _tensors(stored["scenarios"], stored["scenario_dtypes"])
-    values["residual"], values["error"] = float(stored["residual"]), float(stored["error"])
+    values["residual"] = float(stored["residual"])
+    values["error"] = float(stored["error"])
     values["history"] = {name: _numbers(series) for name, series in stored["history"].items()}
     return values

@@ -74,9 +74,11 @@ def as_text(name: str | None) -> str:
 
 
 def to_csv(result: Any) -> str:
-    found, text = list(blocks(result)), io.StringIO()
+    found = list(blocks(result))
+    text = io.StringIO()
     check_room("the table", _ROW_BYTES * sum(block.values.numel() for block in found))
-    header, days = _header(found), list(map(as_text, result.scenario_labels or ()))
+    header = _header(found)
+    days = list(map(as_text, result.scenario_labels or ()))
     # Quoted, a name stays one cell even where the spreadsheet splits at semicolons.
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     text.write(",".join(header) + "\n")

@@ -45,7 +45,8 @@ def why_stalled(method: Method, claim: Claim, flaw: int, error: float) -> str:
 
 def why_unfinished(method: Method, history: History, *, late: bool, rest: str) -> str:
     """`rest` says how near to rest the players are, if the error is not known."""
-    budget, reason = method.budget, method.judge.traits.unjudged
+    budget = method.budget
+    reason = method.judge.traits.unjudged
     capped = method.problem.noisy and (method.finished or budget.samples is not None)
     more = "seconds=" if late else "samples=" if capped and budget.steps is None else "steps="
     spent = f"The {'time' if late else 'budget'} ran out"
@@ -61,7 +62,8 @@ def _circling(method: Method, history: History) -> str:
     residuals = history.series["residual"]
     if not method.divisible or method.steps < 100 or len(residuals) < 8:
         return ""
-    first, last = max(residuals[:2]), sorted(residuals[-3:])[1]
+    first = max(residuals[:2])
+    last = sorted(residuals[-3:])[1]
     if not last > 0.7 * first:
         return ""
     cause = "the players may be circling" + ", or noise may swamp it" * method.problem.noisy
@@ -74,11 +76,14 @@ def _circling(method: Method, history: History) -> str:
 
 def rest_and_map(method: Method, claim: Claim) -> tuple[str, Tensor]:
     """How each player's gradient compares with its sampling noise, and the map itself."""
-    problem, x, count = method.problem, claim.x, length(claim.fresh)
+    problem = method.problem
+    x = claim.x
+    count = length(claim.fresh)
     groups = min(_GROUPS, count // (problem.oracle.caller.batch or 1))
     if groups < 2:
         return "", problem.oracle(x, claim.fresh)
-    space, each = problem.space, count // groups
+    space = problem.space
+    each = count // groups
     parts = (take(claim.fresh, k * each, (k + 1) * each) for k in range(groups))
     means = torch.stack([problem.oracle(x, part) for part in parts])
     value = means.mean(0)

@@ -60,7 +60,8 @@ def study(
     if isinstance(game, str):
         if smoothing is not None or reference is not None or constants.given():
             raise ValueError("the paper's studies set their own smoothing, reference and constants")
-        cases, dtype = _paper_cases(game, settings), dtype or torch.float64
+        cases = _paper_cases(game, settings)
+        dtype = dtype or torch.float64
     elif settings is not None:
         raise ValueError("settings belong to the paper's studies; a Game is a single setting")
     else:

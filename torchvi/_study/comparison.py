@@ -26,7 +26,8 @@ THETAS = (0.1, 1.0, 10.0)
 _READINGS = 100
 _TRACKED = 16
 # Multiples of the steps. An averaged game has less noise to begin with.
-_REFERENCE_SAMPLES, _AVERAGED_SAMPLES = 100, 25
+_REFERENCE_SAMPLES = 100
+_AVERAGED_SAMPLES = 25
 
 
 @dataclass
@@ -67,7 +68,9 @@ class Comparison:
 
 class _Tracker(loop.Observer):
     def __init__(self, reference: Tensor, runs: int, tick: Callable[[float], None]) -> None:
-        self._reference, self._runs, self._tick = reference, runs, tick
+        self._reference = reference
+        self._runs = runs
+        self._tick = tick
         self._seen: dict[int, tuple[Tensor, Tensor]] = {}
 
     def read(self, method: Method, reading: dict[str, float]) -> None:
@@ -96,7 +99,8 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
         seed = hash((plan.seed, case.setting, stream))
         return Problem(case.game, plan.like, runs=runs, seed=seed, smoothing=case.smoothing)
 
-    single, notes = problem(1, 0), list[str]()
+    single = problem(1, 0)
+    notes = list[str]()
     reference = single.flatten(case.reference or _reference(case, plan, notes), "reference")[0]
     schedules: dict[str, Schedule] = {f"hsa-{theta:g}": Harmonic(theta) for theta in THETAS}
     theorem = None
@@ -107,7 +111,8 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
         notes.append(f"DASA is left out: {error}")
     stacked = problem(plan.runs * len(schedules), 1)
     ratios = None if theorem is None else _ratios(stacked, theorem, plan.runs)
-    budget, repeater = Budget(plan.steps), Repeater(stacked, plan.compile)
+    budget = Budget(plan.steps)
+    repeater = Repeater(stacked, plan.compile)
     judge = Judge(stacked, budget)
     paper = Scheduled(
         stacked, budget, judge, repeater, [*schedules.values()], ratios, guarded=False

@@ -20,7 +20,8 @@ Intervals = dict[tuple[int, str], tuple[float, float]]
 
 def case(name: str, setting: int) -> Case:
     module = import_module(f"torchvi.problems.{name.partition('-')[0]}")
-    game, averaged = module.game(setting), module.game(setting, noisy=False)
+    game = module.game(setting)
+    averaged = module.game(setting, noisy=False)
     if name == "bandwidth":
         return Case(setting, game, None, Settings(**module.constants(setting)), averaged)
     firms = game.players["firms"]
@@ -60,7 +61,8 @@ def published(name: str) -> Intervals:
     intervals = {}
     with Path(__file__).with_name("published.csv").open() as file:
         for row in csv.DictReader(file):
-            study, setting = row.pop("study"), int(row.pop("setting"))
+            study = row.pop("study")
+            setting = int(row.pop("setting"))
             for method, ends in row.items() if study == name else ():
                 low, high = map(float, ends.split())
                 intervals[setting, method] = low, high

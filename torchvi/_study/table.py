@@ -39,7 +39,8 @@ class Study:
 
     def __repr__(self) -> str:
         header = ["setting", "method", "mse", "90% interval"]
-        lines, agreeing = [header + ["paper", "ratio"] * bool(self.published)], []
+        lines = [header + ["paper", "ratio"] * bool(self.published)]
+        agreeing = []
         for row in self.rows:
             line = [str(row["setting"]), row["method"], f"{row['mse']:.2e}"]
             line.append(f"[{row['low']:.2e}, {row['high']:.2e}]")

@@ -175,7 +175,8 @@ class Annealed(_TwoEvaluations):
         along = move @ probe >= 0
         state["ever_along"] = torch.maximum(state.get("ever_along", 0 * usual), along.to(x.dtype))
         sound = along | (move.norm() <= 2 * usual)
-        probe, move = torch.where(sound, probe, 0.0), torch.where(sound, move, 0.0)
+        probe = torch.where(sound, probe, 0.0)
+        move = torch.where(sound, move, 0.0)
         state["gain"] = torch.where(sound, state["gain"], state["gain"] / 2)
         state["steady"] = state.get("steady", 1.0) * sound.to(x.dtype)
         state["longest"] = torch.maximum(state.get("longest", move.norm()), move.norm())
@@ -189,7 +190,8 @@ class Annealed(_TwoEvaluations):
     def _end_window(self, group: Group, state: dict[str, Tensor]) -> None:
         average, drift, path = state.pop("sums")
         shift = average - state.get("average", average)
-        last, window = state.get("shift", shift), group["window"]
+        last = state.get("shift", shift)
+        window = group["window"]
         factor = _rules.anneal(shift, last, drift, path, window, lambda v: v.sum(-1))
         factor = torch.minimum(factor, 1 + state.pop("steady"))
         factor = torch.where(state.pop("ever_along") > 0, factor, 0.5)

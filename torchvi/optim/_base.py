@@ -113,7 +113,8 @@ def assign(group: Group, flat: Tensor) -> None:
 
 def project(group: Group, flat: Tensor) -> Tensor:
     """Apply the group's hook. Several tensors are projected jointly, as one vector."""
-    hook, (first, *more) = group["projection"], group["params"]
+    hook = group["projection"]
+    (first, *more) = group["params"]
     if hook is None:
         return flat
     given = flat if more or first.is_complex() else flat.view_as(first)

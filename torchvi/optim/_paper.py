@@ -45,7 +45,8 @@ class _Scheduled(ProjectedOptimizer):
         with torch.no_grad():
             for group, step in zip(self.param_groups, steps, strict=True):
                 if step is not None:
-                    x, project = _base.point(group), partial(_base.project, group)
+                    x = _base.point(group)
+                    project = partial(_base.project, group)
                     _base.assign(group, projected_step(x, _base.gradient(group), step, project))
         return loss
 

@@ -1,6 +1,7 @@
 """The update rules, as pure functions. The optimizers and the solver's loop both call them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -8,10 +9,23 @@ from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
 
-# An extragradient step is safe while stepsize × local Lipschitz constant stays under 1.
-_AIM, _LIMIT = 0.6, 0.9
-_GROWTH, _CUT = 1.3, 0.1
-_GAINS = 1e-15, 1e6
+
+@dataclass(frozen=True)
+class GainSettings:
+    """An extragradient step is safe while stepsize × local Lipschitz constant stays under 1."""
+
+    # The gain aims at this product, and a step that meets a larger one than the limit is dropped.
+    aim: float = 0.6
+    limit: float = 0.9
+    # In one step it changes by a factor between these, as one step measures the constant poorly.
+    cut: float = 0.1
+    growth: float = 1.3
+    # It stays within these, so that it can recover from a kink and from a flat stretch.
+    least: float = 1e-15
+    most: float = 1e6
+
+
+GAIN = GainSettings()
 
 
 def projected_step(x: Tensor, value: Tensor, step: Tensor, project: Operator) -> Tensor:
@@ -41,17 +55,19 @@ def stiffness(
 
     Only the part of F(x) − F(y) that moved the point counts, so bounds do not slow the rest.
     """
-    out, back = (trial.middle - x) / length, (trial.point - trial.middle) / length
+    out = (trial.middle - x) / length
+    back = (trial.point - trial.middle) / length
     change = step * (value - trial.middle_value) / length
     sums = total(torch.stack([change * back, out * out, back * back]))
     ratio = sums[0] / (sums[1].sqrt() * sums[2].sqrt()).clamp(min=torch.finfo(x.dtype).tiny)
-    return torch.where(sums[1] == 0, _AIM, ratio)
+    return torch.where(sums[1] == 0, GAIN.aim, ratio)
 
 
 def adapt_gain(gain: Tensor, stiff: Tensor) -> tuple[Tensor, Tensor]:
     """The next factor on the stepsizes, and whether the step that met `stiff` is kept."""
-    factor = torch.where(stiff.isfinite(), (_AIM / stiff.abs()).clamp(_CUT, _GROWTH), _CUT)
-    return (gain * factor).clamp(*_GAINS), stiff <= _LIMIT
+    wanted = (GAIN.aim / stiff.abs()).clamp(GAIN.cut, GAIN.growth)
+    factor = torch.where(stiff.isfinite(), wanted, GAIN.cut)
+    return (gain * factor).clamp(GAIN.least, GAIN.most), stiff <= GAIN.limit
 
 
 def taper(position: Tensor, window: Tensor) -> Tensor:

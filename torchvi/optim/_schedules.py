@@ -56,7 +56,8 @@ class Theorem:
     def checked(
         cls, eta: Any, lipschitz: Any, nu: Any, diameter: Any, c: Any, relaxed: bool
     ) -> "Theorem":
-        eta, lipschitz = number("eta", eta), number("lipschitz", lipschitz)
+        eta = number("eta", eta)
+        lipschitz = number("lipschitz", lipschitz)
         c = eta / 4 if c is None else number("c", c)
         theorem = cls(eta, lipschitz, number("nu", nu), number("diameter", diameter), c)
         if eta > lipschitz:

@@ -66,9 +66,9 @@ def polish(
         if not system.jacobians.is_small or (known.residual <= system.rounding)[working].all():
             return known
     enough = ACTIVE_SET.roundings * system.eps
-    if system.eps < 1e-10 and roughly:
+    if system.is_float64 and roughly:
         enough = system.eps**ACTIVE_SET.rough
-    elif system.eps < 1e-10 and system.mcp.size > ACTIVE_SET.large:
+    elif system.is_float64 and system.mcp.size > ACTIVE_SET.large:
         enough = ACTIVE_SET.roundings_if_large * system.eps
     if reach < math.inf:
         working = working & _may_be_near(system, z, reach)

@@ -9,7 +9,7 @@ from ..._runtime.vectors import inf_norm
 from ..._sampled.diagnosis import diagnose
 from ..._sampled.problem import Problem
 from .. import formats
-from ..base import MOST_STEPS, Budget, Claim, Judge, Judgement, Method
+from ..base import BUDGET, Budget, Claim, Judge, Judgement, Method
 from .strategy import Strategy
 
 NO_SOLUTION_FOUND = (
@@ -32,7 +32,7 @@ class Auto(Method):
         return self.problem.space.local(self.strategy.shown)
 
     def steps_left(self) -> int:
-        return (self.budget.steps or MOST_STEPS) - self.steps
+        return (self.budget.steps or BUDGET.most_steps) - self.steps
 
     def advance(self, most: int) -> None:
         team = self.problem.team

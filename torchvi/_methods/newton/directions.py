@@ -48,7 +48,8 @@ class Directions:
             diagonal = diagonal + ~bounds.movable
         if iterate.damping.any():
             diagonal = diagonal + iterate.damping * system.unknowns.is_decision
-        # An unknown whose neighbours the barrier holds has a small pivot, so its shift is small too.
+        # An unknown whose neighbours the barrier holds has a small pivot, so its shift is small
+        # too.
         pivots = matrix.rough_magnitudes(iterate.columns / (1 + diagonal)).mul_(iterate.rows)
         shift = pivots.masked_fill_(pivots == 0, 1).mul_(shift)
         self.equations = Equations(matrix, iterate.rows, iterate.columns, diagonal, shift)
@@ -80,7 +81,7 @@ class Directions:
         return self._completed(dz, pull.sub_(self._iterate.duals))
 
     def corrector(self, f: Tensor, target: Tensor, mu: Tensor, centring: Tensor) -> Direction:
-        """With Gondzio's (1996) corrections: aim further, and pull back the products that stray there."""
+        """With Gondzio's (1996) corrections: aim further, and pull back products that stray."""
         way = self._towards(f, target)
         is_short = way.reach < INTERIOR.well_centred
         for _ in range(0 if self.equations.matrix.is_iterative else INTERIOR.corrections):

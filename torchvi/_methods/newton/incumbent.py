@@ -1,4 +1,4 @@
-"""What the strategy remembers across its phases: the best point, and what would explain a failure."""
+"""What the strategy remembers across phases: the best point, and what would explain a failure."""
 
 import torch
 from torch import Tensor

@@ -48,7 +48,7 @@ def with_multipliers(system: System, z: Tensor, working: Tensor) -> Tensor:
 
 
 class NewtonCorrection:
-    """For a first-order method: a small residual can hide a long way to go along a flat direction."""
+    """For a first-order method, whose small residual can hide a long, flat way still to go."""
 
     def __init__(self, problem: Problem) -> None:
         self._space = problem.space

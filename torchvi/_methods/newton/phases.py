@@ -88,7 +88,7 @@ class Patience(Stateful):
 
 
 class Interior(Phase):
-    """With `on_model`, an affine map is a matrix and a vector, which stand in for the user's code."""
+    """With `on_model`, a matrix and a vector stand in for the code of an affine map."""
 
     RECORD = formats.INTERIOR
 
@@ -136,7 +136,7 @@ class Interior(Phase):
         # The accuracy stops at rounding, while μ goes on to sort out the smallest unknowns.
         measure = positive_or(progress.mu, progress.accuracy)
         is_close = progress.accuracy < (
-            PHASE.ripe if self.system.eps < 1e-10 else PHASE.ripe_in_float32
+            PHASE.ripe if self.system.is_float64 else PHASE.ripe_in_float32
         )
         is_ripe = working & is_close & (measure <= self._due)
         self._due = torch.where(is_ripe, measure / PHASE.riper, self._due)
@@ -159,7 +159,8 @@ class Interior(Phase):
     def _retreat_if_cramped(self, progress: interior.Progress, working: Tensor) -> Tensor:
         """Take over the new iterate, or one further inside. Gives the runs that retreat."""
         self._cramped = (self._cramped + 1) * (progress.room < PHASE.short)
-        # Near a solution, short steps are a matter of rounding. A μ that has risen shows one is far.
+        # Near a solution, short steps are a matter of rounding. A μ that has risen shows one is
+        # far.
         is_far = (self._tries == 0) | (progress.mu > PHASE.riper * self._due)
         may_retreat = (self._retreats < self._most_retreats) & is_far
         retreating = working & (self._cramped >= 2) & may_retreat

@@ -86,7 +86,8 @@ class ActiveSetSettings:
     # The shift starts at √eps. It falls by this factor, down to this, after a step that gains less.
     shift_decay: float = 1e-3
     least_shift: float = 1e-14
-    # A step that cancels all but this share of an unknown's distance to a bound, or to 0, ends there.
+    # A step that cancels all but this share of an unknown's distance to a bound, or to 0, ends
+    # there.
     cancelled: float = 1e-7
     # A member that is this share of its start, or of 1, may be on its way to a solution at zero.
     vanished: float = 1e-5
@@ -120,7 +121,8 @@ class PhaseSettings:
     # ...and the factor by which μ must fall before the next of at most so many tries.
     riper: float = 100.0
     most_tries: int = 12
-    # A polish costs as much for one run as for all, so a ripe run waits so many steps for the others.
+    # A polish costs as much for one run as for all, so a ripe run waits so many steps for the
+    # others.
     most_waited: int = 8
     # A phase ends after so many steps, or after so many that halve nothing.
     most_steps: int = 200

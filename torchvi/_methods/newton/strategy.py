@@ -1,7 +1,8 @@
 """`auto`'s strategy: a warm start, interior steps, and then the fallbacks in turn.
 
 Each phase brings the point near a solution, a polish takes it the rest of the way, and the judge
-says whether it will do. All runs are in one phase, which ends when each is solved or has used it up.
+says whether it will do. All runs are in one phase, which ends when each is solved or has used it
+up.
 """
 
 from collections.abc import Callable
@@ -238,7 +239,8 @@ class Strategy(Stateful):
             # On an affine map, interior steps soon forget where they began.
             is_pointless = attempt.kind is Kind.INTERIOR and system.is_affine
             return not is_pointless and (system.jacobians.is_small or not attempt.if_small)
-        # The second interior phase must differ from the first: in its system, its map or its retreats.
+        # The second interior phase must differ from the first: in its system, its map or its
+        # retreats.
         differs = (
             (not self.spare and systems.has_spare) or system.is_affine or self._problem.is_averse
         )
@@ -274,7 +276,7 @@ class Strategy(Stateful):
             self._shown_value = phase.known_value()
 
     def shown_value(self) -> Tensor:
-        """The map at the point that is shown. At a kink, that is the slope which its weight picks."""
+        """The map at the point that is shown. At a kink, its weight picks the slope."""
         if self._shown_value is not None and self._data is None:
             return self._shown_value[:, : self.shown.shape[-1]].to(self.shown)
         spare = bool(self.best.by_spare.any())

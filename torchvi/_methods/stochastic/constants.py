@@ -44,7 +44,8 @@ class Estimates(NamedTuple):
 
 def estimate(problem: Problem, draws: Draws) -> Estimates:
     """Probe on the way from the start to a rough solution, where the iterates will be."""
-    space, team = problem.space, problem.team
+    space = problem.space
+    team = problem.team
     pilot = Descent(problem, Repeater(problem, False), NewtonCorrection(problem))
     pilot.use_pool(draws)
     pilot.begin_at(problem.start)
@@ -89,7 +90,8 @@ def _secant(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None) -
 
     A `width` makes it central and that wide, which sees the mean slope across many small jumps.
     """
-    space, mean_map = problem.space, pilot.map
+    space = problem.space
+    mean_map = pilot.map
     value = mean_map(x)
 
     def change(move: Tensor) -> Tensor:
@@ -110,7 +112,8 @@ def _secant(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None) -
 def _spectrum(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None) -> Tensor:
     """η, L and the safe step for each run, on a Krylov space of the Jacobian."""
     space = problem.space
-    along, slope = space.tangent(x), _secant(problem, pilot, space.project(x), width)
+    along = space.tangent(x)
+    slope = _secant(problem, pilot, space.project(x), width)
     fresh = problem.probe(SETTINGS.krylov, "krylov").expand(-1, *x.shape)
     basis: list[Tensor] = []
     images: list[Tensor] = []
@@ -126,7 +129,8 @@ def _spectrum(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None)
         size = space.norm(vector)
         basis.append(torch.where(size > 1e-5, vector / size, 0.0))
         images.append(along(slope(basis[-1])))
-    v, w = torch.stack(basis, 1), torch.stack(images, 1)
+    v = torch.stack(basis, 1)
+    w = torch.stack(images, 1)
     grams = problem.team.sum(torch.stack([v @ v.mT, v @ w.mT, w @ w.mT]), "players")
     return torch.stack([_extremes(*run) for run in grams.cpu().double().transpose(0, 1)], 1)
 
@@ -135,7 +139,8 @@ def _extremes(basis: Tensor, mixed: Tensor, images: Tensor) -> Tensor:
     used = basis.diagonal() > 0.5
     if not used.any():
         return basis.new_zeros(3)
-    symmetric, images = ((mixed + mixed.T) / 2)[used][:, used], images[used][:, used]
+    symmetric = ((mixed + mixed.T) / 2)[used][:, used]
+    images = images[used][:, used]
     slopes, axes = torch.linalg.eigh(symmetric)
     lipschitz = torch.linalg.eigvalsh(images)[-1].clamp(min=0).sqrt()
     # A step γ contracts while γ‖Jv‖² ≤ v·Jv.

@@ -36,7 +36,8 @@ class External(Streaming):
             self._optimizer = factory([{"params": [self.x.clone().requires_grad_()]}])
             group = self._optimizer.param_groups[0]
             group["projection"] = space.project
-            self._parameters, self._lengths = group["params"], [space.size]
+            self._parameters = group["params"]
+            self._lengths = [space.size]
 
     def _point(self) -> Tensor:
         return torch.cat([parameter.detach() for parameter in self._parameters], -1)
@@ -72,7 +73,8 @@ class External(Streaming):
                 return values[-1].new_zeros(())
 
             self._optimizer.step(closure)  # type: ignore[arg-type]
-            x, total = self.problem.space.project(self._point()), total + values[0]
+            x = self.problem.space.project(self._point())
+            total = total + values[0]
             self._assign(x)
             trail.append((x, total))
         return trail

@@ -10,7 +10,7 @@ from ..._noise.draws import Draws, length, take
 from ..._sampled.means import Sampled
 from ..._sampled.problem import Problem
 from .. import formats
-from ..base import MOST_STEPS, Budget, Claim, Judge, Method
+from ..base import BUDGET, Budget, Claim, Judge, Method
 from ..descent import Descent
 from ..newton.nearby import NewtonCorrection
 from ..repeater import Repeater
@@ -51,7 +51,9 @@ class _Descending(Method):
 
     def _follow_descent(self) -> None:
         descent = self.descent
-        self.steps, self.failed, self.failure = descent.steps, descent.failed, descent.failure
+        self.steps = descent.steps
+        self.failed = descent.failed
+        self.failure = descent.failure
 
     def stepsizes(self) -> Tensor:
         return self.descent.stepsizes()
@@ -65,7 +67,7 @@ class Extragradient(_Descending):
         self.descent = Descent(problem, repeater, NewtonCorrection(problem))
 
     def steps_left(self) -> int:
-        return (self.budget.steps or MOST_STEPS) - self.steps
+        return (self.budget.steps or BUDGET.most_steps) - self.steps
 
     def advance(self, most: int) -> None:
         self.descent.advance(most, self.tolerance)
@@ -116,7 +118,8 @@ class SampledExtragradient(_Descending, GrowingSample):
     def _work(self, most: int) -> None:
         self.descent.advance(most, max(1e-3 * self.tolerance, self.problem.eps**0.6))
         self._follow_descent()
-        self.age, self.stage_rounds = self.age + 1, self.stage_rounds + 1
+        self.age += 1
+        self.stage_rounds += 1
         if self._time_to_review():
             self._review()
 
@@ -133,15 +136,23 @@ class SampledExtragradient(_Descending, GrowingSample):
         descent.correct(take(self.store, 0, self.pool), sampled.mean, self.store)
         self._follow_descent()
         self.anchor_reach = descent.reach
-        self.anchor, self.anchor_value, self.noise = descent.x, sampled.mean, sampled.stderr()
-        self.age, self.solved, self.wobble = 0, False, sampled.errors[0].clone()
+        self.anchor = descent.x
+        self.anchor_value = sampled.mean
+        self.noise = sampled.stderr()
+        self.age = 0
+        self.solved = False
+        self.wobble = sampled.errors[0].clone()
 
     def _review(self) -> None:
         """Check the pool's answer against all the samples."""
-        problem, descent, space = self.problem, self.descent, self.problem.space
-        sampled, modelled = self._measure(), descent.map(descent.x)
+        problem = self.problem
+        descent = self.descent
+        space = self.problem.space
+        sampled = self._measure()
+        modelled = descent.map(descent.x)
         scaled = descent.step / descent.size
-        mismatch, self.noise = (sampled.mean - modelled).abs(), sampled.stderr()
+        mismatch = (sampled.mean - modelled).abs()
+        self.noise = sampled.stderr()
         slack = 1e-2 * self.tolerance + 100 * problem.eps * (1 + sampled.mean.abs() * scaled)
         excess = ((mismatch - GROWING.share * self.noise) * scaled - slack).clamp(min=0)
         visible = (space.inf_norm(excess) > 0) & ~self.failed
@@ -177,7 +188,8 @@ class SampledExtragradient(_Descending, GrowingSample):
 
     def _retreat(self, can_grow: bool) -> bool:
         """Too few samples may have no solution at all. Undo where they led far astray."""
-        problem, descent = self.problem, self.descent
+        problem = self.problem
+        descent = self.descent
         if self._serious and not can_grow:
             return False
         away = (

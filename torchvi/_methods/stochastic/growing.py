@@ -15,7 +15,7 @@ from ..._noise.draws import Draws, length, take
 from ..._sampled.means import Sample
 from ..._sampled.problem import Problem
 from .. import formats
-from ..base import MOST_STEPS, Budget, Claim, Judge, Method
+from ..base import BUDGET, Budget, Claim, Judge, Method
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ class GrowingSample(Method):
         ways = problem.team.ways("samples")
         self.pool = budget.batch or -(-min(SETTINGS.pool, max(2, problem.oracle.room)) // ways)
         self._capacity = max(self.pool, min(room, SETTINGS.store_samples))
-        self._ways, self._limit = ways, budget.spendable(problem)
+        self._ways = ways
+        self._limit = budget.spendable(problem)
         self._spend_all = budget.samples is not None and budget.tol is None
         if budget.samples is None:
             self._limit = max(SETTINGS.serious, round(4 / max(self.tolerance, 1e-6) ** 2)) // ways
@@ -70,7 +71,9 @@ class GrowingSample(Method):
         self.target = int(min(max(SETTINGS.first_stage // ways, self.pool), self._limit))
         # The sum over the samples outside the store, less the store's mean where each was seen.
         self.overflow = self.wobble = torch.zeros_like(problem.start)
-        self.blind_stages, self.solved, self.last_error = 0, False, math.inf
+        self.blind_stages = 0
+        self.solved = False
+        self.last_error = math.inf
 
     def _mean(self, draws: Draws) -> Tensor:
         """The map at the present point, in this rank's coordinates."""
@@ -98,7 +101,7 @@ class GrowingSample(Method):
         )
 
     def steps_left(self) -> int:
-        return (self.budget.steps or MOST_STEPS) - self.steps
+        return (self.budget.steps or BUDGET.most_steps) - self.steps
 
     def advance(self, most: int) -> None:
         if self.drawn < self.target:
@@ -115,10 +118,8 @@ class GrowingSample(Method):
             self.store = tuple(torch.cat(pair) for pair in pairs) if self.store else new
             self.drawn += kept
         else:
-            count, stored = (
-                min(self.target - self.drawn, 4 * self._capacity),
-                self._mean(self.store),
-            )
+            count = min(self.target - self.drawn, 4 * self._capacity)
+            stored = self._mean(self.store)
             for start in range(0, count, self._capacity):
                 new = self.problem.draw(min(count - start, self._capacity), "overflow", self.drawn)
                 self.overflow = self.overflow + length(new) * (self._mean(new) - stored)
@@ -135,7 +136,8 @@ class GrowingSample(Method):
         if not self._serious:
             self._next_stage(SETTINGS.early_growth * self.drawn)
             return
-        self.solved, team = True, self.problem.team
+        self.solved = True
+        team = self.problem.team
         if self.drawn >= self._limit or team.all(self._stage_claim().stuck | self.failed):
             self.finished = True
         elif self._spend_all:
@@ -145,7 +147,8 @@ class GrowingSample(Method):
             worst = float(team.max(torch.where(self.failed, 0.0, error).max(), "runs"))
             # Four times the samples should halve the error. Along a flat direction they do not.
             blind = worst > 10 * self.tolerance and not worst < SETTINGS.blind * self.last_error
-            self.last_error, self.blind_stages = worst, self.blind_stages + 1 if blind else 0
+            self.last_error = worst
+            self.blind_stages = self.blind_stages + 1 if blind else 0
             self.finished = worst <= self.tolerance or self.blind_stages > 1
             needed = SETTINGS.margin * (worst / self.tolerance) ** 2 if self.tolerance else math.inf
             if not self.finished:
@@ -158,7 +161,8 @@ class GrowingSample(Method):
 
     def reopen(self) -> None:
         if self.finished and not self.problem.team.all(self.failed):
-            self.finished, self.blind_stages = False, 0
+            self.finished = False
+            self.blind_stages = 0
         self.target = int(max(self.drawn, min(self.target, self._limit)))
 
     def _claim(self) -> Claim:
@@ -166,13 +170,15 @@ class GrowingSample(Method):
         claim.solved_on = self._sample
         claim.ready = self.solved and self.drawn * self._ways >= SETTINGS.enough
         if self.blind_stages > 1:
-            claim.stuck, claim.advice = torch.ones_like(claim.stuck), _NOT_ISOLATED
+            claim.stuck = torch.ones_like(claim.stuck)
+            claim.advice = _NOT_ISOLATED
         return claim
 
     def glimpse(self) -> Claim:
         return self._claim()
 
     def claim(self) -> Claim:
-        claim, count = self._claim(), self.budget.fresh(self.problem)
+        claim = self._claim()
+        count = self.budget.fresh(self.problem)
         claim.fresh = self.problem.draw(count, "fresh", self.steps, self.drawn)
         return claim

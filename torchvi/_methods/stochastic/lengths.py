@@ -25,8 +25,12 @@ class Lengths:
     """A network's tensors each have their own. Values are by coordinate."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, space = problem, problem.space
-        labels, weights, modules, count = [], [], [], 0
+        self._problem = problem
+        space = problem.space
+        labels = []
+        weights = []
+        modules = []
+        count = 0
         for block in problem.layout.blocks:
             module = getattr(problem.game.players.get(block.name), "_module", None)
             parts = ([block.size] if module is None else sizes(module)) * block.members
@@ -38,10 +42,8 @@ class Lengths:
         self.is_weight = space.local(torch.cat(weights).to(problem.like.device)) > 0
         self._tensors = Groups(torch.cat(labels)[space.positions], count, problem.like)
         # A module's start is random, and a bound far beyond the start says nothing of the scale.
-        first, is_module = (
-            space.members.inf_norm(problem.start),
-            space.local(torch.cat(modules).to(problem.like)),
-        )
+        first = space.members.inf_norm(problem.start)
+        is_module = space.local(torch.cat(modules).to(problem.like))
         first = torch.where(first > 0, first, 1.0).maximum(is_module)
         near = space.diameters <= SETTINGS.too_wide * first
         self._first = first.maximum(torch.where(near, space.diameters / 4, 0.0))

@@ -1,4 +1,4 @@
-"""`auto` under noise: the strategy solves the pool's corrected mean, until that matches the store's.
+"""`auto` under noise: solve the corrected mean over a few samples, until it matches that of all.
 
 With the mean F_n over all n samples and F_pool over a few, each correction solves
 
@@ -40,7 +40,8 @@ class SampledAutoSettings:
     # Bands shrink by this factor at a time. This share of that gives the solution's direction.
     narrowing: float = 6.0
     nudge: float = 0.02
-    # A correction that leaves more than this share of the mismatch shows that the pool is too small.
+    # A correction that leaves more than this share of the mismatch shows that the pool is too
+    # small.
     contraction: float = 0.3
     most_corrections: int = 40
     # A pool stands for the kinks of all the samples if its slopes are off by at most this share.

@@ -35,19 +35,19 @@ class Scheduled(Streaming):
         *,
         guarded: bool = True,
     ) -> None:
-        """If `guarded`, eager steps look at the costs too, for one that is NaN with a finite gradient."""
+        """If `guarded`, eager steps also look for a cost that is NaN with a finite gradient."""
         super().__init__(problem, budget, judge)
         self._guarded = guarded
-        self._repeater, self._schedules, self.ratios, self.drawn = (
-            repeater,
-            schedules,
-            ratios,
-            drawn,
-        )
+        self._repeater = repeater
+        self._schedules = schedules
+        self.ratios = ratios
+        self.drawn = drawn
         self._whole_batches = self.batch > 1 or bool(self._epochs)
         # Each schedule's stepsize at the start of the present block.
         self.upcoming = [schedule.first for schedule in schedules]
-        self._table_index, self._table, self._after = -1, problem.like, self.upcoming
+        self._table_index = -1
+        self._table = problem.like
+        self._after = self.upcoming
 
     def _stepsize_table(self) -> Tensor:
         """The present block's stepsizes, (steps, runs or 1, 1)."""
@@ -62,7 +62,8 @@ class Scheduled(Streaming):
             table = self.problem.placed(columns).T[:-1, :, None]
             if len(columns) > 1:
                 table = table.repeat_interleave(self.problem.runs // len(columns), 1)
-            self._table_index, self._table = index, table
+            self._table_index = index
+            self._table = table
             self._after = [column[-1] for column in columns]
         return self._table
 
@@ -71,7 +72,9 @@ class Scheduled(Streaming):
         return (step if self.ratios is None else step * self.ratios).expand_as(self.x)
 
     def _step(self, state: State, fixed: State, row: State, guard: bool = False) -> State:
-        (x, total), (step, *sample), oracle = state, row, self.problem.oracle
+        (x, total) = state
+        (step, *sample) = row
+        oracle = self.problem.oracle
         with oracle.caller.learning():
             if self._whole_batches:
                 value = oracle(x, swapped(sample))

@@ -13,7 +13,7 @@ from ..._runtime.control_flow import State
 from ..._sampled.diagnosis import diagnose
 from ..._sampled.problem import Problem
 from .. import formats
-from ..base import MANY_RUNS, Budget, Claim, Judge, Method
+from ..base import BUDGET, Budget, Claim, Judge, Method
 from .lengths import Lengths
 
 
@@ -58,7 +58,9 @@ class Streaming(Method):
     ) -> None:
         """`batch` serves if the caller gives none. With `checks` a run may stop early."""
         super().__init__(problem, budget, judge)
-        self.x, self.total, self.summed = problem.start, torch.zeros_like(problem.start), 0
+        self.x = problem.start
+        self.total = torch.zeros_like(problem.start)
+        self.summed = 0
         loader = problem.sampler.loader
         batch = budget.batch or (loader and loader.size) or batch or problem.oracle.caller.batch
         self.batch = (batch or 1) if problem.noisy else 0
@@ -73,14 +75,16 @@ class Streaming(Method):
         self._stops_early = checks and (
             budget.tol is not None or not (problem.noisy or budget.steps)
         )
-        self.next_check, self.passed_with = SETTINGS.first_check, 0
+        self.next_check = SETTINGS.first_check
+        self.passed_with = 0
         width = max(self.batch * problem.sample_size, problem.layout.size)
         self.block = max(
             1,
             min(SETTINGS.block_steps, SETTINGS.block_elements // (problem.space.most_runs * width)),
         )
         self.block = 1 if loader else self.block
-        self._block_index, self._draws = -1, Draws()
+        self._block_index = -1
+        self._draws = Draws()
         # How far an earlier call had come, where time decides that.
         self._resumed_at = 0.0
         self._sizes = Lengths(problem) if problem.chooses_radius else None
@@ -115,7 +119,8 @@ class Streaming(Method):
 
     def _shrink_radius(self) -> None:
         if self._sizes is not None:
-            space, progress = self.problem.space, self.progress()
+            space = self.problem.space
+            progress = self.progress()
             length = self._sizes.of(space.members.sum(self.x.square()).sqrt(), progress)
             share = (
                 SETTINGS.first_radius * (SETTINGS.last_radius / SETTINGS.first_radius) ** progress
@@ -156,7 +161,8 @@ class Streaming(Method):
         """Draw this step's block, as (steps, runs, batch, ...), and return the step's row."""
         index, row = divmod(self.steps, self.block)
         if self._epochs:
-            sampler, layout = self.problem.sampler, self.problem.layout
+            sampler = self.problem.sampler
+            layout = self.problem.layout
             drawn = sampler.next_batch(layout, self._epochs, self.batch, index)
             self._draws = tuple(leaf.transpose(0, 1)[None] for leaf in drawn)
         elif index != self._block_index and self.batch:
@@ -198,7 +204,8 @@ class Streaming(Method):
             self.finished = self.problem.team.all(self.failed)
         self.x = x
         self._rewind()
-        self.steps, self.summed = self.steps + count, self.summed + count
+        self.steps += count
+        self.summed += count
         self.drawn += count * length(self._batch_at(row))
 
     def broken(self, state: State) -> Tensor:
@@ -208,13 +215,16 @@ class Streaming(Method):
     def _last_finite(self, trail: list[State], broken: Tensor, x: Tensor, row: int) -> Tensor:
         pending = broken
         for index, state in enumerate(trail[1:]):
-            now, before = pending & self.broken(state), trail[index][0]
+            now = pending & self.broken(state)
+            before = trail[index][0]
             if now.any() and not self.failure:
-                step, draws = self.steps + index + 1, self._batch_at(row + index)
+                step = self.steps + index + 1
+                draws = self._batch_at(row + index)
                 self.failure = diagnose(
                     self.problem, step, now, before, state[1] + 0 * before, draws
                 )
-            x, pending = torch.where(now, before, x), pending & ~now
+            x = torch.where(now, before, x)
+            pending = pending & ~now
         return x
 
     def _check(self) -> None:
@@ -223,11 +233,14 @@ class Streaming(Method):
         if count <= (self._spendable - self.drawn) / 2:
             claim = self._claim(problem.draw(count, "check", self.steps))
             self.finished = problem.team.all(self.judge(claim).passed | claim.stuck | self.failed)
-            self.drawn, self.passed_with = self.drawn + count, count if self.finished else 0
+            self.drawn += count
+            self.passed_with = count if self.finished else 0
         self.next_check = self.steps * 2 if problem.noisy else self.steps * 5 // 4
 
     def _claim(self, fresh: Draws) -> Claim:
-        problem, space, lost = self.problem, self.problem.space, torch.zeros_like(self.failed)
+        problem = self.problem
+        space = self.problem.space
+        lost = torch.zeros_like(self.failed)
         if not problem.noisy and self.stepsizes_are_fixed:
             # Stuck: whatever the map's pull, the step is lost to rounding.
             pull = self.stepsizes() * problem.oracle(self.x, ())
@@ -242,8 +255,10 @@ class Streaming(Method):
 
     def take_reading(self) -> Tensor:
         """The mean along the way hides a circling run, so only many noisy runs make do with it."""
-        problem, value = self.problem, self.total / max(self.summed, 1)
-        self.total, self.summed = torch.zeros_like(self.total), 0
+        problem = self.problem
+        value = self.total / max(self.summed, 1)
+        self.total = torch.zeros_like(self.total)
+        self.summed = 0
         if problem.noisy and problem.all_runs > 1:
             return value
         with problem.work.uncounted():
@@ -261,7 +276,8 @@ class Streaming(Method):
         return self._latest(8)
 
     def reopen(self) -> None:
-        self.finished, self.passed_with = self.problem.team.all(self.failed), 0
+        self.finished = self.problem.team.all(self.failed)
+        self.passed_with = 0
         self.next_check = max(self.next_check, self.steps + 1)
 
     def glimpse(self) -> Claim:
@@ -277,8 +293,9 @@ class Streaming(Method):
             claim.counted = True
             return claim
         # Many runs are judged on their pooled samples.
-        most = 32 if problem.space.most_runs >= MANY_RUNS else max(self.drawn, 64)
-        count, whole = self.budget.fresh(problem), problem.oracle.caller.batch or 1
+        most = 32 if problem.space.most_runs >= BUDGET.many_runs else max(self.drawn, 64)
+        count = self.budget.fresh(problem)
+        whole = problem.oracle.caller.batch or 1
         if self.judge.traits.unjudged:
             most = min(SETTINGS.closing_batches, max(2, self.steps // 4)) * max(self.batch, 32)
         count = max(1, min(count, most) // whole) * whole

@@ -23,7 +23,8 @@ from .streaming import Streaming
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    # The rate as a share of a decision's length, which for weights is their first size, and a floor.
+    # The rate as a share of a decision's length, which for weights is their first size, and a
+    # floor.
     rate: float = 0.02
     least_weight_rate: float = 3e-3
     # A decision is steady if it covers this share of the way that its steps could. Its rate then
@@ -54,7 +55,9 @@ class Training(Streaming):
         batch = problem.oracle.caller.batch or (problem.batch if few else SETTINGS.values_batch)
         super().__init__(problem, budget, judge, batch=batch, checks=False)
         self._lengths = Lengths(problem)
-        self.squares, self.rates, self.seen = torch.zeros_like(self.x), torch.zeros_like(self.x), 0
+        self.squares = torch.zeros_like(self.x)
+        self.rates = torch.zeros_like(self.x)
+        self.seen = 0
         self.lookahead = torch.ones_like(self.failed, dtype=self.x.dtype)
         self._least = (SETTINGS.rate * self._lengths.typical(self.x)).clamp(
             min=SETTINGS.least_weight_rate
@@ -63,11 +66,13 @@ class Training(Streaming):
         self._shared = problem.space.scaled_together
 
     def move_to(self, x: Tensor) -> None:
-        self.x, self.finished = self.problem.space.local(x), False
+        self.x = self.problem.space.local(x)
+        self.finished = False
 
     def _review(self) -> None:
         """A decision that keeps to one direction speeds up, and any other slows down."""
-        lengths, is_weight = self._lengths, self._lengths.is_weight
+        lengths = self._lengths
+        is_weight = self._lengths.is_weight
         length = lengths.of(self.problem.space.members.inf_norm(self.x), self.progress())
         steady = (
             lengths.typical(self.x - self.anchor)
@@ -101,7 +106,8 @@ class Training(Streaming):
         return self.rates * (1 - self.progress())
 
     def _step(self, x: Tensor, draws: Draws, share: float) -> tuple[Tensor, Tensor]:
-        oracle, space = self.problem.oracle, self.problem.space
+        oracle = self.problem.oracle
+        space = self.problem.space
         with oracle.caller.learning():
             value = oracle(x, draws)
         steps = self._scaled(value)
@@ -120,7 +126,8 @@ class Training(Streaming):
 
     def _take_steps(self, first: int, count: int) -> list[State]:
         trail: list[State] = []
-        x, total = self.x, self.total
+        x = self.x
+        total = self.total
         if self.steps % STREAMING.review == 0 or not self.seen:
             self._review()
         for index in range(count):

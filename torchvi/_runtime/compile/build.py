@@ -34,7 +34,8 @@ class _Packing:
             return tensor.movedim(axis, -1).contiguous()
         moved = tensor.movedim(axis, -1)
         packed = moved.new_empty(*moved.shape[:-1], self.width)
-        packed[..., : self._runs], packed[..., self._runs :] = moved, moved[..., -1:]
+        packed[..., : self._runs] = moved
+        packed[..., self._runs :] = moved[..., -1:]
         return packed
 
     @staticmethod
@@ -49,10 +50,13 @@ class _Packing:
 def build_loop(
     step: Step, state: State, fixed: State, stream: State, runs: int, *, parallel: bool
 ) -> Loop:
-    packing, device = _Packing(runs), state[0].device
-    state_axes, fixed_axes = packing.axes(state, 0), packing.axes(fixed, 0)
+    packing = _Packing(runs)
+    device = state[0].device
+    state_axes = packing.axes(state, 0)
+    fixed_axes = packing.axes(fixed, 0)
     stream_axes = packing.axes(stream, 1)
-    carried, given = len(state), len(state) + len(fixed)
+    carried = len(state)
+    given = len(state) + len(fixed)
 
     def body(index: Tensor, *tensors: Tensor) -> State:
         rows = tuple(leaf.index_select(0, index[None]) for leaf in tensors[given:])

@@ -34,7 +34,8 @@ class ReplayedLoop:
     """A graph reads and writes fixed buffers, so even the step's index lives on the device."""
 
     def __init__(self, body: Callable[..., State], example: State, carried: int) -> None:
-        self._buffers, self._carried = tuple(t.clone() for t in example), carried
+        self._buffers = tuple(t.clone() for t in example)
+        self._carried = carried
         buffers = self._buffers
 
         def advance() -> None:

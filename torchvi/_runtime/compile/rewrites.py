@@ -27,7 +27,8 @@ def cheapen_powers(graph: Graph) -> None:
         base, exponent = node.args
         if exponent > 0 and 2 * exponent % 1:
             whole, fraction = divmod(exponent, 1)
-            key, call = (base, round(fraction, 12)), partial(_like, graph, node)
+            key = (base, round(fraction, 12))
+            call = partial(_like, graph, node)
             if key not in roots:
                 scaled = call(aten.mul.Tensor, call(aten.log.default, base), fraction)
                 roots[key] = call(aten.exp.default, scaled)
@@ -60,9 +61,11 @@ def keep_runs_innermost(graph: Graph, runs: int) -> None:
 
 
 def _reshape_with_runs_last(graph: Graph, node: Any, runs: int) -> None:
-    source, node.target = node.args[0], aten.reshape.default
+    source = node.args[0]
+    node.target = aten.reshape.default
     if "val" in source.meta and "val" in node.meta:
-        before, after = source.meta["val"].shape, node.meta["val"].shape
+        before = source.meta["val"].shape
+        after = node.meta["val"].shape
         if before[:1] == after[:1] == (runs,):
             with graph.inserting_before(node):
                 moved = graph.call_function(aten.movedim.int, (source, 0, -1))
