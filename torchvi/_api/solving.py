@@ -159,8 +159,15 @@ def solve(
             samples=budget.samples,
         )
         if team.size > 1:
-            others = {"dtype": like.dtype, "gradient": gradient, "resume": resume, "game": game}
-            others |= {"log_every": log_every, "logdir": logdir is not None, **axes._asdict()}
+            others = {
+                **axes._asdict(),
+                "dtype": like.dtype,
+                "gradient": gradient,
+                "resume": resume,
+                "log_every": log_every,
+                "logdir": logdir is not None,
+                "game": game,
+            }
             _check_agreement(request, budget, settings, others)
         if resume and logdir is not None:
             request = _as_begun(request, logdir)
