@@ -102,14 +102,15 @@ def heavy_game(split: str) -> peers.Solver:
     return lambda: torch.stack(list(vi.solve(game, "hsa", **options).x.values()), 1).numpy()
 
 
-def market(kind: str, days: int | str) -> peers.Solver:
+def market(kind: str, days: int | str, level: float = 0.9, weight: float = 0.5) -> peers.Solver:
     """`days` may be a folder of hourly data."""
     import torch
 
     import torchvi as vi
     from torchvi.problems import capacity_market
 
-    game = capacity_market.game(kind, **{"grid" if isinstance(days, str) else "days": days})
+    noise = {"grid" if isinstance(days, str) else "days": days}
+    game = capacity_market.game(kind, level=level, weight=weight, **noise)
 
     def run() -> np.ndarray:
         result = vi.solve(game, dtype=torch.float64)
@@ -133,10 +134,74 @@ def market_peer(name: str, days: int) -> peers.Solver:
     return run
 
 
+def model(name: str) -> peers.Solver:
+    """The peer runs after the first solve, and its time and memory are not counted in that."""
+    import cvxpy  # noqa: F401  (so that the peer's time leaves out its import)
+    import torch
+
+    import torchvi as vi
+
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from models import MODELS
+
+    torch.set_default_dtype(torch.float64)
+    game, peer = MODELS[name]()
+
+    def run() -> np.ndarray:
+        began = time.perf_counter()
+        result = vi.solve(game)
+        DETAILS.update(seconds=time.perf_counter() - began, steps=result.steps)
+        if result.status != "converged":
+            raise RuntimeError(result.message)
+        if "peer" not in DETAILS:
+            DETAILS["megabytes"] = peak_megabytes()
+            began = time.perf_counter()
+            error = peer()
+            DETAILS.update(peer=time.perf_counter() - began, error=error(result))
+        return np.zeros((1, 1, 1))
+
+    return run
+
+
+def small_game(name: str) -> peers.Solver:
+    import torch
+
+    import torchvi as vi
+
+    def firm(own: str) -> vi.Player:
+        unit_cost = 1 + int(own) / 50
+        return vi.Player(lambda x, xi: (unit_cost - 100 + sum(x.values())) * x[own], vi.Box(0))
+
+    def steering(own: str, aim: float) -> vi.Player:
+        def cost(x: dict[str, torch.Tensor], xi: None) -> Any:
+            state, total = 1.0, 0.0
+            for period in range(100):
+                state = 0.9 * state + x["a"][period] + x["b"][period]
+                total = total + (state - aim) ** 2 + x[own][period] ** 2
+            return total
+
+        return vi.Player(cost, vi.Box(-1, 1), shape=100)
+
+    players = {
+        "duopoly": {own: firm(own) for own in "01"},
+        "50 named players": {str(index): firm(str(index)) for index in range(50)},
+        "a loop of 100 periods": {"a": steering("a", 1.0), "b": steering("b", 0.0)},
+    }
+    game = vi.Game(players[name])
+
+    def run() -> np.ndarray:
+        result = vi.solve(game, dtype=torch.float64)
+        if result.status != "converged":
+            raise RuntimeError(result.message)
+        return np.stack(list(result.x.values())).reshape(1, 1, -1)
+
+    return run
+
+
 CONTENDERS: dict[str, Callable[..., peers.Solver]] = {
     function.__name__: function
     for function in (
-        *(paper_loop, exact_game, many_firms, heavy_game, market, market_peer),
+        *(paper_loop, exact_game, many_firms, heavy_game, market, market_peer, model, small_game),
         *(peers.with_jax, peers.with_torch, peers.with_numba, peers.with_nashopt),
     )
 }

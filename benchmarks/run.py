@@ -14,6 +14,7 @@ from accuracy import accuracy
 from matplotlib.figure import Figure
 from measure import Contender, race, table
 from stages import cases, coverage, launches, market
+from structure import models, quadratic, small
 from tables import tables
 from training import auctions, classes, networks
 
@@ -153,6 +154,7 @@ if __name__ == "__main__":
         for f in (
             *(loop, exact, library, scaling, overhead, ranks, commands, data, accuracy),
             *(networks, auctions, classes, market, cases, launches, coverage, tables),
+            *(models, quadratic, small),
         )
     }
     if unknown := set(sys.argv[1:]) - sections.keys():

@@ -18,6 +18,9 @@ from torchvi.problems import capacity_market
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import games
 
+_NEUTRAL = ("cournot", "competitive")
+_RISKS = ((0.9, 0.5), (0.75, 0.8), (0.5, 1.0), (0.99, 1.0))
+
 
 def market() -> None:
     rows = []
@@ -30,9 +33,14 @@ def market() -> None:
         race(field, repeats, slack=0.02)
         rows += [[days, c.label, c.cold, c.warm if repeats else "", c.megabytes] for c in field]
     if folder := os.environ.get("GRID_DIR"):
-        for kind in ("cournot", "competitive", "averse"):
-            race([one := Contender("", "market", kind, folder, ranks=1)], 1)
-            rows.append(["the real year", f"torchvi, {kind}", one.cold, one.warm, one.megabytes])
+        field = [Contender(kind, "market", kind, folder, ranks=1) for kind in _NEUTRAL]
+        field += [
+            Contender(f"CVaR{risk}", "market", "averse", folder, *risk, ranks=1) for risk in _RISKS
+        ]
+        for one in field:
+            race([one], 1)
+            label = f"torchvi, {one.label}"
+            rows.append(["the real year", label, one.cold, one.warm, one.megabytes])
     table(["days", "solver", "cold, s", "warm, s", "peak, MB"], rows)
 
 

@@ -10,6 +10,8 @@ from scipy.optimize import linprog
 from support import close
 
 import torchvi as vi
+from torchvi._linear.systems import Systems
+from torchvi._sampled.problem import Problem
 
 
 def solved(cost, *domain, **options):
@@ -147,3 +149,40 @@ def test_an_infinite_limit(copies):
 def test_a_power_that_is_guarded_by_where():
     result = solved(lambda a, xi: (a + 1) ** 2 + torch.where(a > 0, a**1.5, 0))
     close(result.x["a"], -1, 1e-10)
+
+
+class Opaque(torch.autograd.Function):
+    """The identity. Its forward pass hides the slope from a trace, which then disagrees."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value):
+        return value.detach().clone()
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        pass
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient
+
+
+@pytest.mark.parametrize("count", [5, 400])
+def test_what_cannot_be_traced_gets_the_same_answer(count):
+    def market(through):
+        def cost(own, x, xi):
+            total = through(own) + (x["firms"].sum() - x["firms"])
+            return (torch.linspace(1, 60, count) + own.exp() - 100 + total) * own
+
+        firms = vi.Population(cost, vi.Box(0), count=count)
+        return vi.Game({"firms": firms}, shared=lambda x: x["firms"][:3].sum() - 2)
+
+    games = market(lambda own: own), market(Opaque.apply)
+    is_traced = [Systems(Problem(g, torch.empty(0))).traced.program is not None for g in games]
+    traced, plain = map(vi.solve, games)
+    assert is_traced == [True, False]
+    assert traced.status == plain.status == "converged"
+    close(plain.x["firms"], traced.x["firms"], 1e-10)
+    close(plain.prices, traced.prices, 1e-9)
