@@ -368,3 +368,77 @@ def test_a_tail_risk_written_by_hand():
 def test_the_standard_error_on_a_users_own_projection():
     result = vi.solve(games.quadratic(1.0, lambda z: z.clamp(max=1.5)), "hsa", steps=300)
     assert (result.x["a"] - 1.25).abs() < 4 * result.stderr["a"] < 0.4 and result.stderr["b"] < 0.01
+
+
+@pytest.mark.parametrize("kind", ["shared", "shared_equal"])
+def test_a_jump_in_a_constraint_is_not_bridged(kind):
+    def limit(x):
+        return torch.where(x["a"] >= 1, x["a"] + 2, x["a"] - 3)
+
+    result = vi.solve(vi.Game({"a": vi.Player(lambda x, xi: (x["a"] - 2) ** 2)}, **{kind: limit}))
+    assert result.status != "converged" or (kind == "shared" and limit(result.x) <= 0)
+
+
+def test_a_rival_that_detaches_does_not_hide_a_maximum():
+    players = {
+        "a": vi.Player(lambda x, xi: -(x["a"] ** 2), vi.Box(-1, 1)),
+        "b": vi.Player(lambda x, xi: x["b"] * (x["b"] - 1).detach()),
+    }
+    result = vi.solve(vi.Game(players))
+    assert result.status == "converged"
+    close(torch.stack([result.x["a"].abs(), result.x["b"]]), 1, 1e-9)
+
+
+def steep_but_for_the_first(x, xi):
+    return (1 + torch.logspace(1, 4, 9)) @ x["a"][1:] ** 2 - x["a"][0] ** 2
+
+
+def falling_along_an_edge(x, xi):
+    first, rest = x["a"][0], x["a"][1:]
+    return 100 * (first * rest.sum() + rest @ rest) - first**2
+
+
+@pytest.mark.parametrize(
+    ("cost", "domain", "shared"),
+    [
+        (steep_but_for_the_first, vi.Box(-1, 1), lambda x: -x["a"][0]),
+        (steep_but_for_the_first, lambda point: point.clamp(-1, 1), None),
+        (falling_along_an_edge, vi.Box(0, 1), None),
+    ],
+    ids=["a tight constraint", "a projection", "tight bounds"],
+)
+def test_a_saddle_at_what_binds_without_force(cost, domain, shared):
+    result = vi.solve(vi.Game({"a": vi.Player(cost, domain, shape=10)}, shared=shared))
+    assert result.status != "converged" or result.costs["a"] < -0.999
+
+
+def test_a_corner_from_which_only_infeasible_moves_fall():
+    player = vi.Player(lambda x, xi: x["a"] @ x["a"] + 3 * x["a"].prod(), vi.Box(0, 1), shape=2)
+    result = vi.solve(vi.Game({"a": player}))
+    assert result.status == "converged"
+    close(result.x["a"], 0, 1e-12)
+
+
+def test_right_decisions_are_reported_with_right_prices():
+    players = {name: vi.Player(lambda x, xi, name=name: (x[name] - 1) ** 2) for name in "ab"}
+    result = vi.solve(vi.Game(players, shared=lambda x: x["a"] + x["b"]), steps=1)
+    assert result.status == "converged"
+    close(result.prices, 2, 1e-9)
+    assert result.residual < 1e-9
+
+
+def test_a_target_that_is_rebound_midway_beside_a_huge_cost():
+    known = {"target": 1.0, "readings": 0}
+
+    def rebind(x):
+        known["readings"] += 1
+        known["target"] = 3.0 if known["readings"] > 2 else 1.0
+        return 0.0
+
+    players = {
+        "a": vi.Player(lambda x, xi: (x["a"] - known["target"]).abs()),
+        "b": vi.Player(lambda x, xi: 1e12 + (x["b"] - 1) ** 2),
+    }
+    result = vi.solve(vi.Game(players), metrics={"rebind": rebind})
+    assert known["target"] == 3
+    assert result.status != "converged" or abs(result.x["a"] - 3) < 1e-9

@@ -172,7 +172,7 @@ def solve(
         if resume and logdir is not None:
             request = _as_begun(request, logdir)
 
-        # Check the game, and lay it out on the device.
+        # Check the game and lay it out on the device, which `prepare` does by `formulate`.
         make = partial(formulate, request)
         problem, judge = prepare(game, like, make, budget, method == "auto", cleanup)
         modules.carry_buffers(problem, start)
@@ -200,20 +200,20 @@ def solve(
             observers.append(bar)
             cleanup.callback(bar.close)
 
-        # Take the steps, and have the last point judged.
+        # Take the steps, and have the last point judged. `signal` is the number of one, or 0.
         clock.reserve(TIME.to_measure if judge.traits.unjudged else TIME.to_judge)
-        received = loop.run(solver, history, observers, clock)
-        found = verdict.conclude(solver, judge, clock, interrupted=bool(received))
+        signal = loop.run(solver, history, observers, clock)
+        found = verdict.conclude(solver, judge, clock, interrupted=bool(signal))
         if problem.tree and problem.tree.is_drawn:
-            found = _with_standard_errors(found, problem, budget.tol, clock, bool(received))
-        received = _signal_so_far(received, team, clock)
+            found = _with_standard_errors(found, problem, budget.tol, clock, bool(signal))
+        signal = _signal_so_far(signal, team, clock)
 
         result = report(
             solver,
             found,
             history,
             axes,
-            interrupted=bool(received) and not (loop.is_over(solver) and found.complete),
+            interrupted=bool(signal) and not (loop.is_over(solver) and found.complete),
             method=choose.describe(method),
             compiled=repeater.used,
             logdir=None if record is None else str(record.folder),
@@ -221,17 +221,17 @@ def solve(
         modules.attach(result, problem)
         if record is not None:
             record.end(result, found.certificate)
-        received = _signal_so_far(received, team, clock)
-        if differentiable and not received:
+        signal = _signal_so_far(signal, team, clock)
+        if differentiable and not signal:
             result = with_gradients(result, problem, found, request)
-    if received:
-        raise Interrupted(result, received)
+    if signal:
+        raise Interrupted(result, signal)
     return result
 
 
-def _signal_so_far(received: int, team: Team, clock: Clock) -> int:
+def _signal_so_far(signal: int, team: Team, clock: Clock) -> int:
     """The number of a signal that any rank has had by now, or 0."""
-    return int(team.agree([received or clock.signals.first()])[0])
+    return int(team.agree([signal or clock.signals.first()])[0])
 
 
 def _with_standard_errors(

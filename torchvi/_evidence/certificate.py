@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._graph.structure import Treatment
 from .._linear.system import KKTSystem, Local, System
 from .._methods.base import Flaw
 from .._methods.newton.active_set import Polished, polish
@@ -24,7 +25,7 @@ from .._methods.newton.settings import ACTIVE_SET
 from .._runtime import memory
 from .._runtime.vectors import inf_norm, positive_or, ratio, repeated
 from .error_bound import error_bound
-from .rounding import is_balanced, measured_rounding
+from .rounding import Rounding, is_balanced, measured_rounding
 from .search import search
 from .tails import faded
 
@@ -43,6 +44,8 @@ class CertificateSettings:
     distinct: float = 10.0
     # A member near zero has a size of eps to this power, times that at which it would matter.
     floor: float = 0.25
+    # The latter is at most this multiple of the largest member.
+    most_unit: float = 10.0
     # GMRES makes each step of a polish dear, so it gets only so many.
     iterative_steps: int = 4
 
@@ -64,6 +67,7 @@ class Certificate:
     system: KKTSystem | None
     z: Tensor
     inactive: Tensor
+    prices: Tensor | None = None  # those of the witness
     groups: int = 0  # of samples, behind `stderr`
     shares: Tensor | None = None  # each decision's relative error, of which `error` is the largest
 
@@ -89,6 +93,8 @@ class Certificate:
             name: torch.where(is_better, getattr(other, name), getattr(self, name))
             for name in ("error", "passed", "flaw", "escape")
         }
+        if self.prices is not None and other.prices is not None:
+            mixed["prices"] = torch.where(is_better, other.prices, self.prices)
         return replace(other if is_better.any() else self, **mixed)
 
 
@@ -103,7 +109,7 @@ def certify(
         return unknown
     local = system.local(torch.where(runs, witness.z, z))
     rounding = measured_rounding(local)
-    runs = runs & is_balanced(local, rounding)
+    runs = runs & is_balanced(local, rounding) & _is_feasible(local, rounding)
     if not runs.any():
         return unknown
 
@@ -118,23 +124,45 @@ def certify(
     escape = x
     if is_near.any() or effort is Effort.ANYWHERE:
         has_faded, escape = faded(local)
-        flaw, escape = search(local, bound.null_direction, has_faded * Flaw.TAIL, escape)
+        flaw = torch.where(has_faded, Flaw.TAIL, flaw)
+        flaw, escape = search(local, bound.null_direction, flaw, escape)
     is_sound = flaw == Flaw.NONE
     return replace(
         unknown,
+        # A witness with a flaw bounds nothing. But the flaw is that of x only if x is near it.
         error=torch.where(is_sound, error, torch.inf),
+        flaw=torch.where(is_near, flaw, Flaw.NONE),
         passed=is_near & is_sound,
-        flaw=flaw * is_near,
         escape=escape,
+        prices=local.z[:, system.unknowns.decisions : x.shape[-1]].to(x),
         z=local.z,
         inactive=system.inactive(local.z),
         shares=shares,
     )
 
 
+def _is_feasible(local: Local, rounding: Rounding) -> Tensor:
+    """By the user's own constraints, since a weight can bridge a jump in one of them."""
+    system, z, _, _, scaling = local
+    layout = system.problem.layout
+    if not layout.prices or not any(kink.treatment is Treatment.SPARE for kink in system.mcp.kinks):
+        return torch.ones_like(z[:, :1], dtype=torch.bool)
+    rows = system.problem.oracle.constraints(system.mcp.point(z))
+    below, equal = rows.split([layout.inequalities, layout.prices - layout.inequalities], -1)
+    excess = torch.cat([below, equal.abs()], -1)
+    # A jump is far above half of the digits, and what a row's evaluation leaves is far below.
+    allowed = system.rounding**0.5 * scaling.tolerance_scale + 2 * rounding.bound
+    return ~(excess > allowed[:, layout.decisions : layout.size]).any(-1, keepdim=True)
+
+
 def _witness(system: System, z: Tensor, runs: Tensor, effort: Effort) -> Polished:
     most = SETTINGS.iterative_steps if system.is_iterative else ACTIVE_SET.most_steps
-    found = polish(system, z, runs, most=most, is_settled=effort is Effort.GIVEN)
+    if effort is Effort.GIVEN:
+        # The point has just been polished. It gets a second try only if it needs a cheap one.
+        given = Polished(z, inf_norm(system.local(z).relative_residuals()))
+        if not system.jacobians.is_small or (given.residual <= system.rounding)[runs].all():
+            return given
+    found = polish(system, z, runs, most=most)
     lacking = runs & ~found.is_close(system)
     is_affordable = not system.is_iterative or bool(system.mcp.domains.opaque)
     if effort >= Effort.NEARBY and lacking.any() and is_affordable:
@@ -148,10 +176,13 @@ def _witness(system: System, z: Tensor, runs: Tensor, effort: Effort) -> Polishe
 
 
 def _relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
-    """(|x_i − witness_i| + bound_i) / size_i, with the size of the member's largest decision.
+    """(|x_i − witness_i| + bound_i) / size_i, for the decisions. Prices need not be unique.
 
-    A member near zero has a share of the size at which it would start to matter. If all are zero,
-    that is the start's size, or 1.
+        size_i = max(the largest decision of its member, eps^¼·unit_i)
+
+    The unit gives a member near zero a relative error too. It is the size at which the member would
+    start to matter, but at most a multiple of `overall`: the largest member that can be told from
+    zero. If there is none, it is the start's size, or 1.
     """
     system, z, _, matrix, scaling = local
     cut = system.unknowns.decisions
@@ -161,12 +192,12 @@ def _relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
 
     witness = system.mcp.domains.projected(z)
     size = by_member(witness)
-    alone = (scaling.terms / matrix.diagonal().abs()).nan_to_num(0.0, 0.0)
-    natural = by_member(scaling.natural.maximum(alone))
     overall = inf_norm(size * (size > SETTINGS.distinct * by_member(bound)))
-    unit = torch.where(natural > 0, natural.minimum(SETTINGS.distinct * overall), overall)
-    unit = torch.where(
-        overall > 0, unit, positive_or(inf_norm(system.problem.start[:, :cut]).to(z), 1.0)
-    )
+    # The size at which a decision's own slope would balance all the terms of its row.
+    balancing = (scaling.terms / matrix.diagonal().abs()).nan_to_num(0.0, 0.0)
+    natural = by_member(scaling.natural.maximum(balancing))
+    unit = torch.where(natural > 0, natural.minimum(SETTINGS.most_unit * overall), overall)
+    of_start = positive_or(inf_norm(system.problem.start[:, :cut]).to(z), 1.0)
+    unit = torch.where(overall > 0, unit, of_start)
     distance = (x[:, :cut] - witness[:, :cut]).abs() + bound[:, :cut]
     return ratio(distance, torch.maximum(size, system.eps**SETTINGS.floor * unit))

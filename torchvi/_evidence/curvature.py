@@ -54,12 +54,11 @@ class _Descent:
         move = problem.probe(starts, "curvature") * SETTINGS.width * self.length * is_decision
         for _ in range(SETTINGS.rounds // (1 + problem.is_large)):
             move = problem.space.project(self._x + move) - self._x
-            change = finite(product(padded(move.to(self._like), self._size)))[
-                ..., : move.shape[-1]
-            ].to(move)
-            terms = move * change
+            image = finite(product(padded(move.to(self._like), self._size)))
+            change = image[..., : move.shape[-1]].to(move)
+            summands = move * change
             rounding = SETTINGS.roundings * problem.eps * move.abs() * self.force
-            yield move, terms, SETTINGS.share * terms.abs() + rounding
+            yield move, summands, SETTINGS.share * summands.abs() + rounding
             move = (move - self.length / self.force / 2 * change) * is_decision
             move = finite(move * SETTINGS.width / size_of(move / self.length))
 
@@ -73,8 +72,8 @@ def concave_ways(local: Local, names: list[str]) -> list[Tensor]:
         is_asked[block.span] = block.name in names
     product = partial(local.system.derivative(local.z).pull, own=True)
     way = torch.zeros_like(problem.start)
-    for moves, terms, margin in _Descent(local).moves(product, members.inf_norm):
-        for move, bends in zip(moves, members.sum(terms + margin) < 0, strict=True):
+    for moves, summands, margin in _Descent(local).moves(product, members.inf_norm):
+        for move, bends in zip(moves, members.sum(summands + margin) < 0, strict=True):
             way = torch.where(bends & is_asked, move, way)
     return [way] if way.any() else []
 
@@ -83,15 +82,16 @@ def is_monotone(local: Local) -> bool:
     """False if a move falls both as it is, and with each player's cost rescaled."""
     descent = _Descent(local)
     rescaled = 1 / (descent.force * descent.length)
-    for _, terms, margin in descent.moves(local.matrix.times, inf_norm):
-        upper = terms + margin
+    for _, summands, margin in descent.moves(local.matrix.times, inf_norm):
+        upper = summands + margin
         if ((upper.sum(-1) < 0) & ((rescaled * upper).sum(-1) < 0)).any():
             return False
     return True
 
 
 def curvature_warnings(local: Local, unproved: list[str]) -> list[str]:
-    for way in concave_ways(local, unproved) if unproved else ():
+    has_own_hessians = not local.system.jacobians.by_differences
+    for way in concave_ways(local, unproved) if unproved and has_own_hessians else ():
         who = local.system.problem.formulation.describe(int(way.abs().amax(0).sign().argmax()))
         return [
             f"The cost of {who} is not convex here: it has negative curvature in the player's own "

@@ -1,8 +1,12 @@
 """How far rounding can have moved a point at which the map is balanced.
 
-On the inactive unknowns, a residual r moves the solution by J⁺·r. This carries the residual itself,
-and draws of the measured rounding, through J⁺. Where J is singular its null space lies among
-solutions, if `valleys` finds that it is level.
+On the inactive unknowns, a residual r moves the solution by J⁺·r. So with a few draws δ of the
+measured rounding,
+
+    distance = multiplicity·|J⁺·r| + safety·max |J⁺·δ| + descent + eps·|z|.
+
+This is a sampled estimate to first order, with margins, and no proof. J⁺ leaves out the null space.
+That lies among solutions if `valleys` finds it level, and else `descent` is how far it falls.
 """
 
 from collections.abc import Callable
@@ -64,7 +68,7 @@ def error_bound(local: Local, rounding: Rounding) -> ErrorBound:
     inactive = system.inactive(z)
     found = _on_unknowns(local, inactive, rounding, checks_valley=True)
     errors = rounding.bound.maximum(system.eps / 2 * (matrix.magnitudes(z.abs()) + value.abs()))
-    firm = SETTINGS.firm * errors + system.rounding * scaling.rounded_terms
+    firm = SETTINGS.firm * errors + system.rounding * scaling.tolerance_scale
     is_weak = ~inactive & system.bounds.movable & (value.abs() <= firm)
     if not is_weak.any():
         return found
@@ -131,41 +135,56 @@ def _by_gmres(local: Local, factored: _Factored, sources: Tensor, random: Tensor
 
 
 def _by_factors(local: Local, factored: _Factored, sources: Tensor, random: Tensor) -> _Solved:
-    system = local.system
-    equations, null = _with_null_part(local, factored, random)
+    safely = (
+        _with_safe_shift(factored, random, _zero(local)) if local.matrix.checks_itself else None
+    )
+    if safely is None:
+        equations = factored(_zero(local))
+        null = _null_part(equations, random)
+    else:
+        equations, null = safely
     has_valley = _may_have_valley(local, equations, null, random)
-    if equations.shift == SETTINGS.safe_shift and not has_valley:
+    if safely is not None and not has_valley:
         # What this shift lets into a null space of the multipliers does not reach the decisions.
         moves = equations.factors.solve(sources, accuracy=SETTINGS.null_share)
     else:
         moves = equations.pseudo_solve(sources)
-    if system.is_float64 or not (moves.abs() > SETTINGS.blurred_from * system.eps).any():
-        return _Solved(equations, moves, null, has_valley)
+    found = _Solved(equations, moves, null, has_valley)
+    if (
+        local.system.is_float64
+        or not (moves.abs() > SETTINGS.blurred_from * local.system.eps).any()
+    ):
+        return found
+    return _with_blurred_zeros(local, factored, sources, random, found)
 
-    blur = SETTINGS.blurred_zero * system.unknowns.is_decision.to(random)
+
+def _with_blurred_zeros(
+    local: Local, factored: _Factored, sources: Tensor, random: Tensor, found: _Solved
+) -> _Solved:
+    """In float32, a large move may come from a singular value that is zero but for rounding."""
+    blur = SETTINGS.blurred_zero * local.system.unknowns.is_decision.to(random)
     blurred = factored(_zero(local) + blur)
     null = _null_part(blurred, random)
     is_null = _is_null_by_form(local, blurred, null)
-    moves = torch.where(is_null, blurred.pseudo_solve(sources), moves)
-    equations = blurred if is_null.any() else equations
+    moves = torch.where(is_null, blurred.pseudo_solve(sources), found.moves)
+    equations = blurred if is_null.any() else found.equations
     return _Solved(equations, moves, null, _may_have_valley(local, equations, null, random))
 
 
-def _with_null_part(local: Local, factored: _Factored, random: Tensor) -> tuple[Equations, Tensor]:
-    """With the safe shift if what that leaves of `random` is null, and else with a smaller."""
-    if local.matrix.checks_itself:
-        equations = factored(SETTINGS.safe_shift)
-        left = random
+def _with_safe_shift(
+    factored: _Factored, random: Tensor, zero: float
+) -> tuple[Equations, Tensor] | None:
+    """With the null part of `random`. None if a singular value is between `zero` and that."""
+    equations = factored(SETTINGS.safe_shift)
+    left = random
+    image = equations.times(left)
+    for _ in range(SETTINGS.passes):
+        left = left - equations.factors.solve(image, accuracy=SETTINGS.null_share)
         image = equations.times(left)
-        for _ in range(SETTINGS.passes):
-            left = left - equations.factors.solve(image, accuracy=SETTINGS.null_share)
-            image = equations.times(left)
-            is_gone = inf_norm(left) <= SETTINGS.null_share
-            if (is_gone | (inf_norm(image) <= _zero(local) * inf_norm(left))).all():
-                return equations, left * ~is_gone
-        del equations
-    equations = factored(_zero(local))
-    return equations, _null_part(equations, random)
+        is_gone = inf_norm(left) <= SETTINGS.null_share
+        if (is_gone | (inf_norm(image) <= zero * inf_norm(left))).all():
+            return equations, left * ~is_gone
+    return None
 
 
 def _null_part(equations: Equations, vector: Tensor, *, transposed: bool = False) -> Tensor:

@@ -75,7 +75,7 @@ def _from_start(system: System, start: Tensor) -> str:
     local = soft.local(found.z)
     violations = (softness * found.z).abs()
     noise = SETTINGS.clear * system.rounding
-    is_clear = violations > noise * local.scaling.rounded_terms
+    is_clear = violations > noise * local.scaling.tolerance_scale
     distances = torch.where(is_clear, violations / softness.sqrt(), 0.0)[0, prices]
     if not distances.any() or not (found.residual <= noise or is_proof(found.z)):
         return ""

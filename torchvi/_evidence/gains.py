@@ -90,7 +90,7 @@ class _Rays:
         self._x = x
         self._ends = ends
         self._groups = groups
-        self._row_terms = local.scaling.rounded_terms[:, : x.shape[-1]].to(x)
+        self._row_terms = local.scaling.tolerance_scale[:, : x.shape[-1]].to(x)
         self._cost_terms = deviations.reduced(
             self._row_terms * local.scaling.sizes[:, : x.shape[-1]].to(x)
         )
@@ -184,7 +184,12 @@ class _Rays:
 
 
 def _ends(problem: Problem, x: Tensor, size: Tensor, ways: Sequence[Tensor]) -> Tensor:
-    """Points of the players' own domains. Those between them and `x` are so too."""
+    """Where the rays from `x` end: at 0, at the start, and on both sides of `x` along each of the
+    `ways` and of two random directions, one of which is also followed far.
+
+    They are points of the players' own domains, and so are those between them and `x`. Constraints
+    are checked later, for the moves that gain.
+    """
     cut = problem.layout.decisions
     directions = [*problem.probe(2, "gains").expand(-1, *x.shape), *(way.to(x) for way in ways)]
     moves = [

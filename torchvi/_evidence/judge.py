@@ -1,4 +1,4 @@
-"""The one judge. It decides `status` and `error` for every method, and knows none of them."""
+"""The one judge. It decides whether a point passes, and its `error`, and knows no method."""
 
 import math
 from dataclasses import dataclass, replace
@@ -61,7 +61,7 @@ class Judge:
             self._last = None
             claim = replace(claim, unknowns={})
         if not self._problem.noisy:
-            return self.of_whole(claim, final=final)
+            return self.certify_exact(claim, final=final)
         if claim.reach is not None:
             claim = replace(claim, reach=space.gather(claim.reach))
         if (sample := claim.solved_on) is not None:
@@ -73,23 +73,16 @@ class Judge:
             self.systems, claim, Sample(claim.fresh, SETTINGS.groups, 0 * claim.x), final
         )
 
-    def of_whole(self, claim: Claim, *, final: bool = False) -> Certificate:
+    def certify_exact(self, claim: Claim, *, final: bool = False) -> Certificate:
         """For an exact game and a point with all the players, without meeting the other ranks."""
         if final and self._last is not None and _is_same(self._last[0], claim):
             return self._last[1]
         runs = torch.ones_like(claim.stuck) if claim.asked is None else claim.asked
-        is_unfinished = not claim.stuck.all()
-        may_give_up = (
-            self._whole.layout.size > SETTINGS.large and is_unfinished
-            if final
-            else not claim.unknowns
-        )
-        if may_give_up and not self._whole.is_averse and self._is_far(self._whole, claim):
+        if self._is_not_worth_certifying(claim, final):
             return Certificate.unknown(claim.x, None, claim.x)
-        effort = Effort.NEARBY if final or not claim.unknowns else Effort.GIVEN
-        effort = Effort.ANYWHERE if final and is_unfinished else effort
+        effort = _effort(claim, final)
         found = None
-        for spare in sorted(claim.unknowns) or [False, True][: 1 + self.systems.has_spare_kinks]:
+        for spare in self._systems_to_try(claim):
             system, z = _unknowns_for(self.systems, claim, spare)
             new = certify(system, claim.x, z, runs, self._tolerances(claim), effort)
             found = new if found is None else found.or_else(new)
@@ -99,6 +92,20 @@ class Judge:
         assert found is not None
         self._last = (claim, found) if found.passed.all() else None
         return found
+
+    def _is_not_worth_certifying(self, claim: Claim, final: bool) -> bool:
+        """A far point of a first-order method midway, or of a large game that has not arrived."""
+        if final:
+            may_skip = self._whole.layout.size > SETTINGS.large and not claim.stuck.all()
+        else:
+            may_skip = not claim.unknowns
+        return may_skip and not self._whole.is_averse and self._is_far(self._whole, claim)
+
+    def _systems_to_try(self, claim: Claim) -> list[bool]:
+        """Whether each is the spare one: those that the method used, or else all that differ."""
+        if claim.unknowns:
+            return sorted(claim.unknowns)
+        return [False, True] if self.systems.has_spare_kinks else [False]
 
     def _tolerances(self, claim: Claim) -> Tensor:
         first = claim.x.new_full(claim.stuck.shape, self.budget.tolerance(self._problem))
@@ -172,12 +179,19 @@ class Judge:
         self.systems.release()
 
 
+def _effort(claim: Claim, final: bool) -> Effort:
+    if final and not claim.stuck.all():
+        return Effort.ANYWHERE
+    # Midway, a polished point that does not pass with its own multipliers gets more steps instead.
+    return Effort.GIVEN if claim.unknowns and not final else Effort.NEARBY
+
+
 def _unknowns_for(systems: Systems, claim: Claim, spare: bool) -> tuple[KKTSystem, Tensor]:
     """A system, and its unknowns at the claim's point: the claim's own, if they still fit."""
     system = systems.get(spare)
-    if claim.effort is not None:
+    if claim.steps_so_far is not None:
         system = system.limited(
-            SETTINGS.least_products + claim.effort // SETTINGS.steps_per_product
+            SETTINGS.least_products + claim.steps_so_far // SETTINGS.steps_per_product
         )
     if spare not in claim.unknowns:
         return system, system.mcp.embed(claim.x)

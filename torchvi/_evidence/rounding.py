@@ -27,8 +27,9 @@ class RoundingSettings:
     longest: float = 1e-2
     # A row lags if it changes by less than this share of what its slopes promise.
     lagging: float = 0.25
-    # Beside a pole, a move promises this many times the residual, and the residual stays.
-    pole: float = 16
+    # Beside a pole, a move promises the first multiple of the residual, and misses the second.
+    pole_promise: float = 16
+    pole_change: float = 4
 
 
 SETTINGS = RoundingSettings()
@@ -94,20 +95,21 @@ def measured_rounding(local: Local) -> Rounding:
 
 
 def is_balanced(local: Local, rounding: Rounding) -> Tensor:
-    """Whether each row's residual is within its rounding tolerance, for each run.
+    """For each run, whether in every row the part r of F that no bound holds is only rounding:
 
-    Beside a pole the terms are so large that they would explain anything, but a short move shows
-    that the slope does not last. And a jump must not pass for rounding, so that has a limit.
+        |r| ≤ ρ·(tolerance_scale + |F|) + 2·min(measured rounding, √eps/4·terms),
+
+    where ρ is `system.rounding`. The minimum keeps a jump from passing for rounding. Beside a pole
+    the terms would explain anything, but a short move shows that the slope does not last.
     """
     system, z, value, _, scaling = local
     residual = system.unbalanced(z, value).abs()
     share = system.eps**0.5 / 4
-    tolerance = system.rounding * (scaling.rounded_terms + value.abs())
+    tolerance = system.rounding * (scaling.tolerance_scale + value.abs())
     is_fine = residual <= tolerance + 2 * torch.minimum(rounding.bound, share * scaling.terms)
     if not system.is_affine and (is_fine.all(-1, keepdim=True) & (residual > 0)).any():
         response = _respond(local, share)
-        is_pole = (residual > SETTINGS.lagging * response.change) & (
-            response.promised > SETTINGS.pole * residual
-        )
-        is_fine &= ~is_pole
+        is_promised = response.promised > SETTINGS.pole_promise * residual
+        is_kept = response.change >= SETTINGS.pole_change * residual
+        is_fine &= is_kept | ~is_promised
     return (is_fine & value.isfinite()).all(-1, keepdim=True)

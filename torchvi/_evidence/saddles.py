@@ -11,6 +11,7 @@ from .._graph.lifting import Added
 from .._graph.lifts import Role
 from .._linear.system import Local, System
 from .._mcp.derivative import Derivative, jacobian_rows, own_blocks
+from .._runtime.clock import heed
 from .deviations import positions_of
 
 
@@ -25,6 +26,10 @@ class SaddleSettings:
     whole: int = 128
     # The members, and the kinks, that are examined in each run.
     most_examined: int = 32
+    # A bound pushes with no force if that is within this multiple of the rounding tolerance.
+    idle: float = 100.0
+    # The faces of a member's critical cone that are tried.
+    most_faces: int = 16
     # Gradients of constraints count as dependent below this singular value.
     dependent: float = 1e-7
 
@@ -33,21 +38,24 @@ SETTINGS = SaddleSettings()
 
 
 def saddles(local: Local, names: list[str]) -> tuple[Tensor, Tensor]:
-    """The runs in which one of these players has a direction of negative curvature, and that."""
+    """The runs in which one of these players has a direction d of negative curvature, and d.
+
+    That is d·H·d < 0 for the Hessian H of its Lagrangian, with d in the critical cone: it keeps to
+    what binds with a force, and may leave what binds without one.
+    """
     system, z, _, _, scaling = local
-    inactive = system.inactive(z)
-    found = torch.zeros_like(inactive[:, :1])
+    found = torch.zeros_like(z[:, :1], dtype=torch.bool)
     way = torch.zeros_like(z)
-    if system.mcp.domains.opaque:
-        return found, way
+    is_weak = _weakly_active(local)
+    may_move = (system.inactive(z) | is_weak) & _is_clear_of_projections(local)
     derivative = system.derivative(z)
     examined: Counter[int] = Counter()
     # Entries that are only rounding must not count, so the row's other terms are in its scale.
     member_sizes = system.unknowns.members.inf_norm(scaling.sizes)
-    others = (scaling.rounded_terms / member_sizes).nan_to_num(0.0, 0.0)
+    others = (scaling.tolerance_scale / member_sizes).nan_to_num(0.0, 0.0)
     for block, hessians in _hessians(system, derivative, names):
         row_sizes = hessians.abs().sum(-1) + others[:, block]
-        units = row_sizes.rsqrt().nan_to_num(0.0, 0.0) * inactive[:, block]
+        units = row_sizes.rsqrt().nan_to_num(0.0, 0.0) * may_move[:, block]
         hessians.mul_(units[..., None]).mul_(units[..., None, :])
         hessians.diagonal(dim1=-2, dim2=-1).add_(system.eps**0.5)
         for run, member in torch.linalg.cholesky_ex(hessians).info.nonzero().tolist():
@@ -55,13 +63,65 @@ def saddles(local: Local, names: list[str]) -> tuple[Tensor, Tensor]:
                 continue
             examined[run] += 1
             unit = units[run, member].cpu()
-            basis = _null_space(_binding(local, derivative, run, block[member]) * unit)
-            reduced = basis.T @ hessians[run, member].cpu() @ basis
-            curvatures, axes = torch.linalg.eigh((reduced + reduced.T) / 2)
-            if len(curvatures) and curvatures[0] < 0:
+            kept, one_sided = _critical_cone(local, derivative, is_weak, run, block[member])
+            down = _bending_down(hessians[run, member].cpu(), kept * unit, one_sided * unit)
+            if down is not None:
                 found[run] = True
-                way[run, block[member]] = (unit * (basis @ axes[:, 0])).to(z)
+                way[run, block[member]] = (unit * down).to(z)
     return found, way
+
+
+def _weakly_active(local: Local) -> Tensor:
+    """The unknowns on a bound that does not push. For a multiplier, its constraint is tight."""
+    system, z, value, _, scaling = local
+    is_idle = value.abs() <= SETTINGS.idle * system.rounding * scaling.tolerance_scale
+    return ~system.inactive(z) & system.bounds.movable & is_idle
+
+
+def _is_clear_of_projections(local: Local) -> Tensor:
+    """False for the members on the edge of a set that is known by its projection alone."""
+    system, z = local[:2]
+    direction = system.random(1, "interior").expand(1, *z.shape)
+    stopped = (system.moves(z, direction) - direction)[0]
+    return system.unknowns.members.inf_norm(stopped) <= system.eps**0.5
+
+
+def _critical_cone(
+    local: Local, derivative: Derivative, is_weak: Tensor, run: int, positions: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Rows E and G of the cone E·d = 0, G·d ≤ 0, for the decisions at `positions`."""
+    system, z = local[:2]
+    binding, gradients = _binding(local, derivative, run, positions)
+    is_one_sided = (is_weak[run] & system.unknowns.is_multiplier)[binding].cpu()
+    outwards = torch.where(z[run] <= system.lower, -1.0, 1.0) * is_weak[run]
+    of_bounds = outwards[positions].cpu().to(gradients).diag()
+    return gradients[~is_one_sided], torch.cat([gradients[is_one_sided], of_bounds])
+
+
+def _bending_down(hessian: Tensor, kept: Tensor, one_sided: Tensor) -> Tensor | None:
+    """A d with d·H·d < 0, kept·d = 0 and one_sided·d ≤ 0. The search is greedy, and can miss one.
+
+    The direction of least curvature is tried both ways. What it breaks is then kept to exactly.
+    """
+    one_sided = one_sided[one_sided.any(1)]
+    one_sided = one_sided / one_sided.norm(dim=1, keepdim=True)
+    pending = [torch.zeros_like(one_sided[:, 0], dtype=torch.bool)]
+    for _ in range(SETTINGS.most_faces):
+        if not pending:
+            break
+        heed()
+        is_tight = pending.pop()
+        basis = _null_space(torch.cat([kept, one_sided[is_tight]]))
+        reduced = basis.T @ hessian @ basis
+        curvatures, axes = torch.linalg.eigh((reduced + reduced.T) / 2)
+        if not len(curvatures) or curvatures[0] >= 0:
+            continue
+        for direction in (basis @ axes[:, 0], -basis @ axes[:, 0]):
+            is_broken = ~is_tight & (one_sided @ direction > SETTINGS.dependent)
+            if not is_broken.any():
+                return direction  # type: ignore[no-any-return]
+            pending.append(is_tight | is_broken)
+    return None
 
 
 def _hessians(
@@ -120,7 +180,7 @@ def across_concave_kinks(local: Local) -> list[Tensor]:
         pushed = (matrix.times(way) * moving)[run]
         positions = ((labels == labels[pushed.abs().argmax()]) & moving[run]).nonzero()[:, 0]
         across = pushed[positions].cpu()
-        rows = _binding(local, derivative, run, positions)
+        _, rows = _binding(local, derivative, run, positions)
         lengths = rows.norm(dim=1) * across.norm()
         is_parallel = (rows @ across).abs() >= (1 - SETTINGS.dependent) * lengths
         basis = _null_space(rows[~is_parallel])
@@ -130,14 +190,16 @@ def across_concave_kinks(local: Local) -> list[Tensor]:
     return ways
 
 
-def _binding(local: Local, derivative: Derivative, run: int, positions: Tensor) -> Tensor:
-    """The gradients, in the decisions at `positions`, of the rows and kinks that may be active."""
+def _binding(
+    local: Local, derivative: Derivative, run: int, positions: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The rows and kinks that may be active, and their gradients in `positions`."""
     system, z, value, _, scaling = local
-    may_bind = system.inactive(z) | (value.abs() <= system.eps**0.5 * scaling.rounded_terms)
+    may_bind = system.inactive(z) | (value.abs() <= system.eps**0.5 * scaling.tolerance_scale)
     unknowns = system.unknowns
     binding = (may_bind[run] & ~unknowns.is_decision & ~unknowns.is_variable).nonzero()[:, 0]
     rows = jacobian_rows(derivative, positions, system.mcp.products_at_once)
-    return torch.cat([batch[:, run, binding] for batch in rows]).T.cpu()
+    return binding, torch.cat([batch[:, run, binding] for batch in rows]).T.cpu()
 
 
 def _null_space(rows: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Where the Jacobian is singular, tells a level valley of solutions from one that falls.
 
+The *valley* is the null space of the Jacobian on the inactive unknowns.
+
 Large terms explain a large residual only as far as a small move would remove it. What no move
 removes must be within the rounding that is seen along the valley itself.
 """
@@ -30,6 +32,8 @@ class ValleySettings:
     slides: int = 6
     # A row is looked at there if its terms have shrunk by this factor.
     sharper: float = 100.0
+    # It is straight along the valley if it misses its linear model by at most so many tolerances.
+    straight: float = 100.0
 
 
 SETTINGS = ValleySettings()
@@ -43,15 +47,16 @@ def descent(local: Local, equations: Equations, rounding: Rounding) -> Tensor:
     sources = torch.cat([value[None], rounding.draws, data * system.random(2, "data").sign()])
     # What no move removes of the map, of its rounding, and of errors in its data.
     left = sources - matrix.times(equations.columns * equations.pseudo_solve(rows * sources))
-    slope = system.unbalanced(z, left[0]) * (system.unknowns.is_decision & system.bounds.movable)
+    of_map, of_rounding, of_data = left.split([1, len(rounding.draws), 2])
+    slope = system.unbalanced(z, of_map[0]) * (system.unknowns.is_decision & system.bounds.movable)
     # The Jacobian's own rounding lets a little of what was removed leak in.
     leak = system.rounding * matrix.magnitudes(equations.columns) * inf_norm(rows * value)
-    seen = SETTINGS.clear * left[1:-2].abs().amax(0) + leak
-    is_clear = (slope.abs() > seen + data + left[-2:].abs().amax(0)).any(-1, keepdim=True)
-    is_faint = (rows * slope).abs() > rows * seen
-    if system.is_affine or not is_faint.any():
+    seen = SETTINGS.clear * of_rounding.abs().amax(0) + leak
+    is_clear = (slope.abs() > seen + data + of_data.abs().amax(0)).any(-1, keepdim=True)
+    exceeds_rounding = (rows * slope).abs() > rows * seen
+    if system.is_affine or not exceeds_rounding.any():
         return torch.where(is_clear, torch.inf, torch.zeros_like(z))
-    way = equations.null_part(rows * slope * is_faint)
+    way = equations.null_part(rows * slope * exceeds_rounding)
     move = _to_the_bottom(local, equations, way, torch.where(is_clear, 1.0, SETTINGS.faint_reach))
     return torch.where(move.isfinite() | is_clear, move, 0.0)
 
@@ -90,7 +95,7 @@ def falls_nearer_zero(local: Local, equations: Equations) -> Tensor:
         if (slide.abs() <= near.abs() / SETTINGS.sharper + system.rounding * scaling.natural).all():
             break
     near = system.clamp(near)
-    terms = matrix.magnitudes(near.abs() + 1e-16 * z.abs())
+    terms = matrix.magnitudes(near.abs() + torch.finfo(torch.float64).eps / 2 * z.abs())
     is_sharper = (rows > 0) & (SETTINGS.sharper * terms < matrix.magnitudes(z.abs()))
     is_sharper &= system.unknowns.is_decision
     if not is_sharper.any():
@@ -98,8 +103,10 @@ def falls_nearer_zero(local: Local, equations: Equations) -> Tensor:
 
     there = system.value(near)
     expected = value + matrix.times(near - z)
-    tolerance = system.rounding * scaling.rounded_terms
-    is_straight = (there - expected).abs() <= 100 * (tolerance + system.rounding * value.abs())
+    tolerance = system.rounding * scaling.tolerance_scale
+    is_straight = (there - expected).abs() <= SETTINGS.straight * (
+        tolerance + system.rounding * value.abs()
+    )
     residual = rows * torch.where(is_straight, there, expected)
     nearer = scaling_at(system.mcp, near, there, matrix, None if system.is_affine else system.value)
     draws = measured_rounding(Local(system, near, there, matrix, nearer)).draws

@@ -84,7 +84,7 @@ class Analysis:
         runs: int,
         like: Tensor,
         team: Team,
-        symmetry: Callable[[], Symmetry | None] = lambda: None,
+        symmetry: Callable[[], Symmetry | None],
     ) -> None:
         self.pattern = pattern
         self._runs = runs

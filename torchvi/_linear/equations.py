@@ -43,7 +43,7 @@ class Equations:
         self, rhs: Tensor, refinements: int = SETTINGS.refinements, *, transposed: bool = False
     ) -> Tensor:
         """Refinement removes the effect of the shift wherever A is not singular."""
-        if self.matrix.is_iterative or not refinements:
+        if self.matrix.is_iterative:
             return self.factors.solve(rhs, transposed=transposed)
         found = self._rough(rhs, transposed)
         for _ in range(refinements):

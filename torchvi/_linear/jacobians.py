@@ -42,6 +42,10 @@ class JacobianSettings:
     # a factorisation on, or without a graph, from this many unknowns on.
     crowd_seconds: float = 0.5
     crowd_unknowns: int = 1200
+    # Its fill must also make it this many times as dear as none would, and the members must hold
+    # this share of the unknowns.
+    crowd_fill: float = 10.0
+    crowd_share: float = 0.99
     # A factorisation that would take longer than this is left to GMRES.
     most_seconds: float = 600.0
 
@@ -109,20 +113,24 @@ class Jacobians:
 
     @cached_property
     def form(self) -> Form:
+        """A factorisation if one is affordable, unless it is dear and GMRES should do well."""
         if self._factored_form is None:
             return Form.PRODUCTS
         if self._direct or self.is_small:
             return self._factored_form
+        return Form.PRODUCTS if self._is_dear() and self._is_crowd() else self._factored_form
+
+    def _is_dear(self) -> bool:
         if self._sparse is None:
-            is_dear = self._mcp.size > SETTINGS.crowd_unknowns
-        else:
-            pattern = self._sparse[0].pattern
-            # Many blocks are dear only by their number, and GMRES would be dearer still.
-            is_dear = self._sparse[1].solver.seconds > max(
-                SETTINGS.crowd_seconds, 10 * self._runs * least_seconds(pattern)
-            )
-        is_crowd = is_dear and sum(block.numel() for block in self._blocks) > 0.99 * self._mcp.size
-        return Form.PRODUCTS if is_crowd else self._factored_form
+            return self._mcp.size > SETTINGS.crowd_unknowns
+        assembly, analysis = self._sparse
+        # Many blocks are dear only by their number, and GMRES would be dearer still.
+        by_fill = SETTINGS.crowd_fill * self._runs * least_seconds(assembly.pattern)
+        return analysis.solver.seconds > max(SETTINGS.crowd_seconds, by_fill)
+
+    def _is_crowd(self) -> bool:
+        """Whether nearly all the unknowns lie in small blocks, which precondition GMRES."""
+        return sum(block.numel() for block in self._blocks) > SETTINGS.crowd_share * self._mcp.size
 
     @property
     def could_factor(self) -> bool:

@@ -106,7 +106,7 @@ class Local(NamedTuple):
 
     def relative_residuals(self) -> Tensor:
         """What no bound holds of each row, as a share of its terms."""
-        terms = self.scaling.rounded_terms + self.value.abs()
+        terms = self.scaling.tolerance_scale + self.value.abs()
         return ratio(self.system.unbalanced(self.z, self.value), terms)
 
     def scales(self, inactive: Tensor) -> tuple[Tensor, Tensor]:
@@ -174,7 +174,7 @@ class KKTSystem(System):
             return self._visit
         self.forget()
         inside, is_outside = self.mcp.inside(z)
-        value = self.mcp.residual(z, inside)
+        value = self.mcp.value(z, inside)
         matrix = self._jacobian(z, inside) if is_outside else None
         if matrix is not None:
             value = value + matrix.times(self.mcp.domains.projected(z) - inside).nan_to_num()

@@ -2,6 +2,10 @@
 
 The map is traced after autograd has formed it, which keeps a custom `backward`. Rows and columns
 from `mcp.size` on are those of the wide sums; see `_graph/sparsity`.
+
+An unknown or a sum is *common* if all the scenarios see the same one. An entry between two of those
+is stored once, with the mean over the scenarios. Every other entry is stored for each scenario,
+times its probability.
 """
 
 from collections.abc import Callable
@@ -45,7 +49,7 @@ class Pattern(NamedTuple):
     columns: np.ndarray
     unknowns: int  # the first so many rows and columns; the rest are sums
     depth: int  # of the sums that are made of other sums
-    is_shared: np.ndarray  # by row: whether several scenarios see it
+    is_shared: np.ndarray  # by row: whether more than one scenario sees it
 
     @property
     def size(self) -> int:
@@ -82,7 +86,7 @@ class Assembly:
         shared, at = placed(fixed)
         weights = np.where(self._is_weighted[fixed.row[~shared]], probabilities[:, None], 1.0)
         values = np.r_[constant.data[shared], (weights * constant.data[~shared]).ravel()]
-        self._is_shared, moving = placed(local.varying)
+        self._is_stored_once, moving = placed(local.varying)
         diagonal = np.arange(size, dtype=index.dtype)
         places = np.r_[at.row, moving.row, diagonal], np.r_[at.column, moving.column, diagonal]
         del at, weights
@@ -163,10 +167,10 @@ class Assembly:
             weights = inside.new_full((count,), 1 / count)
         else:
             mine, weights = mcp.my_scenarios()
-        shared = torch.from_numpy(self._is_shared).to(inside.device)
+        shared = torch.from_numpy(self._is_stored_once).to(inside.device)
         is_sum = torch.from_numpy(~self._is_weighted[self._local.varying.row]).to(inside.device)
         ranks = mcp.placement.team.size if count < mcp.placement.formulation.scenarios else 1
-        means = inside.new_zeros(int(self._is_shared.sum()), runs)
+        means = inside.new_zeros(int(self._is_stored_once.sum()), runs)
         apart = inside.new_zeros(
             runs, mcp.placement.formulation.scenarios, len(shared) - len(means)
         )
@@ -181,7 +185,7 @@ class Assembly:
             )
             if count > 1 or ranks > 1:
                 values = values * torch.where(is_sum[:, None], ranks, weights[some])[..., None]
-            means += (values if self._is_shared.all() else values[shared]).sum(1)
+            means += (values if self._is_stored_once.all() else values[shared]).sum(1)
             if apart.shape[-1]:
                 apart[:, whole] = values[~shared].permute(2, 1, 0)
         return torch.cat([means.T, apart.flatten(1)], 1)
@@ -215,16 +219,18 @@ def _local_jacobian(mcp: MCP) -> SparseJacobian:
         raise Unreadable("it has no graph")
     caller, draws = mcp.batch()
 
-    def local_map(z: Tensor, widths: Tensor, *data: Tensor, by_graph: bool = True) -> list[Tensor]:
+    def local_map(z: Tensor, widths: Tensor, *data: Tensor, use_trace: bool = True) -> list[Tensor]:
         def evaluate(function: Callable[..., Tensor], *given: Tensor) -> Tensor:
             return function(*given, *data)
 
         with torch.enable_grad():
             own = z.detach().requires_grad_()
             others = z[: mcp.scenario.size].detach()
-            terms = mcp.terms(caller, by_graph=by_graph)
+            game_function = mcp.game_function(caller, use_trace=use_trace)
             return [
-                mcp.conditions.rows(own, others, widths, evaluate, terms, graph=False)[0].detach()
+                mcp.conditions.rows(
+                    own, others, widths, evaluate, game_function, create_graph=False
+                )[0].detach()
             ]
 
     def example(place: int) -> list[Tensor]:
@@ -241,7 +247,7 @@ def _local_jacobian(mcp: MCP) -> SparseJacobian:
         ]
 
     program = trace(local_map, example(0), may_branch=placement.formulation.game.batched)
-    if not agrees(program, partial(local_map, by_graph=False), example(-1), variables=0):
+    if not agrees(program, partial(local_map, use_trace=False), example(-1), variables=0):
         raise Unreadable("its graph differs from it")
     memory.release(mcp.size)
     return SparseJacobian(program, read(program, example(0)), mcp.lower)

@@ -5,6 +5,7 @@ scenario's row is weighted by its probability, so that its price is the dual tha
 """
 
 import copy
+import math
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any
@@ -60,6 +61,12 @@ class Formulation:
     @property
     def scenarios(self) -> int:
         return self.tree.count if self.tree else 1
+
+    @property
+    def output_sizes(self) -> list[int]:
+        """In one scenario, the entries of each player's cost, and then of each constraint."""
+        costs = [block.members for block in self.layout.players]
+        return costs + [math.prod(rows.shape_in_one) for rows in self.rows]
 
     @cached_property
     def unpinned_layout(self) -> Layout:

@@ -6,6 +6,10 @@ With the Lagrangian L = Σ costs + Σ multipliers·g, the rows are
     −g      for the multipliers of the constraints g ≤ 0 and g = 0,
 
 and those of the kinks' weights and the risk measures, which `_graph/lifts` and `risk` give.
+
+This is no potential. Each cost reads its player's decision from x and its rivals' from a second
+tensor, `others`, which has the same values but is not differentiated. So one backward pass gives
+every player the gradient of its own Lagrangian.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +29,7 @@ from .scenario import Scenario
 from .unknowns import Aversion, Limit, SetRows, Span, Unknowns
 
 # Gives the costs and the constraints' rows, from (own, others, *data).
-Terms = Callable[..., Sequence[Tensor]]
+GameFunction = Callable[..., Sequence[Tensor]]
 # Applies a function of one point and one sample to all of them, from (function, *points).
 Evaluate = Callable[..., Tensor]
 
@@ -61,22 +65,19 @@ class Conditions:
         others: Tensor,
         widths: Tensor,
         evaluate: Evaluate,
-        terms: Terms,
+        game_function: GameFunction,
         *,
-        graph: bool,
+        create_graph: bool,
     ) -> tuple[Tensor, Tensor]:
         """F at `local`, with the rivals at `others`, and the sum of the costs.
 
-        `local` must require a gradient. With `graph`, F is differentiable in it and in `others`.
+        `local` must require a gradient. With `create_graph`, F is differentiable in both.
         """
         # One split costs a backward pass one copy, where each slice would cost one of its own.
         x, multipliers, variables, weights = local.split_with_sizes(self._sizes, -1)
         given = [each.to(self._like.dtype) for each in (x, others, variables, weights, widths)]
-        outputs = evaluate(partial(self._at_one_sample, terms), *given).to(local.dtype)
-        sizes = [1, self._prices, self._added_rows, self._sizes[-1]]
-        cost, priced, added, weight_rows, risk_weights = outputs.split_with_sizes(
-            [*sizes, outputs.shape[-1] - sum(sizes)], -1
-        )
+        outputs = evaluate(partial(self._at_one_sample, game_function), *given).to(local.dtype)
+        cost, priced, added, weight_rows, risk_weights = self._unpacked(outputs)
         g = _joined([priced, *self._set_rows(x), added], x)
         primal = [x, variables] if self._variables else [x]
 
@@ -87,8 +88,8 @@ class Conditions:
             found = torch.autograd.grad(
                 total,
                 primal,
-                create_graph=graph,
-                retain_graph=graph or self.is_averse,
+                create_graph=create_graph,
+                retain_graph=create_graph or self.is_averse,
                 materialize_grads=True,
             )
             return _joined(list(found), x)
@@ -100,13 +101,18 @@ class Conditions:
         of_x, of_variables = gradient.split_with_sizes([self._sizes[0], self._sizes[2]], -1)
         return _joined([of_x, -g, of_variables, weight_rows], x), cost
 
+    def _unpacked(self, outputs: Tensor) -> Sequence[Tensor]:
+        """The five parts that `_at_one_sample` has joined, so that they are averaged as one."""
+        sizes = [1, self._prices, self._added_rows, self._sizes[-1]]
+        return outputs.split_with_sizes([*sizes, outputs.shape[-1] - sum(sizes)], -1)
+
     def _set_rows(self, x: Tensor) -> list[Tensor]:
         by_player = self._scenario.split(x) if self._sets else {}
         return [torch.cat(rows.values(x, by_player), -1).flatten(-2) for rows in self._sets]
 
     def _at_one_sample(
         self,
-        terms: Terms,
+        game_function: GameFunction,
         own: Tensor,
         others: Tensor,
         variables: Tensor,
@@ -117,12 +123,13 @@ class Conditions:
         """The sum of the costs, the priced rows, the added rows, the weights' rows, and τ."""
         formulation = self._formulation
         risks = formulation.risks
+        # `MCP.batch` has put each risk measure's k, in this scenario, after the user's data.
         steepness = data[-1] if risks else None
         data = data[:-1] if risks else data
         value = _by_span(self._variables, variables) | _by_span(self._weights, weights)
         row: dict[Span, Tensor] = {}
         if self._lifted is None:
-            outputs = list(terms(own, others, *data))
+            outputs = list(game_function(own, others, *data))
         else:
             outputs = self._with_lifted_kinks([own, others, *data], widths, value, row)
         players = list(formulation.game.players)

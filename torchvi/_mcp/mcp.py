@@ -5,6 +5,14 @@
 F is the sum over the scenarios of their KKT conditions, weighted by their probabilities. Under
 noise it is their mean over some draws. Unknowns are (runs, size), in the widest dtype of the
 device; the user's functions see the solve's dtype.
+
+The user's functions are only called at `inside(z)`: the nearest point of the domains, which for a
+map that is not affine is a tiny *inset* off the bounds. F is built up in these layers:
+
+    kkt.Conditions.rows   the KKT conditions in one scenario
+    MCP.map               their sum over the scenarios, at `inside`; infinite rows made harmless
+    MCP.value             plus the sample's offset, and the rows of sets known by a projection
+    KKTSystem.value       continued linearly where z breaks a set's rows; methods solve this
 """
 
 import copy
@@ -28,7 +36,7 @@ from .._runtime.clock import heed
 from .._runtime.vectors import finite, padded, positive_or, repeated
 from .derivative import Autograd, Derivative
 from .domains import Domains
-from .kkt import Conditions, Terms
+from .kkt import Conditions, GameFunction
 from .placement import Placement
 from .risk import weights_of
 from .scenario import Scenario, gathered, scattered
@@ -138,7 +146,7 @@ class MCP:
         return self.domains.nearest(z, off_bounds=not self.is_affine)
 
     def within_rows(self, z: Tensor) -> Tensor:
-        """The nearest unknowns at which the map is the user's own, and not its extension."""
+        """As `inside`, but without the inset, and leaving Robinson's unknowns as they are."""
         return z if self.domains.opaque else self.domains.nearest(z, off_bounds=False)[0]
 
     def point(self, z: Tensor, *, off_bounds: bool = False) -> Tensor:
@@ -147,7 +155,7 @@ class MCP:
         return point.to(self.placement.like.dtype)
 
     def defined_point(self, z: Tensor) -> Tensor:
-        """On a bound, unless a cost is undefined there, as x·log x is at 0."""
+        """As `point`, but inset where a cost is undefined on the bound, as x·log x is at 0."""
         x = self.point(z)
         inner = x if self.is_affine else self.point(z, off_bounds=True)
         if torch.equal(x, inner):
@@ -183,7 +191,7 @@ class MCP:
 
     # The map.
 
-    def residual(self, z: Tensor, inside: Tensor) -> Tensor:
+    def value(self, z: Tensor, inside: Tensor) -> Tensor:
         """F(z), for a `z` that keeps to the sets' rows. `inside` is where to evaluate for it."""
         value = self._without_inset(self.map(inside), z, inside)
         if self.data.offset is not None:
@@ -194,22 +202,22 @@ class MCP:
 
     def map(self, inside: Tensor) -> Tensor:
         """The KKT conditions at a point of the domains, by the user's functions if they serve."""
-        return self._over_ranks(self._rows(*self._leaves(inside), graph=False).detach())
+        return self._over_ranks(self._rows(*self._leaves(inside), create_graph=False).detach())
 
     def with_graph(self, z: Tensor) -> Tensor:
         """F at z, differentiable in whatever the user's functions capture."""
-        return self._rows(*self._leaves(self.inside(z)[0]), graph=True)
+        return self._rows(*self._leaves(self.inside(z)[0]), create_graph=True)
 
     def derivative(self, inside: Tensor) -> Derivative:
         """Autograd's products with the Jacobian of `map`."""
         leaves = self._leaves(inside)
-        value = self._rows(*leaves, graph=True, by_graph=True)
+        value = self._rows(*leaves, create_graph=True, use_trace=True)
         return Autograd(value, *leaves, self._over_ranks)
 
     def infinite_rows(self, inside: Tensor) -> Tensor:
         """Those that an infinite bound in a constraint or a kink makes constant."""
         rows = self._over_ranks(
-            self._rows(*self._leaves(inside), graph=False, is_raw=True).detach()
+            self._rows(*self._leaves(inside), create_graph=False, is_raw=True).detach()
         )
         return rows.isinf() & ~self.unknowns.is_decision
 
@@ -265,10 +273,12 @@ class MCP:
         given = self.lower.new_ones(1) if tree is None else tree.probabilities.to(self.lower)
         return given / given.sum()
 
-    def terms(self, caller: Caller, *, by_graph: bool) -> Terms:
+    def game_function(self, caller: Caller, *, use_trace: bool) -> GameFunction:
         """The traced graph has second derivatives where the user's functions may not."""
         program = self.traced.program
-        return program if by_graph and program is not None else partial(self.scenario.terms, caller)
+        return (
+            program if use_trace and program is not None else partial(self.scenario.outputs, caller)
+        )
 
     def widths(self, runs: int) -> Tensor:
         if self.data.widths is not None:
@@ -281,8 +291,8 @@ class MCP:
         z: Tensor,
         others: Tensor,
         *,
-        graph: bool,
-        by_graph: bool = False,
+        create_graph: bool,
+        use_trace: bool = False,
         is_raw: bool = False,
     ) -> Tensor:
         heed()
@@ -291,7 +301,9 @@ class MCP:
             self.my_scenarios() if self.placement.formulation.tree else (None, None)
         )
         rows = partial(
-            self.conditions.rows, terms=self.terms(caller, by_graph=by_graph), graph=graph
+            self.conditions.rows,
+            game_function=self.game_function(caller, use_trace=use_trace),
+            create_graph=create_graph,
         )
         widths = self.widths(len(z))
 
@@ -321,8 +333,8 @@ class MCP:
             return value
         is_decision = self.unknowns.is_decision
         # An infinite row holds its unknown on a bound as any other constant would.
-        is_active = torch.where(value > 0, self.lower, self.upper).isfinite()
-        value = torch.where(value.isinf() & is_active & ~is_decision, value.detach().sign(), value)
+        has_bound = torch.where(value > 0, self.lower, self.upper).isfinite()
+        value = torch.where(value.isinf() & has_bound & ~is_decision, value.detach().sign(), value)
         if self._is_fixed is not None:
             value = value.masked_fill(self._is_fixed & ~value.isfinite(), 0)
         # A cost can be NaN while its gradient is finite. Let the map show it.
@@ -381,7 +393,7 @@ class MCP:
             count, copies = some[0].shape[:2]
             widths = self.widths(runs).repeat(copies, 1)
             part = self.over(Data(tuple(leaf.flatten(1, 2) for leaf in some), None, widths))
-            value = part._rows(*self._leaves(inside.repeat(copies, 1)), graph=False).detach()
+            value = part._rows(*self._leaves(inside.repeat(copies, 1)), create_graph=False).detach()
             value = value[:, : self.layout.size].unflatten(0, (copies, runs))
             means[first : first + copies] += value * (count / each)
         return self._over_ranks(means)

@@ -49,7 +49,7 @@ class Scaling(NamedTuple):
     natural: Tensor  # the size at which an unknown starts to matter in some row; 0 if unknown
     sizes: Tensor
     terms: Tensor  # |J|·sizes
-    rounded_terms: Tensor  # those whose rounding can explain a residual
+    tolerance_scale: Tensor  # a residual is rounding if it is `rounding_share` of this
     is_steep: Tensor  # the rows whose slope does not last, as a logarithm's does not near 0
 
 
@@ -66,10 +66,15 @@ def scaling_at(
     jacobian: Jacobian,
     evaluate: Callable[[Tensor], Tensor] | None,
 ) -> Scaling:
-    """size_i = |z_i| + floor·max(peers_i, natural_i).
+    """With peers_j the largest decision of the same member, or multiplier of the same constraint:
 
-    The peers of a decision are those of the same member, and natural_j = 1 / Σ_i |J_ij|/terms_i.
-    `evaluate` gives the map at other points. An affine one needs none.
+        natural_j       = 1 / Σ_i (|J_ij| / (|J|·peers + |F|)_i)
+        size_j          = |z_j| + floor·max(peers_j, natural_j)
+        terms           = |J|·sizes
+        tolerance_scale = terms + shared_rounding·|J|·peers
+
+    In a steep row, the last counts an unknown near its bound by little more than its distance to
+    that. `evaluate` gives the map at other points. An affine one needs none.
     """
     unknowns = mcp.unknowns
     members = unknowns.members
@@ -80,19 +85,18 @@ def scaling_at(
     if unknowns.has_multipliers:
         peers = peers.maximum(_peers_of_multipliers(mcp, z, value, jacobian, units))
     peer_terms = jacobian.magnitudes(peers)
-    inverse_terms = (
-        (peer_terms + value.abs().nan_to_num_(0.0, 0.0)).reciprocal_().nan_to_num_(0.0, 0.0)
-    )
-    natural = (
-        jacobian.magnitudes(inverse_terms, transposed=True).reciprocal_().nan_to_num_(0.0, 0.0)
-    )
+    inverse_terms = _inverse_or_zero(peer_terms + value.abs().nan_to_num_(0.0, 0.0))
+    natural = _inverse_or_zero(jacobian.magnitudes(inverse_terms, transposed=True))
+    del inverse_terms
     natural = torch.minimum(natural, mcp.upper - mcp.lower)
     floor = SETTINGS.floor * torch.maximum(peers, natural)
     sizes = z.abs().add_(floor)
     terms = jacobian.magnitudes(sizes)
-    rounded_terms = terms.add(peer_terms, alpha=SETTINGS.shared_rounding)
+    tolerance_scale = terms.add(peer_terms, alpha=SETTINGS.shared_rounding)
     if evaluate is None:
-        return Scaling(natural, sizes, terms, rounded_terms, torch.zeros_like(z, dtype=torch.bool))
+        return Scaling(
+            natural, sizes, terms, tolerance_scale, torch.zeros_like(z, dtype=torch.bool)
+        )
 
     gap = torch.minimum(z - mcp.lower, mcp.upper - z)
     moves = floor * ((gap < floor) & unknowns.is_decision)
@@ -100,8 +104,13 @@ def scaling_at(
     if is_steep.any():
         reach = SETTINGS.share_of_gap / rounding_share(mcp.placement.eps) * gap
         close = torch.minimum(z.abs() + SETTINGS.near_bound * gap, reach).minimum(sizes)
-        rounded_terms = torch.where(is_steep, jacobian.magnitudes(close), rounded_terms)
-    return Scaling(natural, sizes, terms, rounded_terms, is_steep)
+        tolerance_scale = torch.where(is_steep, jacobian.magnitudes(close), tolerance_scale)
+    return Scaling(natural, sizes, terms, tolerance_scale, is_steep)
+
+
+def _inverse_or_zero(values: Tensor) -> Tensor:
+    """In place."""
+    return values.reciprocal_().nan_to_num_(0.0, 0.0)
 
 
 def _peers_of_multipliers(

@@ -150,7 +150,7 @@ class Scenario:
             values[part.key] = entries.reshape(player._stack + part.bound.shape)
         return values
 
-    def terms(self, caller: Caller, own: Tensor, others: Tensor, *data: Tensor) -> list[Tensor]:
+    def outputs(self, caller: Caller, own: Tensor, others: Tensor, *data: Tensor) -> list[Tensor]:
         """Each player's cost, and then each constraint's rows.
 
         A player reads its own decision from `own` and its rivals' from `others`, so the gradient of

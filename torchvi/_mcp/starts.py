@@ -1,6 +1,5 @@
 """Values for the added unknowns that go with given decisions."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -55,17 +54,15 @@ def starts(
         return
     assert formulation.tree is not None
     probabilities = formulation.tree.probabilities
-    sizes = [block.members for block in formulation.layout.players]
-    sizes += [math.prod(rows.shape_in_one) for rows in formulation.rows]
-    terms = in_each(lambda inputs: scenario.terms(caller, *inputs), sizes)
+    outputs = in_each(lambda inputs: scenario.outputs(caller, *inputs), formulation.output_sizes)
     players = list(formulation.game.players)
     for span in of_risk:
         if isinstance(span.source, Aversion):
             risk: Any = formulation.risks[span.source.player]
-            outcomes = terms[players.index(span.source.player)]
+            outcomes = outputs[players.index(span.source.player)]
         else:
             risk = formulation.rows[span.source.rows].measure
-            outcomes = terms[len(players) + span.source.rows]
+            outcomes = outputs[len(players) + span.source.rows]
         shares, level = risk._tail(outcomes, probabilities)
         if span.copy is None:
             yield span, level[:, None]

@@ -21,7 +21,7 @@ from .domains import Domains
 from .packing import Part
 from .placement import Placement
 from .risk import averse_members
-from .scenario import Batch, Scenario
+from .scenario import Batch, Scenario, gathered
 
 
 class TracedGame:
@@ -41,7 +41,7 @@ class TracedGame:
     def read(self) -> None:
         placement = self._placement
         batch = self._scenario.batch(placement.examples)
-        function = partial(self._scenario.terms, batch.caller)
+        function = partial(self._scenario.outputs, batch.caller)
         first, second = (self.example(batch, index) for index in (0, -1))
         try:
             program = with_primitives(
@@ -55,14 +55,17 @@ class TracedGame:
             return
 
     def example(self, batch: Batch, index: int) -> list[Tensor]:
-        """The inputs of the first run and sample, or at −1, of the last, at another point."""
+        """Inputs of the traced function. There are two, for the `index` 0 and −1.
+
+        The first has the trial point, which has no special structure, with the data of the first
+        run and sample. The second has a point near it, with the data of the last.
+        """
         placement = self._placement
         point = placement.trial
         if index:
             moves = placement.random((len(point),), "trace").to(point) / 20
-            point = placement.project(padded(point * (1 + moves), placement.start.shape[-1])[None])[
-                0
-            ]
+            moved = padded(point * (1 + moves), placement.start.shape[-1])
+            point = placement.project(moved[None])[0]
         local = self._scenario.in_first(point)
         data = [leaf[index] for leaf in batch.caller.data]
         return [local, local, *data, *(leaf[index, index] for leaf in batch.draws)]
@@ -72,15 +75,14 @@ class TracedGame:
         players = formulation.game.players
         outputs = [Output(False, name in formulation.risks) for name in players]
         outputs += [Output(rows.constraint.equal, True) for rows in formulation.rows]
+        labels = averse_members(formulation, self._scenario).numpy() if formulation.risks else None
         return analyse(
             program,
             [*self._decisions(example[0]), *self._data(batch, example[2:])],
             outputs,
             costs=len(players),
             is_map=not formulation.game._has_costs,
-            labels=averse_members(formulation, self._scenario).numpy()
-            if formulation.risks
-            else None,
+            labels=labels,
         )
 
     def _decisions(self, example: Tensor) -> list[Input]:
@@ -138,16 +140,19 @@ class TracedGame:
             return False
         scenario = self._scenario
         caller, draws = scenario.batch(draws)
-        local = (
-            x[:, : scenario.size]
-            if scenario.index is None
-            else x[:, scenario.index.to(x.device)].transpose(0, 1)
-        )
+        is_moved = scenario.index is not None
+        local = x[:, : scenario.size]
+        if scenario.index is not None:
+            local = gathered(x, scenario.index.to(x.device))
 
         def values(function: Callable[..., list[Tensor]]) -> Tensor:
             def joined(own: Tensor, *data: Tensor) -> Tensor:
                 return torch.cat(function(own, own, *data))
 
-            return caller.on_draws(joined, [local], draws, moved=scenario.index is not None)
+            return caller.on_draws(joined, [local], draws, moved=is_moved)
 
-        return is_close(values(self.program), values(partial(scenario.terms, caller)))
+        # Output by output, so that a large cost does not hide a change in a small one.
+        sizes = self._placement.formulation.output_sizes
+        found = values(self.program).split(sizes, -1)
+        expected = values(partial(scenario.outputs, caller)).split(sizes, -1)
+        return all(map(is_close, found, expected))

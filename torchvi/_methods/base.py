@@ -122,7 +122,8 @@ class Claim:
     """A point that a method has reached, and what may help to judge it. Masks are (runs, 1)."""
 
     x: Tensor
-    stuck: Tensor  # where more steps would not help
+    # Where more steps would not help. There the default tolerance yields to the last one.
+    stuck: Tensor
     advice: str = ""  # for those
     # The MCP's unknowns, in the first system (False) or in the spare one (True).
     unknowns: Mapping[bool, Tensor] = field(default_factory=dict)
@@ -134,7 +135,7 @@ class Claim:
     ready: bool = True  # whether the method has finished with the samples that it has
     reach: Tensor | None = None  # the largest size that each player has had
     # The steps so far, if judging must not take much longer than they did.
-    effort: int | None = None
+    steps_so_far: int | None = None
 
 
 class Flaw(IntEnum):
@@ -164,7 +165,7 @@ class Judge(Protocol):
 
     def __call__(self, claim: Claim) -> Judgement: ...
 
-    def of_whole(self, claim: Claim) -> Judgement:
+    def certify_exact(self, claim: Claim) -> Judgement:
         """For an exact game and a point with all the players, without meeting the other ranks."""
 
     def is_futile(self, x: Tensor, draws: Draws) -> bool:

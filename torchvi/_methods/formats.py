@@ -106,9 +106,9 @@ STRATEGY: Record = {
     "shown": "shown",
     "length": "length",
     "ended": "ended",
-    "spent": "_spent",
+    "spent": "_is_phase_over",
     "escape": "_escape",
-    "futile": "_futile",
+    "futile": "_idle_polishes",
     "best": "best",
     "trouble": "trouble",
 }

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 from .signals import Overdue, Signals
@@ -24,12 +24,17 @@ def heed() -> None:
 
 @contextmanager
 def until(due: Callable[[], bool] | None) -> Iterator[None]:
-    """Within this, `heed` raises once `due()` holds. None protects the work."""
+    """Within this, `heed` raises once `due()` holds, or with None, never."""
     token = _due.set(due)
     try:
         yield
     finally:
         _due.reset(token)
+
+
+def uninterruptible() -> AbstractContextManager[None]:
+    """For short work that a result cannot do without."""
+    return until(None)
 
 
 def is_limited() -> bool:

@@ -69,6 +69,10 @@ class Request:
     def case_count(self) -> int:
         return 1 if self.cases is None else len(leaves(self.cases)[0])
 
+    @property
+    def runs_of_a_rank(self) -> int:
+        return math.ceil(self.runs / self.team.ways("runs"))
+
     def each_runs_case(self, like: Tensor) -> Any:
         copies = self.runs // self.case_count
         return mapped(lambda leaf: torch.cat([placed(leaf, like)] * copies), self.cases)
@@ -102,15 +106,21 @@ class Request:
 
 
 def formulate(request: Request, game: Game, like: Tensor) -> Problem:
-    """Check the game on a sample or two, and then choose between drawing and summing."""
-    runs = -(-request.runs // request.team.ways("runs"))
-    fitting.check(fitting.unknowns(game, [], 1), runs, fitting.FIRST_ORDER, like, "Make it smaller")
+    """Check the game on a sample or two, and then choose between drawing and summing.
+
+    A game without variables, named constraints or risk is ready once it has been checked, unless
+    its scenarios are cheap to sum. Any other is checked as one run, and is then built with what
+    that has shown of its constraints. Without noise it has no tree.
+    """
+    size = fitting.unknowns(game, [], 1)
+    fitting.check(size, request.runs_of_a_rank, fitting.FIRST_ORDER, like, "Make it smaller")
     count = _combinations(game.noise) if request.samples is None else None
-    wishes_sum = count is not None and request.may_sum and not _obstacle(request, game)
+    why_not = _why_not_sum(request, game)
+    may_sum = count is not None and request.may_sum and not why_not
     if game._is_plain:
         checked = request.problem(game, like)
         has_modules = any(player._module is not None for player in game.players.values())
-        if has_modules or not (wishes_sum and _is_cheap(checked, count)):
+        if has_modules or not (may_sum and _is_cheap(checked, count)):
             return checked
     else:
         first_case = mapped(itemgetter(slice(1)), request.cases)
@@ -119,29 +129,43 @@ def formulate(request: Request, game: Game, like: Tensor) -> Problem:
     case = mapped(itemgetter(0), checked.cases)
     samples = checked.sampler.examples(checked.batch if game.batched else SETTINGS.examined)
     constraints = _examined(game, checked, samples, case)
-    need = _need(game, constraints)
-    if need and (obstacle := _obstacle(request, game)):
+    why_sum = _why_sum(game, constraints)
+    if why_sum and why_not:
         raise ValueError(
-            f"{need}, so the game is solved over all its scenarios at once. {obstacle}"
+            f"{why_sum}, so the game is solved over all its scenarios at once. {why_not}"
         )
 
     tree = None
-    if need or (wishes_sum and _is_cheap(checked, count)):
-        listed = count is not None and (
-            isinstance(game.noise, Scenarios) or count <= SETTINGS.combinations
-        )
-        scenarios = count if listed and count else request.samples or SETTINGS.drawn
-        remedy = f"It has {scenarios:,} scenarios; give fewer, or draw some with samples="
-        unknowns = fitting.unknowns(game, constraints, scenarios)
-        fitting.check(unknowns, runs, fitting.OVER_SCENARIOS, like, remedy)
-        tree = _listed(game.noise, like) if listed else _drawn(request, checked)
-        wanted = bool(checked.sampler.source and checked.sampler.source.wants_gradient)
-        tree = replace(tree, nodes=_nodes(game, tree, case), wants_gradient=wanted)
+    if why_sum or (may_sum and _is_cheap(checked, count)):
+        tree = _tree(request, checked, constraints, count, case)
         _check_prices(game, constraints)
     example = samples if game.batched else mapped(itemgetter(0), samples)
-    return request.problem(
-        game, like, Formulation(game, constraints, tree, example), checked.recorder
-    )
+    formulation = Formulation(game, constraints, tree, example)
+    return request.problem(game, like, formulation, checked.recorder)
+
+
+def _tree(
+    request: Request,
+    checked: Problem,
+    constraints: list[NamedConstraint],
+    count: int | None,
+    case: Any,
+) -> ScenarioTree:
+    """The `count` combinations of the noise's tables if they can be listed, or else a sample."""
+    game = checked.game
+    if (
+        count is not None
+        and count > SETTINGS.combinations
+        and not isinstance(game.noise, Scenarios)
+    ):
+        count = None
+    scenarios = count or request.samples or SETTINGS.drawn
+    remedy = f"It has {scenarios:,} scenarios; give fewer, or draw some with samples="
+    unknowns = fitting.unknowns(game, constraints, scenarios)
+    fitting.check(unknowns, request.runs_of_a_rank, fitting.OVER_SCENARIOS, checked.like, remedy)
+    tree = _drawn(request, checked) if count is None else _listed(game.noise, checked.like)
+    wanted = bool(checked.sampler.source and checked.sampler.source.wants_gradient)
+    return replace(tree, nodes=_nodes(game, tree, case), wants_gradient=wanted)
 
 
 def _examined(game: Game, checked: Problem, samples: Any, case: Any) -> list[NamedConstraint]:
@@ -153,7 +177,7 @@ def _examined(game: Game, checked: Problem, samples: Any, case: Any) -> list[Nam
     return [examiner.examined(constraint) for constraint in constraints_of(game)]
 
 
-def _need(game: Game, constraints: list[NamedConstraint]) -> str:
+def _why_sum(game: Game, constraints: list[NamedConstraint]) -> str:
     """Why sampling one draw at a time would not do, or ""."""
     for name, player in game.players.items():
         if any(bound.observes is not None for bound in player._variables.values()):
@@ -175,7 +199,8 @@ def _need(game: Game, constraints: list[NamedConstraint]) -> str:
     )
 
 
-def _obstacle(request: Request, game: Game) -> str:
+def _why_not_sum(request: Request, game: Game) -> str:
+    """What stands in the way of summing over scenarios, or ""."""
     if request.method != "auto":
         return f'The method {request.method} cannot do that; use method="auto"'
     given = {

@@ -14,7 +14,7 @@ from .problem import Problem
 class Traits(NamedTuple):
     trained: bool = False  # whether `auto` takes a network's steps
     unjudged: str = ""  # why no bound on the error can be given
-    # Whether its only obstacle is that kinks cannot be caught in a batch.
+    # Whether its only obstacle is that the kinks of a batched cost cannot be lifted.
     kinks_in_batches: bool = False
 
 

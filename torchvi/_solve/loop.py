@@ -38,10 +38,10 @@ def run(
     clock = clock or Clock()
     piece = min(_SECONDS, clock.seconds / _PIECES)
     pace = 1
-    received = 0
+    signal = 0
     late = False
     began = seconds = team.agree([clock.elapsed()])[0]
-    while not (is_over(method) or received or late):
+    while not (is_over(method) or signal or late):
         before = method.steps
         due = history.next_step(method)
         most = method.steps_left()
@@ -49,7 +49,7 @@ def run(
         _advance(method, min(most, pace, max(due - before, 1)) if method.divisible else most, clock)
         earlier = seconds
         seconds, signalled = team.agree([clock.elapsed(), clock.signals.first()])
-        received = int(signalled)
+        signal = int(signalled)
         late = seconds >= clock.to_work
         if method.steps >= due or ((is_over(method) or late) and method.steps > history.last):
             reading = history.record(method)
@@ -62,7 +62,7 @@ def run(
             observer.advanced(method, seconds - began)
     for observer in observers:
         observer.stopped(method)
-    return received
+    return signal
 
 
 def _advance(method: Method, most: int, clock: Clock) -> None:

@@ -12,9 +12,10 @@ from .._evidence.judge import Judge
 from .._evidence.jumps import Jumps, jumps
 from .._evidence.search import unproved_players
 from .._evidence.sections import Sections
+from .._mcp.mcp import MCP
 from .._methods.base import Claim, Flaw, Method
 from .._noise.draws import take
-from .._runtime.clock import Clock, until
+from .._runtime.clock import Clock, uninterruptible, until
 from .._runtime.signals import Overdue
 from .._runtime.vectors import inf_norm
 from .._sampled.problem import Problem
@@ -49,10 +50,10 @@ def conclude(method: Method, judge: Judge, clock: Clock, *, interrupted: bool) -
     try:
         with until(clock.for_closing()):
             if problem.team.all(method.failed):
-                with until(None):
+                with uninterruptible():
                     end = _after_failure(method)
             else:
-                with until(None):
+                with uninterruptible():
                     claim = replace(method.claim(), asked=~method.failed)
                 end = _measured(method, claim)
                 end = _judged(problem, judge, end)
@@ -96,24 +97,41 @@ def _judged(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
         return end
     with problem.work.uncounted():
         found = judge(end.claim, final=True)
-    end = end._replace(certificate=found, flaw=found.flaw)
+        end = _with_prices_of_witness(problem, end._replace(certificate=found, flaw=found.flaw))
     if found.system is None:
         return end
     mcp = found.system.mcp
     if problem.is_averse:
         end = end._replace(risk_weights=all_runs(problem, mcp.risk_weights(found.z)))
+    return end._replace(value=_map_at_witness(problem, mcp, found, end))
+
+
+def _with_prices_of_witness(problem: Problem, end: Conclusion) -> Conclusion:
+    """The error is that of the decisions, which can be right while the method's prices are not."""
+    found = end.certificate
+    if found is None or found.prices is None or not problem.layout.prices:
+        return end
+    x = problem.space.gather(end.claim.x)
+    certified = torch.cat([x[:, : problem.layout.decisions], found.prices], -1)
+    certified = torch.where(found.passed, certified, x)
+    if torch.equal(certified, x):
+        return end
+    claim = replace(end.claim, x=problem.space.local(certified))
+    return end._replace(claim=claim, value=problem.oracle(claim.x, ()))
+
+
+def _map_at_witness(problem: Problem, mcp: MCP, found: Certificate, end: Conclusion) -> Tensor:
+    """The map to report, where autograd's is not the one that counts."""
     if not problem.noisy and (mcp.is_rewritten or problem.is_averse):
         # At a kink or a tie, the slope that counts is the one that the witness has.
         z = torch.cat([problem.space.gather(end.claim.x), found.z[:, problem.layout.size :]], -1)
         counts = found.passed | problem.is_averse | ~inf_norm(end.value).isfinite()
-        end = end._replace(
-            value=torch.where(counts, problem.space.local(mcp.game_map(z)), end.value)
-        )
-    elif mcp.is_rewritten and not end.value.isfinite().all() and len(found.z) == len(end.value):
+        return torch.where(counts, problem.space.local(mcp.game_map(z)), end.value)
+    if mcp.is_rewritten and not end.value.isfinite().all() and len(found.z) == len(end.value):
         # Autograd's NaN in a branch that is not taken is no fault of the point.
-        value = mcp.over(mcp.data._replace(draws=end.claim.fresh)).game_map(found.z)
-        end = end._replace(value=problem.space.local(value))
-    return end
+        on_fresh = mcp.over(mcp.data._replace(draws=end.claim.fresh))
+        return problem.space.local(on_fresh.game_map(found.z))
+    return end.value
 
 
 def _inspected(problem: Problem, end: Conclusion) -> Conclusion:
@@ -121,9 +139,7 @@ def _inspected(problem: Problem, end: Conclusion) -> Conclusion:
     found = end.certificate
     system = None if found is None else found.system
     # A convex cost has no jump in its own decision.
-    is_convex = system is not None and len(system.mcp.traced.convex_players) == len(
-        problem.game.players
-    )
+    is_convex = system is not None and system.mcp.traced.convex_players == set(problem.game.players)
     with problem.work.uncounted():
         abrupt = Jumps([], False)
         if problem.team.any(not is_convex):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._methods.base import Claim, Flaw, Method
+from .._methods.newton.settings import STRATEGY
 from .._noise.draws import length, take
 from .history import History
 from .presenting import Axes
@@ -33,7 +34,7 @@ _QUIET = 3.0
 def why_stalled(method: Method, claim: Claim, flaw: int, error: float) -> str:
     if flaw:
         return _FLAWS.get(Flaw(flaw), _NO_EQUILIBRIUM)
-    if not claim.unknowns or method.problem.noisy or not error < 0.1:
+    if not claim.unknowns or method.problem.noisy or not error < STRATEGY.pinned:
         return claim.advice
     dtype = method.problem.like.dtype
     return (

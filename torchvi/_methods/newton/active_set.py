@@ -44,134 +44,164 @@ class Polished(NamedTuple):
         return self.residual <= system.rounding**0.5
 
 
+class _Limits(NamedTuple):
+    trust_radius: float
+    steps: int
+    enough: float  # the relative residual at which to stop
+
+
 def polish(
     system: System,
     z: Tensor,
     working: Tensor,
     active: ActiveSet | None = None,
     *,
-    reach: float = math.inf,
+    trust_radius: float = math.inf,
     most: int = ACTIVE_SET.most_steps,
     roughly: bool = False,
-    is_settled: bool = False,
 ) -> Polished:
     """The best point on the way, for the runs that are `working`. `active` is a first guess.
 
-    A run gives up if a step moves a member by more than `reach` times its size. `roughly` stops
-    short of rounding, as will do for a sample's mean. A point that `is_settled` has been polished
-    before, and gets a second try only if that is cheap and it needs one.
+    A run gives up if a step moves a member by more than `trust_radius` times its size. `roughly`
+    stops short of rounding, as will do for a sample's mean.
     """
-    if is_settled:
-        known = Polished(z, inf_norm(system.local(z).relative_residuals()))
-        if not system.jacobians.is_small or (known.residual <= system.rounding)[working].all():
-            return known
     enough = ACTIVE_SET.roundings * system.eps
     if system.is_float64 and roughly:
         enough = system.eps**ACTIVE_SET.rough
     elif system.is_float64 and system.mcp.size > ACTIVE_SET.large:
         enough = ACTIVE_SET.roundings_if_large * system.eps
-    if reach < math.inf:
-        working = working & _may_be_near(system, z, reach)
+    if trust_radius < math.inf:
+        working = working & _may_be_near(system, z, trust_radius)
         if not working.any():
             return Polished.not_yet(z)
     if active is not None and system.is_affine:
         # Its Jacobian is the same on the bounds, where the point may already be a solution.
         z = torch.where(working, active.snapped(system, z), z)
-    best = _newton(system, z, working, active, reach, most, enough)
+    limits = _Limits(trust_radius, most, enough)
+    best = _newton(system, z, working, active, limits)
     working = working & (best.residual > max(enough, system.rounding))
-    if not working.any():
-        return best
+    return _retried_at_zero(system, best, working, limits) if working.any() else best
 
-    # Zero has no scale, so no point near it has a residual that is small against its terms.
+
+def _retried_at_zero(system: System, best: Polished, working: Tensor, limits: _Limits) -> Polished:
+    """Zero has no scale, so no point near it has a residual that is small against its terms."""
     unknowns = system.unknowns
-    start = positive_or(inf_norm(system.problem.start[:, : unknowns.decisions]).to(z), 1.0)
+    start = positive_or(inf_norm(system.problem.start[:, : unknowns.decisions]).to(best.z), 1.0)
     is_small = unknowns.members.inf_norm(best.z) < ACTIVE_SET.vanished * start
-    zeroed = system.clamp(
-        best.z.masked_fill(is_small & (unknowns.is_decision | unknowns.is_variable), 0.0)
-    )
+    is_primal = unknowns.is_decision | unknowns.is_variable
+    zeroed = system.clamp(best.z.masked_fill(is_small & is_primal, 0.0))
     working = working & (zeroed != best.z).any(-1, keepdim=True)
     if not working.any():
         return best
-    other = _newton(system, zeroed, working, None, reach, min(most, ACTIVE_SET.patience), enough)
+    few_steps = limits._replace(steps=min(limits.steps, ACTIVE_SET.patience))
+    other = _newton(system, zeroed, working, None, few_steps)
     return other.where(other.residual <= system.rounding, best)
 
 
-def _may_be_near(system: System, z: Tensor, reach: float) -> Tensor:
-    """False where no move of the members by `reach` times their sizes can lead to a solution."""
+def _may_be_near(system: System, z: Tensor, radius: float) -> Tensor:
+    """False where no move of the members by `radius` times their sizes can lead to a solution."""
     unknowns = system.unknowns
     if not system.jacobians.is_small and not z[:, : unknowns.decisions].any():
         # Decisions of zero have no size, so they must be a solution as they are.
         return inf_norm(system.unbalanced(z, system.value(z))) == 0
     _, _, value, matrix, scaling = system.local(z)
-    mendable = reach * matrix.magnitudes(unknowns.members.inf_norm(scaling.sizes))
+    mendable = radius * matrix.magnitudes(unknowns.members.inf_norm(scaling.sizes))
     violation = system.unbalanced(z, value).abs() * unknowns.is_multiplier
     return ~(violation > mendable).any(-1, keepdim=True)
 
 
+class _Watch:
+    """Keeps each run's best point, and says which runs should go on. A run stops once
+
+    - its residual is small enough, or its map is not finite;
+    - a few steps in a row have not halved the best residual, or one has not, near rounding; or
+    - it has taken more steps than a simple root needs.
+
+    At a multiple root the steps shrink by a constant factor, and the residual says little of the
+    distance. So a run that `is_linear` goes on regardless, and its latest point counts as the best.
+    """
+
+    def __init__(self, system: System, z: Tensor, enough: float, patience: int) -> None:
+        self._system = system
+        self._enough = enough
+        self._patience = patience
+        self.best = Polished.not_yet(z)
+        self._misses = torch.zeros_like(self.best.residual)
+        self._last_length = self.best.residual
+        self._is_linear = self._misses > 0
+
+    def goes_on(self, index: int, here: Polished, value: Tensor, working: Tensor) -> Tensor:
+        is_linear = self._is_linear
+        least = self.best.residual
+        is_better = here.residual < torch.where(is_linear, 2 * least, least)
+        self._misses = torch.where((here.residual < least / 2) | is_linear, 0.0, self._misses + 1)
+        self.best = here.where(working & is_better, self.best)
+
+        patience = torch.where(self.best.residual < self._system.rounding, 1, self._patience)
+        is_unfinished = (here.residual > self._enough) | (is_linear & (here.residual > 0))
+        working = working & is_unfinished & (self._misses < patience) & inf_norm(value).isfinite()
+        if index >= ACTIVE_SET.most_steps_if_simple:
+            return working & (self._misses == 0)
+        return working
+
+    def forgive_next(self, runs: Tensor) -> None:
+        """A step that has met a new bound is progress, whatever its residual."""
+        self._misses = torch.where(runs, -1.0, self._misses)
+
+    def note_length(self, length: Tensor) -> None:
+        least, most = (share * self._last_length for share in ACTIVE_SET.linear_rate)
+        is_visible = length > ACTIVE_SET.least_length * self._system.eps
+        self._is_linear = (length > least) & (length < most) & is_visible
+        self._last_length = length
+
+
 def _newton(
-    system: System,
-    z: Tensor,
-    working: Tensor,
-    active: ActiveSet | None,
-    reach: float,
-    most: int,
-    enough: float,
+    system: System, z: Tensor, working: Tensor, active: ActiveSet | None, limits: _Limits
 ) -> Polished:
     unknowns = system.unknowns
-    best = Polished.not_yet(z)
-    last_residual = last_length = best.residual
-    shift = torch.full_like(best.residual, system.eps**0.5)
-    misses = torch.zeros_like(shift)
-    is_closing = torch.zeros_like(working)
-    first_sizes = None
     is_guessed = active is not None and system.is_affine
-    usual_patience = ACTIVE_SET.patience_with_guess if is_guessed else ACTIVE_SET.patience
-    for index in range(most + 1):
+    patience = ACTIVE_SET.patience_with_guess if is_guessed else ACTIVE_SET.patience
+    watch = _Watch(system, z, limits.enough, patience)
+    last_residual = watch.best.residual
+    shift = torch.full_like(last_residual, system.eps**0.5)
+    first_sizes = None
+    for index in range(limits.steps + 1):
         local = system.local(z)
-        residual = inf_norm(local.relative_residuals())
-        is_better = (residual < best.residual) | (is_closing & (residual < 2 * best.residual))
-        misses = torch.where((residual < best.residual / 2) | is_closing, 0.0, misses + 1)
-        best = Polished(z, residual).where(working & is_better, best)
-
-        # Close to rounding, one step without a gain shows that no more is to be had.
-        patience = torch.where(best.residual < system.rounding, 1, usual_patience)
-        is_unfinished = (residual > enough) | (is_closing & (residual > 0))
-        working = working & is_unfinished & (misses < patience) & inf_norm(local.value).isfinite()
-        if index >= ACTIVE_SET.most_steps_if_simple:
-            working = working & (is_closing | (misses == 0))
-        if index == most or not working.any():
+        here = Polished(z, inf_norm(local.relative_residuals()))
+        working = watch.goes_on(index, here, local.value, working)
+        if index == limits.steps or not working.any():
             break
 
-        is_slow = residual > ACTIVE_SET.shift_decay * last_residual
-        shift = torch.where(is_slow, shift * ACTIVE_SET.shift_decay, shift).clamp(
-            min=ACTIVE_SET.least_shift
-        )
+        # The shift may be what slows the steps down.
+        is_slow = here.residual > ACTIVE_SET.shift_decay * last_residual
+        last_residual = here.residual
+        shift = torch.where(is_slow, shift * ACTIVE_SET.shift_decay, shift)
+        shift = shift.clamp(min=ACTIVE_SET.least_shift)
         new = _step(
             local, active if active is not None and not index else _active_set(local), shift
         )
-        # A small residual that stays is the slope of an edge, down which the steps are drifting.
-        is_drifting = is_slow & Polished(z, residual).is_close(system) & system.is_affine
-        if index < ACTIVE_SET.most_steps_if_simple and is_drifting.any():
-            new, is_blocked = _up_to_first_bound(system, z, new, is_drifting)
-            misses = torch.where(is_blocked, -1.0, misses)
-        new = system.clamp(new)
         sizes = local.scaling.sizes
         del local
         memory.release(z.numel())
-        first_sizes = sizes if first_sizes is None else first_sizes
+
+        # A small residual that stays is the slope of an edge, down which the steps are drifting.
+        is_drifting = is_slow & here.is_close(system) & system.is_affine
+        if index < ACTIVE_SET.most_steps_if_simple and is_drifting.any():
+            new, is_blocked = _up_to_first_bound(system, z, new, is_drifting)
+            watch.forgive_next(is_blocked)
+        new = system.clamp(new)
+
         move = (new - z) * unknowns.is_decision
+        first_sizes = sizes if first_sizes is None else first_sizes
+        watch.note_length(inf_norm(ratio(move, torch.maximum(first_sizes, sizes))))
         working = working & inf_norm(new).isfinite()
-        if reach < math.inf:
-            working = working & (inf_norm(ratio(move, unknowns.members.inf_norm(sizes))) <= reach)
-        length = inf_norm(ratio(move, torch.maximum(first_sizes, sizes)))
-        least, greatest = (share * last_length for share in ACTIVE_SET.closing)
-        is_closing = (length > least) & (length < greatest) & (length > 1e3 * system.eps)
+        if limits.trust_radius < math.inf:
+            share = inf_norm(ratio(move, unknowns.members.inf_norm(sizes)))
+            working = working & (share <= limits.trust_radius)
         z = torch.where(working, new, z)
-        last_length = length
-        last_residual = residual
         if not working.any():
             break
-    return best
+    return watch.best
 
 
 def _active_set(local: Local) -> ActiveSet:

@@ -45,9 +45,10 @@ class Auto(Method):
         self.finished = team.all(self.strategy.ended)
 
     def _appraise(self, system: System, spare: bool, z: Tensor, runs: Tensor) -> Judgement:
-        claim = Claim(system.mcp.point(z), runs, unknowns={spare: z}, asked=runs)
+        # A polish ends at rounding, so no further step would bring these runs nearer.
+        claim = Claim(system.mcp.point(z), stuck=runs, unknowns={spare: z}, asked=runs)
         with self.problem.work.uncounted():
-            return self.judge.of_whole(claim)
+            return self.judge.certify_exact(claim)
 
     def _check_start(self) -> None:
         """A start on the edge of where the costs are defined will do, but none outside it."""
@@ -62,8 +63,8 @@ class Auto(Method):
     def claim(self) -> Claim:
         strategy = self.strategy
         unknowns = strategy.best.unknowns if torch.equal(strategy.shown, strategy.best.x) else {}
-        effort = None if strategy.is_over else self.steps
-        return Claim(self.x, strategy.ended, NO_SOLUTION_FOUND, unknowns, effort=effort)
+        steps = None if strategy.is_over else self.steps
+        return Claim(self.x, strategy.ended, NO_SOLUTION_FOUND, unknowns, steps_so_far=steps)
 
     def move_to(self, x: Tensor) -> None:
         self.strategy.restart(x)

@@ -1,8 +1,8 @@
 """The directions of one interior step, which share one factorisation.
 
-With gaps g, duals s and their signs σ, Newton's equations for F = Σ σ·s and g·s = target are
+With gaps g, duals s and their signs ±, Newton's equations for F = Σ ±s and g·s = target are
 
-    (J + Σ s/g)·Δz = Σ σ·target/g − F,     Δg = σ·Δz,     Δs = target/g − s − (s/g)·Δg.
+    (J + Σ s/g)·Δz = Σ ±target/g − F,     Δg = ±Δz,     Δs = target/g − s − (s/g)·Δg.
 """
 
 from typing import NamedTuple
@@ -23,8 +23,8 @@ class Iterate(NamedTuple):
     z: Tensor
     gaps: Tensor  # kept apart from z, where a small one would be lost to rounding
     duals: Tensor
-    rows: Tensor
-    columns: Tensor
+    rows: Tensor  # the scale of each row of the map
+    columns: Tensor  # and the unit of each unknown
     damping: Tensor  # a proximal term, for where Newton's step is too long to be trusted
 
 
@@ -32,7 +32,7 @@ class Direction(NamedTuple):
     z: Tensor
     gaps: Tensor
     duals: Tensor
-    reach: Tensor  # the length at which a gap or a dual comes to zero
+    max_length: Tensor  # the length at which a gap or a dual comes to zero
 
 
 class Directions:
@@ -83,11 +83,13 @@ class Directions:
     def corrector(self, f: Tensor, target: Tensor, mu: Tensor, centring: Tensor) -> Direction:
         """With Gondzio's (1996) corrections: aim further, and pull back products that stray."""
         way = self._towards(f, target)
-        is_short = way.reach < INTERIOR.well_centred
+        is_short = way.max_length < INTERIOR.well_centred
         for _ in range(0 if self.equations.matrix.is_iterative else INTERIOR.corrections):
             if not is_short.any():
                 break
-            bold = (INTERIOR.bolder_by_factor * way.reach + INTERIOR.bolder_by_length).clamp(max=1)
+            bold = (INTERIOR.bolder_by_factor * way.max_length + INTERIOR.bolder_by_length).clamp(
+                max=1
+            )
             products = self._iterate.gaps.addcmul(bold, way.gaps)
             products *= self._iterate.duals.addcmul(bold, way.duals)
             usual = mu * (1 - bold * (1 - centring))
@@ -100,14 +102,14 @@ class Directions:
             target = target.addcdiv(mended, bold)
             del products, mended
             other = self._towards(f, target)
-            is_better = is_short & (other.reach > INTERIOR.least_gain * way.reach)
+            is_better = is_short & (other.max_length > INTERIOR.least_gain * way.max_length)
             if is_better.all():
                 way = other
             elif is_better.any():
                 way = Direction(
                     *(new.where(is_better, old) for new, old in zip(other, way, strict=True))
                 )
-            is_short = is_better & (way.reach < INTERIOR.well_centred)
+            is_short = is_better & (way.max_length < INTERIOR.well_centred)
         return way
 
     def is_inexact(self, predictor: Direction, f: Tensor) -> Tensor:

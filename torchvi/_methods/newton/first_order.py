@@ -8,6 +8,7 @@ from ..descent import Descent
 from ..repeater import Repeater
 from .nearby import NewtonCorrection, with_multipliers
 from .phases import Phase, Trial
+from .settings import ACTIVE_SET
 
 
 class FirstOrder(Phase):
@@ -28,7 +29,7 @@ class FirstOrder(Phase):
         descent = self._descent
         before = descent.steps
         descent.leave_alone(~working)
-        descent.advance(most, self.system.eps**0.6)
+        descent.advance(most, self.system.eps**ACTIVE_SET.rough)
         # Polishes come after 1, 2, 4, ... rounds, so those that fail never take most of the time.
         is_ripe = working & (descent.done | (descent.rounds.bit_count() == 1))
         z = self.system.mcp.embed(descent.x)

@@ -1,7 +1,15 @@
 """One step of Mehrotra's (1992) predictor and corrector, for an MCP.
 
 The central path is F(z) = s − t with (z − lower)·s = (upper − z)·t = μ, and μ falls to zero. All is
-in the iterate's equilibrated units, where f = rows·F.
+in the iterate's equilibrated units, where f = rows·F. With the residual r = f − s + t, a step is:
+
+1. The predictor aims at μ = 0, and can go the share α of its way.
+2. The centring is σ = (μ after that / μ)³.
+3. The corrector aims at the products σ·μ − α·Δg·Δs, and at the residual σ·r.
+
+Mehrotra has α = 1 in the last line, and a residual of 0. But a predictor that is cut short is a
+poor guide; and where the rows leave no interior, a residual that fell faster than μ would blow the
+prices up.
 """
 
 from collections.abc import Callable
@@ -26,7 +34,7 @@ class Progress(NamedTuple):
     iterate: Iterate
     length: Tensor  # of the step, as a share of Newton's
     room: Tensor  # the share of the way to μ = 0 that the bounds allowed
-    accuracy: Tensor  # complementarity and residual, over the size of their terms
+    error: Tensor  # see `_relative_error`
     mu: Tensor
     residual: Tensor  # ‖f − s + t‖
     active: ActiveSet  # a guess, from before the step
@@ -50,28 +58,26 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     here = _Here(f, terms, f - bounds.net(duals), bounds.mean_product(gaps, duals))
     directions = Directions(system, matrix, iterate, _shift(iterate, here))
 
-    # How far the predictor gets says how much centring is needed: σ = (μ after / μ)³.
     predictor = directions.predictor(f)
-    reach = predictor.reach.clamp(max=1)
+    alpha = predictor.max_length.clamp(max=1)
     after = bounds.mean_product(
-        gaps.addcmul(reach, predictor.gaps), duals.addcmul(reach, predictor.duals)
+        gaps.addcmul(alpha, predictor.gaps), duals.addcmul(alpha, predictor.duals)
     )
     centring = ratio(after, here.mu).clamp(0, 1) ** 3
-    target = torch.addcmul(here.mu * centring, reach * predictor.gaps, predictor.duals, value=-1)
+    target = torch.addcmul(here.mu * centring, alpha * predictor.gaps, predictor.duals, value=-1)
     active = _active_set(system, iterate, predictor)
     is_inexact = (
         directions.is_inexact(predictor, f) if system.jacobians.has_alternative else working & False
     )
     del predictor
 
-    # Where the rows leave no interior, a residual that fell faster than μ would blow the prices up.
-    way = directions.corrector(
-        f.addcmul(centring, here.residual, value=-1), target, here.mu, centring
-    )
+    way = directions.corrector(f - centring * here.residual, target, here.mu, centring)
     equations = _for_line_search(system, iterate, here, directions.equations)
     del directions, target, matrix
     is_finite = inf_norm(way.z).isfinite()
-    longest = torch.where(working & is_finite, (INTERIOR.to_boundary * way.reach).clamp(max=1), 0)
+    longest = torch.where(
+        working & is_finite, (INTERIOR.to_boundary * way.max_length).clamp(max=1), 0
+    )
     if not is_finite.all():
         way = Direction(*map(finite, way))
     length, reached, residual = _line_search(system, equations, iterate, here, way, longest)
@@ -79,14 +85,19 @@ def step(system: System, iterate: Iterate, working: Tensor) -> Progress:
     gaps = gaps.addcmul(length, way.gaps)
     duals = duals.addcmul(length, way.duals)
     mu = bounds.mean_product(gaps, duals)
-    products = (z / columns).nan_to_num_(0.0, 0.0, 0.0).abs_().mul_(f.abs().add_(terms))
-    accuracy = ratio(mu, products.mean(-1, keepdim=True))
-    accuracy += ratio(residual, norm(terms) + norm(bounds.both(duals)))
+    error = _relative_error(iterate, here, mu, residual, bounds.both(duals))
     damping = _damping(iterate.damping, length, longest, residual / (length * norm(way.z)))
     new = Iterate(reached, gaps, duals, rows, columns, damping)
-    return Progress(
-        new, length, longest * (1 - centring), accuracy, mu, residual, active, is_inexact
-    )
+    return Progress(new, length, longest * (1 - centring), error, mu, residual, active, is_inexact)
+
+
+def _relative_error(
+    before: Iterate, here: _Here, mu: Tensor, residual: Tensor, duals: Tensor
+) -> Tensor:
+    """μ / mean(|z|·(|f| + terms)) + ‖r‖ / (‖terms‖ + ‖s + t‖), with sizes from before the step."""
+    sizes = (before.z / before.columns).nan_to_num_(0.0, 0.0, 0.0).abs_()
+    products = sizes.mul_(here.f.abs().add_(here.terms)).mean(-1, keepdim=True)
+    return ratio(mu, products) + ratio(residual, norm(here.terms) + norm(duals))
 
 
 def _for_line_search(
@@ -150,7 +161,7 @@ def _line_search(
         miss = f - here.f - length * slope
         missed = norm(miss).nan_to_num(torch.inf, torch.inf)
         allowed = length * (INTERIOR.model_miss * residual + here.mu.sqrt())
-        is_fine |= missed <= allowed + 100 * system.eps * norm(here.terms)
+        is_fine |= missed <= allowed + INTERIOR.roundings * system.eps * norm(here.terms)
         if not is_fine.all() and not system.is_iterative:
             correction = equations().factors.solve(miss, accuracy=INTERIOR.accuracy)
             is_fine |= norm(correction) <= INTERIOR.model_miss * length * norm(way.z)

@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     is_over: Tensor  # the phase has no more to give
     length: Tensor  # of the step
     active: ActiveSet | None = None
-    reach: float = math.inf  # for the polish
+    trust_radius: float = math.inf  # for the polish
     steps: int = 1
     broken: Tensor | None = None  # where the steps have led to an undefined cost
     failure: str = ""
@@ -55,13 +55,19 @@ class Warm(Phase):
     def __init__(self, system: System, *, is_trusted: bool = False) -> None:
         super().__init__(system)
         self._z = system.lower
-        self._reach = math.inf if is_trusted else PHASE.warm
+        self._trust_radius = math.inf if is_trusted else PHASE.warm
 
     def begin(self, z: Tensor) -> None:
         self._z = z
 
     def step(self, working: Tensor, most: int) -> Trial:
-        return Trial(self._z, working, working, torch.ones_like(self._z[:, :1]), reach=self._reach)
+        return Trial(
+            self._z,
+            working,
+            working,
+            torch.ones_like(self._z[:, :1]),
+            trust_radius=self._trust_radius,
+        )
 
 
 class Patience(Stateful):
@@ -133,28 +139,40 @@ class Interior(Phase):
         progress = interior.step(self._stepped, Iterate(*self._iterate), working)
         retreating = self._retreat_if_cramped(progress, working)
 
-        # The accuracy stops at rounding, while μ goes on to sort out the smallest unknowns.
-        measure = positive_or(progress.mu, progress.accuracy)
-        is_close = progress.accuracy < (
-            PHASE.ripe if self.system.is_float64 else PHASE.ripe_in_float32
-        )
-        is_ripe = working & is_close & (measure <= self._due)
-        self._due = torch.where(is_ripe, measure / PHASE.riper, self._due)
-        self._tries = self._tries + is_ripe
-        is_stuck = self._patience.is_spent(progress.mu, progress.residual) | (progress.length == 0)
+        # The error stops at rounding, while μ goes on to sort out the smallest unknowns.
+        measure = positive_or(progress.mu, progress.error)
+        is_due = working & self._is_polish_due(progress, measure)
+        self._due = torch.where(is_due, measure / PHASE.riper, self._due)
+        self._tries = self._tries + is_due
+        is_exhausted = working & self._is_exhausted(progress, measure)
         self._patience.forget(retreating)
-        is_over = working & (is_stuck | (self._tries >= PHASE.most_tries) | (measure == 0))
-        is_ripe = ((is_ripe | is_over) & ~progress.is_inexact) | waiting
-        is_over = is_over | (progress.is_inexact & working)
-        if (progress.is_inexact & working).any():
-            self.system.jacobians.check_memory()
 
+        # A polish would fail where GMRES has, so such a run goes straight to the next phase.
+        has_failed = working & progress.is_inexact
+        if has_failed.any():
+            self.system.jacobians.check_memory()
+        is_over = is_exhausted | has_failed
+        is_ripe = ((is_due | is_exhausted) & ~progress.is_inexact) | waiting
+        is_ripe = self._after_waiting_for_others(is_ripe, working, is_over)
+        return Trial(progress.iterate.z, is_ripe, is_over, progress.length, progress.active)
+
+    def _is_polish_due(self, progress: interior.Progress, measure: Tensor) -> Tensor:
+        """Once the error is small, and then whenever `measure` has fallen by a factor."""
+        small = PHASE.ripe if self.system.is_float64 else PHASE.ripe_in_float32
+        return (progress.error < small) & (measure <= self._due)
+
+    def _is_exhausted(self, progress: interior.Progress, measure: Tensor) -> Tensor:
+        is_stuck = self._patience.is_spent(progress.mu, progress.residual) | (progress.length == 0)
+        return is_stuck | (self._tries >= PHASE.most_tries) | (measure == 0)
+
+    def _after_waiting_for_others(
+        self, is_ripe: Tensor, working: Tensor, is_over: Tensor
+    ) -> Tensor:
+        """The runs to polish now. A batch shares its polish, so ripe runs wait for the rest."""
         others_go_on = (working & ~is_ripe & ~is_over).any() & ~is_over.any()
         waits = others_go_on & (self._waited.max() < PHASE.most_waited)
         self._waited = (self._waited + 1) * (is_ripe & waits)
-        return Trial(
-            progress.iterate.z, is_ripe & ~waits, is_over, progress.length, progress.active
-        )
+        return is_ripe & ~waits
 
     def _retreat_if_cramped(self, progress: interior.Progress, working: Tensor) -> Tensor:
         """Take over the new iterate, or one further inside. Gives the runs that retreat."""

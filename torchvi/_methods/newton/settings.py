@@ -59,6 +59,8 @@ class InteriorSettings:
     sufficient_decrease: float = 0.1
     # ...or whose linear model misses by less than this share of the residual, or of the step.
     model_miss: float = 0.5
+    # A miss of so many roundings of the terms is none.
+    roundings: float = 100.0
     # It cuts at most so often, each time to a share between these.
     cuts: int = 40
     cut_range: tuple[float, float] = (0.1, 0.5)
@@ -74,11 +76,13 @@ class ActiveSetSettings:
     """Newton's method on the active set."""
 
     # At a multiple root, as of (x − 1)⁴, a step gains only a constant factor, so many are allowed
-    # while they keep closing in. At a simple root, few are.
+    # while they converge linearly. At a simple root, few are.
     most_steps: int = 120
     most_steps_if_simple: int = 12
-    # The steps are closing in while each is between these shares of the one before.
-    closing: tuple[float, float] = (0.3, 0.95)
+    # The steps converge linearly while each is between these shares of the one before.
+    linear_rate: tuple[float, float] = (0.3, 0.95)
+    # A step of fewer roundings than these shows no rate.
+    least_length: float = 1e3
     # It gives up after so many steps that do not halve the residual.
     patience: int = 3
     # On an affine map a right guess needs one step, and interior steps are the surer way to one.
@@ -91,7 +95,8 @@ class ActiveSetSettings:
     cancelled: float = 1e-7
     # A member that is this share of its start, or of 1, may be on its way to a solution at zero.
     vanished: float = 1e-5
-    # It stops at so many roundings. Among many rows, some always show a few.
+    # It stops at so many roundings. That is well under what the certificate accepts, since what
+    # is left goes into the error, times the condition number. Among many rows, some show a few.
     roundings: float = 1 / 8
     roundings_if_large: float = 4
     large: int = 2000
@@ -115,7 +120,7 @@ class LeastSquaresSettings:
 class PhaseSettings:
     """When a phase asks for a polish, and when it ends."""
 
-    # The accuracy at which to polish first, in float64 and in float32...
+    # The relative error of an iterate at which to polish first, in float64 and in float32...
     ripe: float = 1e-8
     ripe_in_float32: float = 1e-4
     # ...and the factor by which μ must fall before the next of at most so many tries.

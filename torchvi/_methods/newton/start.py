@@ -49,12 +49,17 @@ def _off_the_bounds(system: System, z: Tensor, share: float) -> Tensor:
 
 
 def begin(system: System, z: Tensor) -> Iterate:
-    """From a point off the bounds, go as far inside as the solution seems to be away."""
+    """From a point off the bounds, go as far inside as the solution seems to be away.
+
+    As in Mehrotra's (1992) start, one solve with a unit barrier gives a move, and the length of
+    that becomes the margin to the bounds. A share of both is taken at which the linear model holds.
+    """
     value, matrix = system.linearize(z)
     rows, columns = _units(system, z, value, matrix)
     f = finite(rows * value)
     # A row that a near bound can hold, such as a very slack constraint's, says nothing of sizes.
     room = torch.where(f > 0, z - system.lower, system.upper - z) / columns
+    # So `felt` is the largest scaled |F| that no bound would soon take over.
     felt = inf_norm(torch.minimum(f.abs(), room).nan_to_num(0.0))
     f = torch.where(room < f.abs(), f.clamp(-START.outlier * felt, START.outlier * felt), f)
 
@@ -97,7 +102,12 @@ def _even_duals(bounds: Bounds, product: Tensor, force: Tensor, gaps: Tensor) ->
 def _centred(
     system: System, z: Tensor, value: Tensor, rows: Tensor, columns: Tensor, felt: Tensor
 ) -> Iterate:
-    """Duals that hold the map where they can, with no product far above the others."""
+    """Duals s = min(force·usual_gap/gap, force), so that no product is far above the others.
+
+    `force` is the largest scaled |F|, and `usual_gap` the largest distance to a nearest bound,
+    both without what stands for infinity. A constraint that is slack by far more than `force` gets
+    that slack as its dual, and its multiplier shrinks so that the product stays.
+    """
     bounds = system.bounds
     is_bound = bounds.present
     gaps = torch.where(is_bound, bounds.gaps(z) / columns, 1.0)

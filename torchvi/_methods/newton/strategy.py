@@ -43,7 +43,13 @@ class Attempt(NamedTuple):
 
 
 _FIRST = (Attempt(Kind.WARM), Attempt(Kind.MAIN), Attempt(Kind.INTERIOR, spare=True))
-# A checkpoint holds an index into this.
+# After the first three, each has its own reason to succeed where those have failed:
+#
+#     FIRST_ORDER   needs no regular Jacobian; it is skipped under risk
+#     SQUARES       needs no monotone map; first from the best point, then on the spare system
+#     the rest      from scattered starts, which take turns between the two systems
+#
+# `_applies` skips those that cannot help. A checkpoint holds an index into this.
 ATTEMPTS = (
     *_FIRST,
     Attempt(Kind.FIRST_ORDER),
@@ -63,7 +69,11 @@ Appraise = Callable[[System, bool, Tensor, Tensor], Judgement]
 class Strategy(Stateful):
     """`best` has each run's answer so far, and `shown` is the point that readings show.
 
-    Masks are (runs, 1). Once `spare` is set, every phase works on the spare system.
+    Masks are (runs, 1). A run has `ended` once it is solved or given up. Until then, a phase can be
+    over for it while other runs still work in that phase.
+
+    Under noise, `SampledAuto` calls `use`, `restart`, `move_to` and `keep_to_spare` for each
+    sample. After the last of these, `spare` is set, and every phase works on the spare system.
     """
 
     RECORD = formats.STRATEGY
@@ -98,9 +108,10 @@ class Strategy(Stateful):
         self.best = Incumbent(x, {} if z is None else {self.spare: z})
         self.trouble = Trouble(self._problem)
         self.length = torch.ones_like(x[:, :1])
-        self._spent = torch.zeros_like(self.best.solved)
-        self._futile = torch.zeros_like(self.length)
-        self.ended = self._spent if ended is None else ended
+        self._is_phase_over = torch.zeros_like(self.best.solved)
+        # The polishes of this phase that have reached a solution, but no smaller error.
+        self._idle_polishes = torch.zeros_like(self.length)
+        self.ended = self._is_phase_over if ended is None else ended
         # Where the next phase begins, for the runs in which the judge has found a better point.
         self._escape = repeated(torch.nan, x)
         self._shown_value: Tensor | None = None
@@ -132,22 +143,31 @@ class Strategy(Stateful):
             self._phase = self._new_phase()
             self._phase.begin(self._start(self._phase.system))
         system = self._phase.system
-        working = ~self.ended & ~self._spent
+        working = ~self.ended & ~self._is_phase_over
         memory.release(self.shown.numel())
         trial = self._phase.step(working, most)
         self.length = torch.where(working, trial.length.to(self.length), self.length)
         if (working & trial.is_ripe).any():
-            self._finish(system, trial, working & trial.is_ripe)
+            self._polish_and_judge(system, trial, working & trial.is_ripe)
         self._show(self._phase, trial, working)
-        self._spent = self._spent | (working & trial.is_over) | (self._futile >= STRATEGY.futile)
-        if (self.ended | self._spent).all():
+        self._is_phase_over = (
+            self._is_phase_over
+            | (working & trial.is_over)
+            | (self._idle_polishes >= STRATEGY.futile)
+        )
+        if (self.ended | self._is_phase_over).all():
             self._next_phase()
         return trial.steps
 
-    def _finish(self, system: System, trial: Trial, ripe: Tensor) -> None:
+    def _polish_and_judge(self, system: System, trial: Trial, ripe: Tensor) -> None:
         """Polish the trial, and have it judged if that has worked."""
         found = polish(
-            system, trial.z, ripe, trial.active, reach=trial.reach, roughly=self._problem.noisy
+            system,
+            trial.z,
+            ripe,
+            trial.active,
+            trust_radius=trial.trust_radius,
+            roughly=self._problem.noisy,
         )
         is_close = ripe & found.is_close(system)
         z = found.z if is_close.all() else torch.where(is_close, found.z, trial.z)
@@ -164,7 +184,9 @@ class Strategy(Stateful):
                 # Whoever starts on a saddle has asked about that point.
                 is_still = inf_norm(system.mcp.point(z) - self.origin) == 0
                 stays = is_flawed & (verdict.flaw == Flaw.SADDLE) & is_still
-        self._futile = self._futile + (error.isfinite() & (error > self.best.error / 2))
+        self._idle_polishes = self._idle_polishes + (
+            error.isfinite() & (error > self.best.error / 2)
+        )
         self.best.offer(system, self._is_on_spare, z, error, ripe, passed)
         self.end(passed | stays)
         if not self._attempt.scatter:
@@ -196,13 +218,14 @@ class Strategy(Stateful):
         problem = self._problem
         attempt = self._attempt
         x = self.origin
-        if attempt.kind is Kind.WARM and self.spare in self.best.unknowns:
-            return self.best.unknowns[self.spare]
+        known = self.best.unknowns.get(self.spare)
+        if attempt.kind is Kind.WARM and known is not None:
+            return known
         if attempt.scatter:
-            size = positive_or(problem.space.members.inf_norm(x), 1.0).minimum(
-                problem.space.diameters
-            )
+            size = positive_or(problem.space.members.inf_norm(x), 1.0)
+            size = size.minimum(problem.space.diameters)
             move = attempt.scatter * size * problem.probe(1, "start", self._index)[0]
+            # A small scatter looks near zero, since the start itself has been tried.
             x = problem.space.project(min(attempt.scatter, 1) * x + move)
         elif attempt.kind is Kind.SQUARES and not attempt.spare:
             x = self.best.x
@@ -212,8 +235,8 @@ class Strategy(Stateful):
 
     def _next_phase(self) -> None:
         self._phase = None
-        self._spent = torch.zeros_like(self._spent)
-        self._futile = torch.zeros_like(self._futile)
+        self._is_phase_over = torch.zeros_like(self._is_phase_over)
+        self._idle_polishes = torch.zeros_like(self._idle_polishes)
         if self.is_over:
             return
         if self._attempt.kind is Kind.MAIN:
@@ -233,8 +256,10 @@ class Strategy(Stateful):
             return False
         if attempt.kind is Kind.ESCAPE:
             return bool((~self._escape[:, :1].isnan() & ~self.ended).any())
-        if attempt.kind is Kind.SQUARES and system.mcp.size > LEAST_SQUARES.most_unknowns:
-            return False
+        if attempt.kind is Kind.SQUARES:
+            its_own = systems.get(self.spare or (attempt.spare and systems.has_spare))
+            if its_own.mcp.size > LEAST_SQUARES.most_unknowns:
+                return False
         if attempt.scatter:
             # On an affine map, interior steps soon forget where they began.
             is_pointless = attempt.kind is Kind.INTERIOR and system.is_affine

@@ -86,7 +86,7 @@ class Extragradient(_Descending):
         super().reopen()
 
     def claim(self) -> Claim:
-        return Claim(self.x, self.descent.done, _STALLED, effort=self.steps)
+        return Claim(self.x, self.descent.done, _STALLED, steps_so_far=self.steps)
 
 
 class SampledExtragradient(_Descending, GrowingSample):

@@ -213,7 +213,7 @@ class SampledAuto(GrowingSample):
         allowed = GROWING.share * sampled.stderr() + 10 * system.rounding * modelled.abs()
         if (missed > allowed).any():
             local = system.local(self.z)
-            terms = local.scaling.rounded_terms + local.value.abs()
+            terms = local.scaling.tolerance_scale + local.value.abs()
             allowed = allowed + 10 * system.rounding * terms[:, : missed.shape[-1]]
         return inf_norm(ratio(missed, allowed))
 

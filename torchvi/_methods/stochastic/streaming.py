@@ -251,7 +251,7 @@ class Streaming(Method):
             f"The steps are too small to change x in {self.x.dtype}. "
             "Use a larger stepsize, float64 or method='auto'."
         )
-        return Claim(self.x, lost, advice, fresh=fresh, effort=self.steps)
+        return Claim(self.x, lost, advice, fresh=fresh, steps_so_far=self.steps)
 
     def take_reading(self) -> Tensor:
         """The mean along the way hides a circling run, so only many noisy runs make do with it."""
