@@ -37,6 +37,7 @@ AFFINE = [
     lambda draw: lambda a, b: (a[:, None] + b).tril().mean(1),
     lambda draw: lambda a, b: a.view(2, 3).T.flatten() * torch.arange(SIDE),
     lambda draw: _written_in_place,
+    lambda draw: lambda a, b: torch.cat([a, b]).unfold(0, 2, 2).sum(1),
     lambda draw: partial(lambda at, a, b: a[at], _index(draw)),
     lambda draw: partial(lambda at, a, b: a.index_add(0, at, b, alpha=-1), _index(draw)),
     lambda draw: partial(lambda at, a, b: a.scatter_add(0, at, b), _index(draw)),

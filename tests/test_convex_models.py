@@ -82,6 +82,19 @@ def test_a_chebyshev_fit(seed):
     assert result.steps <= 25
 
 
+@pytest.mark.parametrize(
+    "masked", [lambda r, m: r * m, lambda r, m: r[m], lambda r, m: torch.where(m, r, 0)]
+)
+def test_a_chebyshev_fit_of_some_rows(masked):
+    torch.manual_seed(0)
+    A, b, mask = torch.randn(100, 10), torch.randn(100), torch.rand(100) < 0.5
+    rows = np.c_[torch.cat([A[mask], -A[mask]]), -np.ones(2 * int(mask.sum()))]
+    best = linprog(np.eye(11)[-1], rows, np.r_[b[mask], -b[mask]], bounds=(None, None)).fun
+    result = solved(lambda w, xi: masked((A @ w - b).abs(), mask).max(), shape=10)
+    close(result.costs["a"], best, 1e-8)
+    assert result.steps < 40
+
+
 def newsvendors_under_cvar(demand, weights):
     """By the linear program of Rockafellar and Uryasev, in (orders, losses, level, excesses)."""
     count, size = demand.shape
@@ -127,6 +140,19 @@ def test_entropy_in_recourse():
         noise=vi.Scenarios(c),
     )
     close(result.x["a"], (-c / 0.05).softmax(1), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "log_determinant", [torch.logdet, lambda m: 2 * torch.linalg.cholesky(m).diagonal().log().sum()]
+)
+def test_a_d_optimal_design(log_determinant):
+    torch.manual_seed(0)
+    A = torch.randn(400, 5)
+    result = solved(lambda p, xi: -log_determinant(A.T * p @ A), vi.Simplex(), shape=400)
+    # By Kiefer and Wolfowitz's theorem, no point's variance exceeds the number of parameters.
+    variances = (A @ torch.linalg.inv(A.T * result.x["a"] @ A) * A).sum(1)
+    close(variances.max(), 5, 1e-9)
+    assert result.steps < 40
 
 
 def test_a_root_of_a_variable_that_its_bounds_fix():

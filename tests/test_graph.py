@@ -7,6 +7,7 @@ import torch
 from programs import AFFINE, KINKED, SIDE, SMOOTH, gradient_of, point, program
 from support import close
 from torch.autograd.functional import jacobian
+from torch.nn import functional
 
 from torchvi._graph.chains import Output
 from torchvi._graph.convexity import Proof
@@ -120,6 +121,37 @@ def test_a_sparse_matrix_keeps_its_pattern(layout):
         assert np.array_equal(
             sparse_jacobian(function, [torch.ones(SIDE)]).constant.toarray(), matrix
         )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, w: functional.conv1d(x.view(1, 1, -1), w[:3].view(1, 1, 3)),
+        lambda x, w: functional.conv1d(x.view(4, -1), w[:12].view(2, 2, 3), w[:2], 2, 3, 2, 2),
+        lambda x, w: functional.conv2d(x.view(2, 1, 6, 8), w.view(3, 1, 3, 2), padding=(1, 0)),
+        lambda x, w: functional.avg_pool1d(x[None], 8, 1),
+        lambda x, w: functional.avg_pool2d(x.view(1, 8, 12), 3, padding=1),
+    ],
+)
+def test_windows_keep_their_band(function):
+    torch.manual_seed(0)
+    x, weights = torch.randn(96), torch.randn(18)
+
+    def cost(x):
+        return [function(x, weights).square().sum()[None]]
+
+    rewritten = with_primitives(trace(cost, [x]))
+
+    def gradient(x):
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return list(torch.autograd.grad(rewritten(x)[0].sum(), x))
+
+    plan = sparse_jacobian(gradient, [x])
+    expected = torch.autograd.functional.hessian(lambda x: cost(x)[0].sum(), x)
+    close(rewritten(x)[0], cost(x)[0], 1e-10)
+    close(plan.constant.toarray(), expected, 1e-10)
+    assert plan.constant.nnz == expected.count_nonzero()
 
 
 def test_an_operation_without_a_rule_spoils_only_its_own_entries():

@@ -48,8 +48,8 @@ class Chains:
                 self._pass_back(atom, proof, moves)
 
     def is_convex(self, atom: Atom) -> bool:
-        small, large, _ = (marks[atom.columns] for marks in self._marks)
-        return bool((small & ~large).all())
+        """Whether nobody wants any entry large. One that a mask drops is wanted neither way."""
+        return not self._marks.wanted_large[atom.columns].any()
 
     def is_multiplied(self, atom: Atom) -> bool:
         return bool(self._marks.is_multiplied[atom.columns].any())

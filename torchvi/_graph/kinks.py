@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch.fx import Node
 
+from . import windows
 from .primitives import larger, length, step, switch, top
 from .program import Builder, Program, name_of, named_arguments
 
@@ -332,6 +333,8 @@ REWRITES: dict[str, Callable[[_Writer, Arguments], Any]] = {
     **dict.fromkeys(("mul", "add", "_to_copy"), _counted),
     **dict.fromkeys(("mse_loss", "huber_loss", "smooth_l1_loss"), _loss),
     "_log_softmax": _log_softmax,
+    "convolution": lambda writer, call: windows.convolution(writer, call, _shape(writer.source)),
+    "avg_pool2d": windows.average_pool,
 }
 # The first argument of these may be a condition.
 _ON_CONDITIONS = {"where", "mul", "add", "_to_copy"}

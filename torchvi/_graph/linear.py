@@ -183,6 +183,13 @@ def _accumulated(call: Call) -> list[csr_array] | csr_array | None:
     return call.columns.added(call.columns.broadcast(named["self"], call.value.shape), terms)
 
 
+def _unfold_backward(call: Call) -> csr_array:
+    """Each entry of each window goes back to where it was taken from."""
+    windows, _, *cut = call.args
+    places = torch.arange(call.value.numel(), device="cpu").view(call.value.shape)
+    return _gathered(call, windows, places.unfold(*cut).numpy())
+
+
 def _add(call: Call) -> csr_array:
     first, second = call.args[:2]
     name = name_of(call.node)
@@ -265,6 +272,7 @@ RULES: dict[str, Callable[[Call], Any]] = {
     "scatter": lambda call: None if "reduce" in call.named else _moved(call),
     **dict.fromkeys(("sum", "mean"), _sum),
     "cumsum": _cumsum,
+    "unfold_backward": _unfold_backward,
     **dict.fromkeys(("index_add", "scatter_add", "index_put", "_unsafe_index_put"), _accumulated),
     **dict.fromkeys(("add", "sub", "rsub"), _add),
     "neg": lambda call: _times(call, call.args[0], np.array(-1.0)),

@@ -19,6 +19,7 @@ from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
 from .._runtime.clock import heed
+from .._runtime.workers import interruptibly
 from .columns import check_entries
 from .forms import Atom, Expressions, Kind, over_rows, row_of_entry
 from .program import Program
@@ -189,8 +190,8 @@ def _distinct(row: np.ndarray, column: np.ndarray) -> tuple[Entries, np.ndarray]
     keys = row.astype(np.int64) * width + column
     if (keys[1:] > keys[:-1]).all():
         return Entries(row, column), np.arange(len(keys))
-    keys, places = np.unique(keys, return_inverse=True)
-    return Entries(*(part.astype(np.int32) for part in np.divmod(keys, width))), places
+    distinct, places = interruptibly(lambda: np.unique(keys, return_inverse=True))
+    return Entries(*(part.astype(np.int32) for part in np.divmod(distinct, width))), places
 
 
 class _Table:

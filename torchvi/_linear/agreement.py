@@ -1,4 +1,4 @@
-"""Checks autograd's second derivatives, for code whose graph does not vouch for them."""
+"""Checks second derivatives, for code whose graph does not vouch for them."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._mcp.mcp import MCP
-from .._runtime.vectors import positive_or
+from .._runtime.vectors import finite, inf_norm, positive_or
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class AgreementSettings:
 SETTINGS = AgreementSettings()
 
 
-def _generic_points(mcp: MCP) -> list[Tensor]:
+def generic_points(mcp: MCP) -> list[Tensor]:
     """Two points of the domains near the start, where nothing is special."""
     placement = mcp.placement
     start = mcp.embed(placement.start)
@@ -36,12 +36,19 @@ def _generic_points(mcp: MCP) -> list[Tensor]:
     return [mcp.inside(z.clamp(mcp.lower, mcp.upper))[0] for z in embedded]
 
 
+def products_agree(found: Tensor, expected: Tensor) -> bool:
+    """Row by row, where `expected` is finite."""
+    sizes = finite(expected).abs()
+    allowed = SETTINGS.tolerance * sizes + SETTINGS.slope_error * inf_norm(sizes)
+    return not ((found - expected).abs() > allowed).any()
+
+
 def autograd_agrees(mcp: MCP) -> bool:
     """Whether second derivatives exist, and match the change of the map along a chord.
 
     One short chord that agrees is enough, since a kink or rounding can spoil the others.
     """
-    first, second = _generic_points(mcp)
+    first, second = generic_points(mcp)
     middle = (first + second) / 2
     # Where kinks move with the samples, a secant sees them and a slope does not.
     chord = (second - first) * (not mcp.has_rounded_kinks)
@@ -59,12 +66,9 @@ def autograd_agrees(mcp: MCP) -> bool:
     for width in (SETTINGS.long_chord, 10 * eps**0.5):
         ahead = mcp.map(middle + width * chord)
         secant = (ahead - mcp.map(middle - width * chord)) / (2 * width)
-        rounding = (
-            SETTINGS.roundings * eps * (ahead.abs() + terms) / width + SETTINGS.slope_error * terms
-        )
-        wrong &= (secant - slope).abs() > SETTINGS.tolerance * (
-            secant.abs() + slope.abs()
-        ) + rounding
+        allowed = SETTINGS.tolerance * (secant.abs() + slope.abs()) + SETTINGS.slope_error * terms
+        rounding = SETTINGS.roundings * eps * (ahead.abs() + terms) / width
+        wrong &= (secant - slope).abs() > allowed + rounding
         if not wrong.any():
             return True
     return False

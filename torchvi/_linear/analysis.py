@@ -13,6 +13,7 @@ from torch import Tensor
 from .._mcp.assembly import Pattern
 from .._runtime.memory import free_bytes
 from .._runtime.team import Team
+from .._runtime.workers import interruptibly
 from . import ldl, superlu
 from .blocks import partition
 from .dense import BalancedLU
@@ -108,7 +109,7 @@ class Analysis:
     def _on_device(self, team: Team) -> dict[DirectSolver, float]:
         """The dense solver, and that for blocks if the pattern has them, with their seconds."""
         solvers: list[DirectSolver] = [Densified(self.pattern, self._runs, self._like)]
-        blocks = partition(self.pattern, self._runs)
+        blocks = interruptibly(lambda: partition(self.pattern, self._runs))
         if blocks is not None:
             solvers.append(Elimination(blocks, self._runs, self._like, team))
         speedup = 1.0 if self._like.is_cpu else SETTINGS.device_speedup
@@ -125,7 +126,7 @@ class Analysis:
         symmetry = find_symmetry()
         if symmetry is None and to_beat <= self._runs * superlu.least_seconds(pattern):
             return {}
-        order = ordering(graph_of(pattern))
+        order = interruptibly(lambda: ordering(graph_of(pattern)))
         solvers: list[DirectSolver] = [SuperLU(pattern, order, self._runs)]
         if symmetry is not None:
             solvers.append(LDL(symmetry, order, self._runs, otherwise=solvers[0]))
@@ -134,7 +135,7 @@ class Analysis:
     @cached_property
     def may_pivot(self) -> bool:
         """Whether a sparse LU with row pivoting is affordable."""
-        seconds, size = pivoting_cost(self.pattern, self._runs)
+        seconds, size = interruptibly(lambda: pivoting_cost(self.pattern, self._runs))
         allowed = max(SETTINGS.pivoting_factor * self.solver.seconds, SETTINGS.pivoting_seconds)
         return seconds <= allowed and size <= self.free - self.solver.bytes
 

@@ -20,14 +20,15 @@ from .._mcp.derivative import (
 from .._mcp.mcp import MCP
 from .._runtime import memory
 from .._runtime.vectors import padded
-from .agreement import autograd_agrees
+from .._runtime.workers import interruptibly
+from .agreement import autograd_agrees, generic_points, products_agree
 from .analysis import Analysis
 from .dense import Dense
 from .ldl import Symmetry
 from .matrix import Matrix
 from .products import SETTINGS as PRODUCTS
 from .products import Blocks, Products, preconditioning_blocks
-from .sparse import Sparse
+from .sparse import Product, Sparse
 from .superlu import least_seconds
 
 
@@ -61,7 +62,8 @@ class Form(Enum):
 
 def _symmetry(assembly: Assembly, mcp: MCP) -> Symmetry | None:
     """If the Jacobian at the start is symmetric, but for the signs of the multipliers' rows."""
-    symmetry = Symmetry.of(assembly.pattern, np.where(mcp.unknowns.is_dual.cpu(), -1.0, 1.0))
+    signs = np.where(mcp.unknowns.is_dual.cpu(), -1.0, 1.0)
+    symmetry = interruptibly(lambda: Symmetry.of(assembly.pattern, signs))
     if symmetry is None or symmetry.triangle(assembly.values(mcp, mcp.origin)) is None:
         return None
     return symmetry
@@ -94,9 +96,19 @@ class Jacobians:
         except Unreadable:
             return None
         memory.release(mcp.size)
+        if not mcp.traced.structure.is_ordinary and not self._agrees(assembly):
+            return None
         symmetry = partial(_symmetry, assembly, mcp)
         analysis = Analysis(assembly.pattern, self._runs, mcp.lower, mcp.placement.team, symmetry)
         return assembly, analysis
+
+    def _agrees(self, assembly: Assembly) -> bool:
+        """An operation without a rule may hide a part of its slope, as in a saved factorisation."""
+        mcp = self._mcp
+        first, second = generic_points(mcp)
+        found = Product(assembly.pattern, assembly.values(mcp, first))(second - first, False)
+        expected = self.derivative(mcp, first, first).push((second - first)[None])[0]
+        return products_agree(found, expected)
 
     @cached_property
     def _factored_form(self) -> Form | None:

@@ -13,7 +13,6 @@ from scipy.sparse.linalg import spilu
 
 from .._mcp.assembly import Pattern
 from .._runtime.limits import short_of_memory
-from .._runtime.workers import interruptibly
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,9 @@ class OrderingSettings:
     # multiple of √size, and this multiple of the mean, is not ordered but goes last.
     dense_by_size: float = 2.0
     dense_by_mean: float = 10.0
+    # Further rows go last until the squares of the others' lengths add up to at most this. That
+    # takes about a second, in which SuperLU lets no other thread run, and so no clock.
+    most_work: float = 1e9
 
 
 SETTINGS = OrderingSettings()
@@ -52,16 +54,24 @@ def dense_rows(degrees: np.ndarray) -> np.ndarray:
 def ordering(graph: csr_array) -> Ordering:
     """By minimum degree, for pivots on the diagonal."""
     is_dense = dense_rows(np.diff(graph.indptr))
-    sparse = np.flatnonzero(~is_dense)
-    inner = interruptibly(lambda: _order_by("MMD_AT_PLUS_A", graph[sparse][:, sparse]))
-    order = np.r_[sparse[inner], np.flatnonzero(is_dense)]
+    while True:
+        sparse = np.flatnonzero(~is_dense)
+        rest = graph[sparse][:, sparse]
+        work = np.diff(rest.indptr).astype(float) ** 2
+        if work.sum() <= SETTINGS.most_work:
+            break
+        # The longest rows that make half of the work.
+        longest = np.argsort(-work, kind="stable")
+        count = np.searchsorted(work[longest].cumsum(), work.sum() / 2) + 1
+        is_dense[sparse[longest[:count]]] = True
+    order = np.r_[sparse[_order_by("MMD_AT_PLUS_A", rest)], np.flatnonzero(is_dense)]
     return _counted(order, csr_array(graph[order][:, order]))
 
 
 def ordering_for_pivots(pattern: Pattern) -> Ordering:
     """By COLAMD, with the fill of AᵀA. A dense row has small entries, and so is chosen last."""
     matrix = _marks(pattern)
-    order = interruptibly(lambda: _order_by("COLAMD", matrix))
+    order = _order_by("COLAMD", matrix)
     rank = np.argsort(order)[pattern.columns]
     # A row joins all its columns in AᵀA. Joining each to its first one makes the same fill.
     lengths = np.diff(pattern.starts)

@@ -54,7 +54,9 @@ class _Rows:
         return sums.scatter_add_(1, target.expand_as(terms), terms)
 
 
-class _Product:
+class Product:
+    """With J, or its transpose."""
+
     def __init__(self, pattern: Pattern, values: Tensor) -> None:
         self._pattern = pattern
         self._runs = len(values)
@@ -90,14 +92,14 @@ class Sparse(Matrix):
         self._is_constant = is_constant
         self._pattern = analysis.pattern
         self._values = values
-        self._product = _Product(self._pattern, values)
+        self._product = Product(self._pattern, values)
 
     @cached_property
-    def _product_of_sizes(self) -> _Product:
+    def _product_of_sizes(self) -> Product:
         """|S| + |U|·|W⁻¹|·|V|, which counts the terms of a sum that cancel."""
         sizes = self._values.abs()
         sizes[:, self._analysis.diagonal[self._pattern.unknowns :]] = -1
-        return _Product(self._pattern, sizes)
+        return Product(self._pattern, sizes)
 
     @cached_property
     def _loaded(self) -> Factorise:

@@ -174,7 +174,11 @@ class KKTSystem(System):
             return self._visit
         self.forget()
         inside, is_outside = self.mcp.inside(z)
-        value = self.mcp.value(z, inside)
+        try:
+            value = self.mcp.value(z, inside)
+        except torch.linalg.LinAlgError:
+            # Where a logarithm would give NaN, a Cholesky factor or an inverse raises this.
+            return _Visit(z, torch.full_like(z, torch.nan), inside, None)
         matrix = self._jacobian(z, inside) if is_outside else None
         if matrix is not None:
             value = value + matrix.times(self.mcp.domains.projected(z) - inside).nan_to_num()

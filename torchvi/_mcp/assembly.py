@@ -26,6 +26,7 @@ from .._graph.sparsity import Entries, SparseJacobian
 from .._graph.tracing import trace
 from .._noise.draws import Draws, length, take
 from .._runtime import memory
+from .._runtime.clock import heed
 from .._runtime.limits import check_room
 from .mcp import MCP
 from .scenario import Batch, gathered
@@ -86,6 +87,7 @@ class Assembly:
         shared, at = placed(fixed)
         weights = np.where(self._is_weighted[fixed.row[~shared]], probabilities[:, None], 1.0)
         values = np.r_[constant.data[shared], (weights * constant.data[~shared]).ravel()]
+        heed()
         self._is_stored_once, moving = placed(local.varying)
         diagonal = np.arange(size, dtype=index.dtype)
         places = np.r_[at.row, moving.row, diagonal], np.r_[at.column, moving.column, diagonal]
@@ -94,6 +96,7 @@ class Assembly:
             (np.r_[values, np.zeros(len(moving.row) + size)], places), (size, size)
         ).tocsr()
         del places, values
+        heed()
         is_shared = np.bincount(index.ravel(), minlength=size) > 1
         self.pattern = Pattern(
             whole.indptr, whole.indices.copy(), mcp.size, self._depth(fixed), is_shared
@@ -219,6 +222,9 @@ def _local_jacobian(mcp: MCP) -> SparseJacobian:
         raise Unreadable("it has no graph")
     caller, draws = mcp.batch()
 
+    # Some operations, such as logdet, have a quicker backward pass that cannot be differentiated.
+    create_graph = not mcp.traced.structure.is_ordinary
+
     def local_map(z: Tensor, widths: Tensor, *data: Tensor, use_trace: bool = True) -> list[Tensor]:
         def evaluate(function: Callable[..., Tensor], *given: Tensor) -> Tensor:
             return function(*given, *data)
@@ -229,7 +235,7 @@ def _local_jacobian(mcp: MCP) -> SparseJacobian:
             game_function = mcp.game_function(caller, use_trace=use_trace)
             return [
                 mcp.conditions.rows(
-                    own, others, widths, evaluate, game_function, create_graph=False
+                    own, others, widths, evaluate, game_function, create_graph=create_graph
                 )[0].detach()
             ]
 
