@@ -99,10 +99,16 @@ class Interior(Phase):
     RECORD = formats.INTERIOR
 
     def __init__(
-        self, system: System, *, on_model: bool = False, retreats: int = PHASE.most_retreats
+        self,
+        system: System,
+        *,
+        on_model: bool = False,
+        balanced: bool = False,
+        retreats: int = PHASE.most_retreats,
     ) -> None:
         super().__init__(system)
         self._most_retreats = retreats
+        self._balanced = balanced
         self._on_model = on_model and system.is_affine
         self._stepped = system
         self._first = system.lower
@@ -115,8 +121,10 @@ class Interior(Phase):
     def begin(self, z: Tensor) -> None:
         self._first = start.first_point(self.system, z)
         self._build_model()
-        begin = averse.begin if self.system.unknowns.of_risk.any() else start.begin
-        self._iterate = list(begin(self._stepped, self._first))
+        if self.system.unknowns.of_risk.any():
+            self._iterate = list(averse.begin(self._stepped, self._first))
+        else:
+            self._iterate = list(start.begin(self._stepped, self._first, balanced=self._balanced))
         self._tries = self._cramped = self._retreats = self._waited = torch.zeros_like(z[:, :1])
         self._due = self._tries + torch.inf
 

@@ -48,7 +48,7 @@ def _off_the_bounds(system: System, z: Tensor, share: float) -> Tensor:
     return torch.where(system.inactive(z), z, _inside(system, z, margin / 100))
 
 
-def begin(system: System, z: Tensor) -> Iterate:
+def begin(system: System, z: Tensor, *, balanced: bool = False) -> Iterate:
     """From a point off the bounds, go as far inside as the solution seems to be away.
 
     As in Mehrotra's (1992) start, one solve with a unit barrier gives a move, and the length of
@@ -56,6 +56,8 @@ def begin(system: System, z: Tensor) -> Iterate:
     """
     value, matrix = system.linearize(z)
     rows, columns = _units(system, z, value, matrix)
+    if balanced:
+        rows, columns = _balanced(system, rows, columns, value)
     f = finite(rows * value)
     # A row that a near bound can hold, such as a very slack constraint's, says nothing of sizes.
     room = torch.where(f > 0, z - system.lower, system.upper - z) / columns
@@ -91,6 +93,21 @@ def _units(system: System, z: Tensor, value: Tensor, matrix: Matrix) -> tuple[Te
     # Only its bounds stop an unknown whose row is empty, so its own pull is its unit.
     is_empty = (matrix.magnitudes(columns) == 0) & (value != 0)
     return torch.where(is_empty, ones / value.abs(), rows), columns
+
+
+def _balanced(system: System, rows: Tensor, columns: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+    """Units in which the primal and the dual rows of F are alike in their geometric mean.
+
+    Those of the primal unknowns are multiplied by one factor, and those of the dual ones divided by
+    it. That leaves the matrix of a linear program as it is, so equilibration cannot settle it.
+    """
+    is_dual = system.unknowns.is_dual
+    logarithms = (rows * value).abs().log().nan_to_num(torch.nan, torch.nan, torch.nan)
+    of_dual = logarithms.where(is_dual, torch.nan).nanmean(-1, keepdim=True)
+    of_primal = logarithms.where(~is_dual, torch.nan).nanmean(-1, keepdim=True)
+    factor = finite((of_dual - of_primal) / 2).exp()
+    factors = torch.where(is_dual, 1 / factor, factor)
+    return rows * factors, columns * factors
 
 
 def _even_duals(bounds: Bounds, product: Tensor, force: Tensor, gaps: Tensor) -> Tensor:

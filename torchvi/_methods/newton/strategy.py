@@ -210,8 +210,11 @@ class Strategy(Stateful):
         if kind is Kind.MAIN and self._problem.is_averse:
             # Going further inside upsets the risk measures' weights, so the first try does not.
             return Interior(system, retreats=0)
-        if kind in (Kind.MAIN, Kind.INTERIOR):
-            return Interior(system, on_model=kind is Kind.MAIN)
+        if kind is Kind.MAIN:
+            return Interior(system, on_model=True)
+        if kind is Kind.INTERIOR:
+            # On the same affine system, only other units make a second try differ from the first.
+            return Interior(system, balanced=system.is_affine and self._is_on_spare == self.spare)
         return LeastSquares(system) if kind is Kind.SQUARES else FirstOrder(system)
 
     def _start(self, system: System) -> Tensor:
@@ -264,7 +267,7 @@ class Strategy(Stateful):
             # On an affine map, interior steps soon forget where they began.
             is_pointless = attempt.kind is Kind.INTERIOR and system.is_affine
             return not is_pointless and (system.jacobians.is_small or not attempt.if_small)
-        # The second interior phase must differ from the first: in its system, its map or its
+        # The second interior phase must differ from the first: in its system, its units or its
         # retreats.
         differs = (
             (not self.spare and systems.has_spare) or system.is_affine or self._problem.is_averse
