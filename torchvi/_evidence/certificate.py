@@ -22,7 +22,6 @@ from .._methods.newton.active_set import Polished, polish
 from .._methods.newton.nearby import with_multipliers
 from .._methods.newton.phases import solve_aside
 from .._methods.newton.settings import ACTIVE_SET
-from .._runtime import memory
 from .._runtime.vectors import inf_norm, positive_or, ratio, repeated
 from .error_bound import error_bound
 from .rounding import Rounding, is_balanced, measured_rounding
@@ -114,7 +113,7 @@ def certify(
         return unknown
 
     system.forget()
-    memory.release(z.numel())
+    system.tidy()
     bound = error_bound(local, rounding)
     shares = torch.where(runs, _relative_errors(local, x, bound.distance), torch.inf).to(x)
     error = inf_norm(shares)

@@ -196,8 +196,20 @@ def _may_have_valley(local: Local, equations: Equations, null: Tensor, random: T
     """Whether the matrix is singular, unless that is so among the multipliers alone."""
     if not null.any() or local.system.jacobians.is_small:
         return bool(null.any())
-    both = null.abs() + _null_part(equations, random, transposed=True).abs()
-    return bool((inf_norm(both * local.system.unknowns.is_decision) > SETTINGS.resolved).any())
+
+    def reaches_decisions(vector: Tensor) -> bool:
+        on_decisions = vector * local.system.unknowns.is_decision
+        return bool((inf_norm(on_decisions) > SETTINGS.resolved).any())
+
+    if reaches_decisions(null):
+        return True
+    # Each pass brings this nearer to the null space of the transpose.
+    left = random
+    for _ in range(SETTINGS.passes):
+        left = equations.factors.solve(equations.shift * left, transposed=True)
+        if not reaches_decisions(left):
+            return False
+    return True
 
 
 def _is_null_by_form(local: Local, equations: Equations, null: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._linear.system import Local
-from .._runtime import memory
 from .._runtime.vectors import finite
 
 
@@ -66,7 +65,7 @@ def _respond(local: Local, share: float) -> _Response:
         torch.maximum(most_change, finite(change).abs_(), out=most_change)
         torch.maximum(most_promised, promised.abs_(), out=most_promised)
         del end, change, promised
-        memory.release(z.numel())
+        system.tidy()
     return _Response(most_change, most_promised, misses.abs().amax(0), misses)
 
 

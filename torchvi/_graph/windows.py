@@ -26,9 +26,7 @@ def _for_each_axis(values: Sequence[int], axes: int) -> list[int]:
     return list(values) * axes if len(values) == 1 else list(values)
 
 
-def _windows(
-    builder: Builder, x: Node, kernel: Sequence[int], *spacing: Sequence[int]
-) -> Node:
+def _windows(builder: Builder, x: Node, kernel: Sequence[int], *spacing: Sequence[int]) -> Node:
     """(..., *positions, *kernel), from (..., *sides). `spacing` is stride, padding and dilation."""
     stride, padding, dilation = (_for_each_axis(each, len(kernel)) for each in spacing)
     first = len(_shape(x)) - len(kernel)

@@ -6,7 +6,6 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._runtime import memory
 from .._runtime.vectors import padded
 
 # A quicker factorisation is over before the clock could be missed.
@@ -49,9 +48,7 @@ class Rescaled:
         if is_cut_off.any():
             added.masked_fill_(is_cut_off, torch.finfo(added.dtype).max ** 0.6)
             self._over_diagonal = is_cut_off / diagonal.where(is_cut_off, 1.0)
-        added = padded(added, size)
-        memory.release(added.numel())
-        self._triangular = factorise(added)
+        self._triangular = factorise(padded(added, size))
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         before, after = (

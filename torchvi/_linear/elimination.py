@@ -5,8 +5,10 @@
 Ranks that divide the scenarios each eliminate their share of the blocks.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from .block_lu import BlockLU
 from .blocks import Family, Partition
 from .dense import BalancedLU
 from .direct import DirectSolver, Factorise
-from .schedule import Plan, Schedule, plan_elimination
+from .schedule import Schedule, plan_elimination
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,17 @@ class EliminationSettings:
     seconds_per_round: float = 1e-3
     # ...and for each multiplication in a dense LU.
     seconds_per_dense_update: float = 2e-10
+    # On the CPU a batch has about so many entries, which its cache holds, but at least so many
+    # blocks over all the runs, which repay the launches of its operations.
+    cached_entries: int = 2**19
+    least_cut: int = 256
 
 
 SETTINGS = EliminationSettings()
 
 
 class _Batch(NamedTuple):
-    """This rank's blocks of a family, on the device."""
+    """Some blocks of a family, on the device."""
 
     schedule: Schedule
     border: Tensor  # (border slots, blocks), or with one column if that is the same for all
@@ -67,6 +73,7 @@ class _Layout(NamedTuple):
 class Elimination(DirectSolver):
     def __init__(self, partition: Partition, runs: int, like: Tensor, team: Team) -> None:
         self._partition = partition
+        self._runs = runs
         self._like = like
         self.team = team
         self._plans = [
@@ -89,12 +96,18 @@ class Elimination(DirectSolver):
     @cached_property
     def layout(self) -> _Layout:
         families = self._partition.families
-        batches = list(map(self._batch, families, self._plans))
+        batches = []
         by_batch: list[np.ndarray] = []
-        for family, batch in zip(families, batches, strict=True):
-            own = family.own[batch.schedule.order][:, self._share(family)]
-            by_batch += [own.ravel(), np.full(len(batch.border) * batch.blocks, -1)]
-        unknown = np.concatenate([*by_batch, [-1]]).astype(np.int32)
+        for family, plan in zip(families, self._plans, strict=True):
+            own = len(family.own)
+            slots = own + len(family.border)
+            schedule = Schedule(plan, family.row, family.column, own, slots, self._like.device)
+            for blocks in self._cut(family, schedule):
+                batches.append(self._batch(family, schedule, blocks))
+                unknowns = np.full((slots, batches[-1].blocks), -1, np.int32)
+                unknowns[:own] = family.own[schedule.order, blocks]
+                by_batch.append(unknowns.ravel())
+        unknown = np.concatenate([*by_batch, [-1]], dtype=np.int32)
         size = len(self._partition.border) + sum(family.own.size for family in families)
         slot = np.full(size, len(unknown) - 1, np.int32)
         slot[unknown[unknown >= 0]] = np.flatnonzero(unknown >= 0)
@@ -102,19 +115,21 @@ class Elimination(DirectSolver):
         self._partition = self._partition._replace(families=[])
         return _Layout(batches, self._tensor(unknown.clip(min=0)), self._tensor(slot))
 
-    def _share(self, family: Family) -> slice:
-        return self.team.share(family.own.shape[1], "samples")
+    def _cut(self, family: Family, schedule: Schedule) -> list[slice]:
+        """This rank's blocks: on the CPU in batches that its cache holds, and elsewhere in one."""
+        mine = self.team.share(family.own.shape[1], "samples")
+        count = mine.stop - mine.start
+        fitting = max(SETTINGS.cached_entries // schedule.entries, SETTINGS.least_cut)
+        parts = math.ceil(count / math.ceil(fitting / self._runs)) if self._like.is_cpu else 1
+        ends = np.linspace(mine.start, mine.stop, max(parts, 1) + 1).round().astype(int)
+        return [slice(start, stop) for start, stop in pairwise(ends)]
 
-    def _batch(self, family: Family, plan: Plan) -> _Batch:
-        own = len(family.own)
-        slots = own + len(family.border)
-        schedule = Schedule(plan, family.row, family.column, own, slots, self._like.device)
-        mine = self._share(family)
-        places = family.places[:, mine]
+    def _batch(self, family: Family, schedule: Schedule, blocks: slice) -> _Batch:
+        places = family.places[:, blocks]
         has_one_border = (family.border == family.border[:, :1]).all()
         return _Batch(
             schedule,
-            border=self._tensor(family.border[:, :1] if has_one_border else family.border[:, mine]),
+            border=self._tensor(family.border[:, slice(1) if has_one_border else blocks]),
             places=self._tensor(places.clip(min=0)),
             absent=self._tensor(np.argwhere(places < 0).T),
         )

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._mcp.assembly import Pattern
+from .._runtime import memory
 from .._runtime.vectors import padded
 from .analysis import Analysis
 from .direct import Factorise, Rescaled, Triangular
@@ -119,8 +120,11 @@ class Sparse(Matrix):
         return Refined(self, rows, columns, diagonal)
 
     def unpivoted(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Triangular:
-        solver = self._analysis.solver
-        factorise = self._loaded if self._is_constant else solver.loaded(self._values)
+        if self._is_constant:
+            factorise = self._loaded
+        else:
+            memory.release(rows.numel())
+            factorise = self._analysis.solver.loaded(self._values)
         return Rescaled(factorise, self._pattern.size, rows, columns, diagonal)
 
     def pivoted(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Triangular | None:

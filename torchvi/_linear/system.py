@@ -10,6 +10,7 @@ from .._mcp.bounds import Bounds
 from .._mcp.derivative import Derivative
 from .._mcp.mcp import MCP, Data
 from .._mcp.scaling import Scaling, rounding_share, scaling_at
+from .._runtime import memory
 from .._runtime.vectors import positive_or, ratio
 from .._sampled.problem import Problem
 from .jacobians import Form, Jacobians
@@ -66,6 +67,11 @@ class System:
     def forget(self) -> None:
         """Free what was kept of the last point."""
         self._scaled = None
+
+    def tidy(self) -> None:
+        """Give back the holes that autograd leaves in the heap. Linear algebra reuses its own."""
+        if not self.is_affine:
+            memory.release(len(self.problem.start) * self.mcp.size)
 
     def random(self, count: int, *key: object) -> Tensor:
         """Numbers in [−1, 1], (count, 1, size), the same in every solve with this seed."""

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..._linear.equations import Equations
 from ..._linear.system import Local, System
-from ..._runtime import memory
 from ..._runtime.vectors import inf_norm, positive_or, ratio
 from .settings import ACTIVE_SET
 
@@ -182,7 +181,7 @@ def _newton(
         )
         sizes = local.scaling.sizes
         del local
-        memory.release(z.numel())
+        system.tidy()
 
         # A small residual that stays is the slope of an edge, down which the steps are drifting.
         is_drifting = is_slow & here.is_close(system) & system.is_affine

@@ -103,8 +103,8 @@ def _relative_error(
 def _for_line_search(
     system: System, iterate: Iterate, here: _Here, equations: Equations
 ) -> Callable[[], Equations]:
-    """It seldom needs them. So large ones are freed, and made again if it does."""
-    if not memory.is_tight(iterate.z.numel()):
+    """It seldom needs them. So large ones make room for the map, and are made again if needed."""
+    if system.is_affine or not memory.is_tight(iterate.z.numel()):
         return lambda: equations
 
     @cache

@@ -95,7 +95,9 @@ def _units(system: System, z: Tensor, value: Tensor, matrix: Matrix) -> tuple[Te
     return torch.where(is_empty, ones / value.abs(), rows), columns
 
 
-def _balanced(system: System, rows: Tensor, columns: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+def _balanced(
+    system: System, rows: Tensor, columns: Tensor, value: Tensor
+) -> tuple[Tensor, Tensor]:
     """Units in which the primal and the dual rows of F are alike in their geometric mean.
 
     Those of the primal unknowns are multiplied by one factor, and those of the dual ones divided by

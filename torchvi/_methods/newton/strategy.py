@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..._linear.system import KKTSystem, System
 from ..._mcp.mcp import Data
-from ..._runtime import memory
 from ..._runtime.vectors import inf_norm, positive_or, repeated
 from .. import formats
 from ..base import Flaw, Judge, Judgement
@@ -144,7 +143,7 @@ class Strategy(Stateful):
             self._phase.begin(self._start(self._phase.system))
         system = self._phase.system
         working = ~self.ended & ~self._is_phase_over
-        memory.release(self.shown.numel())
+        system.tidy()
         trial = self._phase.step(working, most)
         self.length = torch.where(working, trial.length.to(self.length), self.length)
         if (working & trial.is_ripe).any():
@@ -174,7 +173,7 @@ class Strategy(Stateful):
         error = torch.full_like(self.length, torch.inf)
         passed = stays = torch.zeros_like(ripe)
         if is_close.any():
-            memory.release(z.numel())
+            system.tidy()
             verdict = self._appraise(system, self._is_on_spare, found.z, is_close)
             is_flawed = is_close & (verdict.flaw != Flaw.NONE)
             passed = is_close & verdict.passed
