@@ -94,7 +94,14 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
 
 
 def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tensor:
-    """Where on each line each member's cost jumps, or NaN: (lines, runs, members)."""
+    """Where on each line each member's cost jumps, or NaN: (lines, runs, members).
+
+    Between neighbouring points a and b of a line, the trapezoid rule leaves unexplained
+
+        missed = cost(b) − cost(a) − ½·(F(a) + F(b))ᵀ(b − a).
+
+    The search goes on in the interval where that is furthest from the line's median.
+    """
     layout = problem.layout
     space = problem.space
     oracle = problem.oracle
@@ -107,9 +114,8 @@ def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tenso
     moves = (direction + direction.sign()) / 2 * size * reaches[:, None, None]
     low, high = (domains._project(space.gather(x)[:, :cut] + side * moves) for side in (-1, 1))
     owner = layout.member_labels().to(x.device)
-    grid = torch.linspace(0, 1, SETTINGS.parts + 1, dtype=x.dtype, device=x.device)[
-        :, None, None, None
-    ]
+    grid = torch.linspace(0, 1, SETTINGS.parts + 1, dtype=x.dtype, device=x.device)
+    grid = grid[:, None, None, None]
     left = x.new_zeros(len(reaches), len(x), int(owner[-1]) + 1)
     width = 1.0
     largest = before = left
@@ -119,15 +125,17 @@ def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tenso
         paid = oracle.costs(flat, draws, others=x, regularized=True).values()
         costs = torch.cat([cost.reshape(*points.shape[:3], -1) for cost in paid], -1)
         slopes = space.gather(oracle(flat, draws, others=x))[..., :cut].reshape(points.shape)
-        along = ((slopes[1:] + slopes[:-1]) / 2 * points.diff(dim=0)).nan_to_num(0.0, 0.0, 0.0)
-        missed = costs.diff(dim=0).index_add(-1, owner, along, alpha=-1).nan_to_num(0.0, 0.0, 0.0)
-        unusual, index = (missed - missed.median(0).values).abs().topk(2, 0)
+        mean_slopes = (slopes[1:] + slopes[:-1]) / 2
+        explained = (mean_slopes * points.diff(dim=0)).nan_to_num(0.0, 0.0, 0.0)
+        missed = costs.diff(dim=0).index_add(-1, owner, explained, alpha=-1)
+        missed = missed.nan_to_num(0.0, 0.0, 0.0)
+        off_median = (missed - missed.median(0).values).abs()
+        unusual, index = off_median.topk(2, 0)
         before = largest
         largest = unusual[0]
         width = width / SETTINGS.parts
         left = left + width * index[0]
     rounding = 1e3 * problem.eps * costs.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
     steady = (largest - before).abs() < SETTINGS.steady * before
-    return torch.where(
-        steady & (largest > SETTINGS.dwarfs * unusual[1] + rounding), left, torch.nan
-    )
+    stands_out = largest > SETTINGS.dwarfs * unusual[1] + rounding
+    return torch.where(steady & stands_out, left, torch.nan)

@@ -15,7 +15,7 @@ from torch.fx import Node
 
 from . import windows
 from .primitives import larger, length, step, switch, top
-from .program import Builder, Program, name_of, named_arguments
+from .program import Builder, Program, name_of, named_arguments, shape_of
 
 aten = torch.ops.aten
 Arguments = dict[str, Any]
@@ -28,10 +28,6 @@ _MEAN, _SUM = 1, 2  # torch's numbers for the reductions of a loss
 def with_primitives(program: Program) -> Program:
     writer = _Writer()
     return writer.finish(writer.replay(program, writer.rewrite))
-
-
-def _shape(node: Node) -> list[int]:
-    return list(node.meta["val"].shape)
 
 
 def _is_real(node: Any) -> bool:
@@ -113,7 +109,7 @@ class _Writer(Builder):
         def of_last_axis(pieces: Node) -> Node:
             return self.kink(top, pieces, count)
 
-        found = self.reduced(of_last_axis, self.times(x, sign), _shape(x), dim, keepdim)
+        found = self.reduced(of_last_axis, self.times(x, sign), shape_of(x), dim, keepdim)
         return self.times(found, sign)
 
     def norm(
@@ -150,8 +146,8 @@ class _Writer(Builder):
         `user` is their node in the given program.
         """
         mean = self.times(total, 1 / count)
-        if all(_sums_over(axis, len(_shape(user)), each) for each in user.users):
-            return self.add(aten.expand.default, mean, _shape(user))
+        if all(_sums_over(axis, len(shape_of(user)), each) for each in user.users):
+            return self.add(aten.expand.default, mean, shape_of(user))
         return self.plus(
             self.minus(values, self.times(self.total(values, axis, True), 1 / count)), mean
         )
@@ -191,7 +187,7 @@ def _topk(writer: _Writer, call: Arguments) -> Any:
     x = call["self"]
     count = call["k"]
     user = next((each for each in writer.source.users if each.args[1] == 0), None)
-    if user is None or not _shape(x) or not 0 < count < _shape(x)[call["dim"]]:
+    if user is None or not shape_of(x) or not 0 < count < shape_of(x)[call["dim"]]:
         return None
     total = writer.largest(1 if call["largest"] else -1, x, count, call["dim"], True)
     values = writer.with_kinked_sum(writer.part(call, 0), total, count, call["dim"], user)
@@ -205,13 +201,13 @@ def _ranked(writer: _Writer, call: Arguments) -> Node | None:
         return None
     sort = named_arguments(ordered.args[0], ordered.args[0].args, ordered.args[0].kwargs)
     x = sort["self"]
-    axis = sort["dim"] % len(_shape(x))
-    size = _shape(x)[axis]
+    axis = sort["dim"] % len(shape_of(x))
+    size = shape_of(x)[axis]
     if "index" in call:
         ranks = range(call["index"] % size, call["index"] % size + 1)
     else:
         ranks = range(size)[call["start"] : call["end"] : call["step"]]
-    if call["dim"] % len(_shape(x)) != axis or ranks.step != 1 or len(ranks) in (0, size):
+    if call["dim"] % len(shape_of(x)) != axis or ranks.step != 1 or len(ranks) in (0, size):
         return None
     sign = 1 if sort["descending"] else -1
     if ranks.stop == size:  # the last of one order are the first of the other
@@ -221,7 +217,7 @@ def _ranked(writer: _Writer, call: Arguments) -> Node | None:
         if ranks.start:
             total = writer.minus(total, writer.largest(sign, x, ranks.start, axis, True))
     if len(ranks) == 1:
-        return writer.add(aten.reshape.default, total, _shape(writer.source))
+        return writer.add(aten.reshape.default, total, shape_of(writer.source))
     values = writer.add(writer.source.target, *call.values())
     return writer.with_kinked_sum(values, total, len(ranks), axis, writer.source)
 
@@ -231,23 +227,23 @@ def _vector_norm(writer: _Writer, call: Arguments) -> Node | None:
         return None
     x = call["self"]
     order = call.get("ord", call.get("p"))
-    return writer.norm(x, _shape(x), order, call.get("dim"), call.get("keepdim", False))
+    return writer.norm(x, shape_of(x), order, call.get("dim"), call.get("keepdim", False))
 
 
 def _dist(writer: _Writer, call: Arguments) -> Node | None:
-    shape = torch.broadcast_shapes(_shape(call["self"]), _shape(call["other"]))  # type: ignore[arg-type]
+    shape = torch.broadcast_shapes(shape_of(call["self"]), shape_of(call["other"]))  # type: ignore[arg-type]
     return writer.norm(writer.minus(call["self"], call["other"]), shape, call["p"])
 
 
 def _cdist(writer: _Writer, call: Arguments) -> Node | None:
     rows = writer.add(aten.unsqueeze.default, call["x1"], -2)
     columns = writer.add(aten.unsqueeze.default, call["x2"], -3)
-    shape = [*_shape(writer.source), _shape(call["x1"])[-1]]
+    shape = [*shape_of(writer.source), shape_of(call["x1"])[-1]]
     return writer.norm(writer.minus(rows, columns), shape, call.get("p", 2), -1)
 
 
 def _hypot(writer: _Writer, call: Arguments) -> Node:
-    shape = _shape(writer.source)
+    shape = shape_of(writer.source)
     sides = [writer.add(aten.expand.default, call[name], shape) for name in ("self", "other")]
     return writer.kink(length, writer.add(aten.stack.default, sides, -1))
 
@@ -333,7 +329,7 @@ REWRITES: dict[str, Callable[[_Writer, Arguments], Any]] = {
     **dict.fromkeys(("mul", "add", "_to_copy"), _counted),
     **dict.fromkeys(("mse_loss", "huber_loss", "smooth_l1_loss"), _loss),
     "_log_softmax": _log_softmax,
-    "convolution": lambda writer, call: windows.convolution(writer, call, _shape(writer.source)),
+    "convolution": lambda writer, call: windows.convolution(writer, call, shape_of(writer.source)),
     "avg_pool2d": windows.average_pool,
 }
 # The first argument of these may be a condition.

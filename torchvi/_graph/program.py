@@ -24,6 +24,10 @@ class Example(NamedTuple):
     layout: torch.layout = torch.strided
 
 
+def shape_of(node: Node) -> list[int]:
+    return list(node.meta["val"].shape)
+
+
 def name_of(node: Node) -> str:
     """The operation without its overload, such as "add" for aten.add.Tensor."""
     if node.op != "call_function":

@@ -10,16 +10,12 @@ from typing import Any
 import torch
 from torch.fx import Node
 
-from .program import Builder
+from .program import Builder, shape_of
 
 aten = torch.ops.aten
 
 # A convolution with more products than this would take too much memory as plain steps.
 _MOST_PRODUCTS = 10**7
-
-
-def _shape(node: Node) -> list[int]:
-    return list(node.meta["val"].shape)
 
 
 def _for_each_axis(values: Sequence[int], axes: int) -> list[int]:
@@ -29,7 +25,7 @@ def _for_each_axis(values: Sequence[int], axes: int) -> list[int]:
 def _windows(builder: Builder, x: Node, kernel: Sequence[int], *spacing: Sequence[int]) -> Node:
     """(..., *positions, *kernel), from (..., *sides). `spacing` is stride, padding and dilation."""
     stride, padding, dilation = (_for_each_axis(each, len(kernel)) for each in spacing)
-    first = len(_shape(x)) - len(kernel)
+    first = len(shape_of(x)) - len(kernel)
     if any(padding):
         ends = [width for width in reversed(padding) for _ in range(2)]
         x = builder.add(aten.constant_pad_nd.default, x, ends)
@@ -42,7 +38,7 @@ def _windows(builder: Builder, x: Node, kernel: Sequence[int], *spacing: Sequenc
 
 def convolution(builder: Builder, call: dict[str, Any], shape: Sequence[int]) -> Node | None:
     """`shape` is that of its value: (batch, outputs, *positions)."""
-    outputs, inputs, *kernel = _shape(call["weight"])
+    outputs, inputs, *kernel = shape_of(call["weight"])
     if call["transposed"] or math.prod([*shape, inputs, *kernel]) > _MOST_PRODUCTS:
         return None
     groups = call["groups"]

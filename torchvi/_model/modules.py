@@ -22,7 +22,6 @@ class Owned(NamedTuple):
     buffers: Buffers
 
 
-_calling: ContextVar[bool] = ContextVar("calling_a_module", default=False)
 _unpacking: ContextVar[bool] = ContextVar("unpacking_weights", default=False)
 _owned: ContextVar[Sequence[Owned]] = ContextVar("owned_buffers", default=())
 _called: ContextVar[list[nn.Module] | None] = ContextVar("called_modules", default=None)
@@ -67,11 +66,6 @@ def knowing(modules: Iterable[nn.Module | None]) -> Any:
     """A context in which these modules keep their structure, so it is looked up once."""
     with _turn:
         return _Setting(_known, {id(m): _Slots(m) for m in modules if m is not None})
-
-
-def inside_module() -> bool:
-    """Whether the present torch call comes from a network, whose kinks are its activations."""
-    return _calling.get()
 
 
 def unpacking() -> bool:
@@ -204,7 +198,7 @@ def with_weights(module: nn.Module, weights: Tensor) -> Callable[..., Any]:
         called.append(module)
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        with _turn, _Setting(_calling, True):
+        with _turn:
             buffers = _buffers_for(module, weights) if slots.buffers else {}
             return slots.call(tensors, buffers, *args, **kwargs)
 
