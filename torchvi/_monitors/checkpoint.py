@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .._methods.base import Method
+from .._runtime.files import write_atomically
 from .._runtime.limits import check_room
 from .._solve.history import History
 from .._solve.loop import Observer
-from .._solve.storage import write_atomically
 from .events import event_sizes
 from .identity import difference
 from .migration import comparable, go_on_from_point, is_of_another_engine

@@ -10,8 +10,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from .._runtime.files import write_error
 from .._solve.printing import printable
-from .._solve.storage import write_error
 
 _PATTERN = "events.out.tfevents.*.torchvi"
 

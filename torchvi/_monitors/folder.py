@@ -8,7 +8,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from .._solve.storage import RESULT, write_error
+from .._runtime.files import write_error
+from .._solve.storage import RESULT
 
 CHECKPOINT = "checkpoint.pt"
 

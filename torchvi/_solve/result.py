@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._runtime.files import write_atomically
 from . import printing, storage, tidy
 
 
@@ -76,12 +77,12 @@ class Result:
         text = tidy.to_csv(self)
         if path is not None:
             # Without the mark, Excel misreads names that are not ASCII.
-            storage.write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+            write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
         return text
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write `to_json()` to a file, atomically."""
-        storage.write_atomically(path, self.to_json().encode())
+        write_atomically(path, self.to_json().encode())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Result":

@@ -16,9 +16,9 @@ from .._monitors.events import EventFile
 from .._monitors.folder import claim
 from .._noise.smoothing import Smoothing
 from .._runtime.checks import count, unknown
+from .._runtime.files import write_atomically
 from .._sampled.problem import dtype_and_device
 from .._solve.result import as_point
-from .._solve.storage import write_atomically
 from . import paper
 from .comparison import Case, Comparison, Plan, compare
 from .table import Study, interval
