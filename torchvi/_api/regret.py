@@ -23,7 +23,7 @@ from .._sampled.problem import Problem, dtype_and_device
 from .._solve.presenting import Axes
 from .._solve.result import Result, as_point
 from .preparing import checked_cases, is_by_values, prepare
-from .responses import BestResponses
+from .responses import Responders
 from .solving import Point
 
 
@@ -39,9 +39,10 @@ def regret(
 ) -> dict[str, Tensor]:
     """For each player, and each member of a population, what a best response to `x` would save.
 
-    A response keeps to the shared constraints, and pays the game's regularization. It is sought
-    from `x` and from several other starts, so for a cost that is not convex the regret is a lower
-    bound. Under noise it is found on `samples` draws and valued on as many fresh ones.
+    A response keeps to the shared constraints, and pays the game's regularization. For a cost
+    that is not proved convex it is sought as the certificate seeks it, and the regret is a lower
+    bound. A search that fails warns, and gives NaN unless it has found a gain. Under noise
+    a response is found on `samples` draws and valued on as many fresh ones.
     The search takes at most `steps`: by default 2,000, or 320 under noise. A network's response is
     trained from `x` alone, with a new batch at each step. `gradient` and `cases` are as in
     `solve`. With recourse or risk, a response is found and valued on the scenarios of `x`.
@@ -81,9 +82,17 @@ def regret(
         each = []
         for index in range(len(flat)):
             point = mapped(itemgetter(index), points)
-            responses = BestResponses(problem, point, x, index, request, Budget(steps, samples))
-            each.append(responses.savings(list(game.players)))
-    return dict(axes.of({name: torch.stack([one[name] for one in each]) for name in game.players}))
+            responders = Responders(problem, point, x, index, request, Budget(steps, samples))
+            each.append(responders.savings(list(game.players)))
+    for name in dict.fromkeys(name for one in each for name in one.failed):
+        warnings.warn(
+            f"the search for a best response of player {name!r} has failed, so its regret is a "
+            "lower bound, or NaN if no gain was found. Its cost may fall without bound or be "
+            f"undefined; if not, raise steps= from {steps}",
+            stacklevel=2,
+        )
+    amounts = {name: torch.stack([one.amounts[name] for one in each]) for name in game.players}
+    return dict(axes.of(amounts))
 
 
 def _with_scenarios_of(result: Point, request: Request) -> Request:

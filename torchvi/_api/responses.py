@@ -1,17 +1,17 @@
-"""Best responses to a fixed point. They are the solution of a game of their own.
+"""The game in which everyone answers a fixed point. Its solution is the best responses.
 
-In that game everyone answers the fixed point, so nobody affects another. Each run of it searches
-from another start. Decisions that observe the noise join the scenarios as data.
+Nobody affects another in it. The search that the certificate uses finds each response's basin, and
+`auto` then solves it to rounding, and certifies it. Decisions that observe the noise join the
+scenarios as data.
 """
 
 import copy
-import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +19,9 @@ from torch import Tensor
 from .._evidence.judge import Judge
 from .._mcp.constraints import Named, NamedConstraint
 from .._mcp.points import decisions
-from .._methods.base import Budget
+from .._methods.base import Budget, Dynamics, Method
 from .._methods.choose import Settings, build
+from .._methods.newton.auto import NO_SOLUTION_FOUND
 from .._methods.repeater import Repeater
 from .._model.audit import Decisions, Variables
 from .._model.constraints import Constraint
@@ -29,7 +30,10 @@ from .._model.players import Participant
 from .._model.risk import by_scenario
 from .._noise.nested import leaves, mapped, merged, rebuild
 from .._noise.scenarios import Scenarios
-from .._runtime.vectors import positive_or
+from .._responses.deviations import Deviations
+from .._responses.feasible import FeasibleSets
+from .._responses.scan import tried
+from .._responses.search import best_responses
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem
 from .._solve import loop
@@ -40,19 +44,23 @@ from .preparing import prepare
 
 @dataclass(frozen=True)
 class ResponseSettings:
-    # A player with constraints, risk or recourse is given five starts up to so many unknowns, and
-    # beyond that two, or if it is proved convex, one.
-    scattered_up_to: int = 300
-    # A response may break a constraint by this share of its scale under noise, and else by eps to
-    # this power.
-    slack_under_noise: float = 1e-3
-    slack_power: float = 0.4
+    # The search goes on from its own best response at most so often.
+    most_searches: int = 8
+    # Under noise it has so many draws.
+    draws: int = 4096
 
 
 SETTINGS = ResponseSettings()
 
 
-class BestResponses:
+class Savings(NamedTuple):
+    """By player, for each member."""
+
+    amounts: dict[str, Tensor]
+    failed: list[str]  # those whose best response was not found
+
+
+class Responders:
     """To the point `x` of run `index` of `original`. `given` is what the user passed for it."""
 
     def __init__(
@@ -77,36 +85,34 @@ class BestResponses:
             self._noise = Scenarios(columns, original.tree.probabilities)
             self._request = replace(self._request, samples=None)
 
-    def savings(self, names: list[str]) -> dict[str, Tensor]:
-        """For each member of these players, the most that a response saves."""
+    def savings(self, names: list[str]) -> Savings:
+        """The most that a response saves. It is NaN if the search has failed without a gain."""
         game = Game(
             {name: self._responder(name) for name in names},
             noise=self._noise,
             batched=self._game.batched,
         )
         with ExitStack() as cleanup:
-            single, judge = self._prepared(
-                game, {name: self._x[name] for name in names}, 1, cleanup
-            )
-            starts = _starts(single, judge)
-            problem = single
-            if len(starts) > 1:
-                problem, judge = self._prepared(
-                    game, decisions(single.formulation, starts), len(starts), cleanup
-                )
-            method = build(
-                "auto", Settings(), problem, judge.budget, judge, Repeater(problem, False)
-            )
+            at_x, judge = self._prepared(game, {name: self._x[name] for name in names}, cleanup)
+            searched = _searched(at_x, judge)
+            problem = at_x
+            if not torch.equal(searched, at_x.start):
+                start = mapped(itemgetter(0), decisions(at_x.formulation, searched))
+                problem, judge = self._prepared(game, start, cleanup)
+            repeater = Repeater(problem, False)
+            method = build("auto", Settings(), problem, judge.budget, judge, repeater)
             loop.run(method, History(None, None))
-            if len(names) > 1 and (method.failed.any() or not (problem.noisy or method.finished)):
-                # One player without a best response must not spoil the others'.
-                return {name: self.savings([name])[name] for name in names}
-            return _saved(single, method.x, self._budget.samples or 1)
+            is_solved = _is_solved(method, judge)
+            if is_solved or len(names) == 1:
+                saved = _saved(at_x, searched, method.x, is_solved, self._budget.samples or 1)
+                return Savings(saved, [] if is_solved else names)
+        # One player without a best response must not spoil the others'.
+        each = [self.savings([name]) for name in names]
+        amounts = {name: one.amounts[name] for name, one in zip(names, each, strict=True)}
+        return Savings(amounts, [name for one in each for name in one.failed])
 
-    def _prepared(
-        self, game: Game, start: Named, runs: int, cleanup: ExitStack
-    ) -> tuple[Problem, Judge]:
-        make = partial(formulate, replace(self._request, start=start, runs=runs))
+    def _prepared(self, game: Game, start: Named, cleanup: ExitStack) -> tuple[Problem, Judge]:
+        make = partial(formulate, replace(self._request, start=start))
         problem, judge = prepare(game, self._original.like, make, self._budget, True, cleanup)
         carry_buffers(problem, self._given)
         if judge.traits.trained:
@@ -206,58 +212,52 @@ def _as_function_of(player: Participant, name: str, function: Callable[[Any, Any
     return lambda x, row: function(x[name], row)
 
 
-def _starts(problem: Problem, judge: Judge) -> Tensor:
-    """The problem's start, and up to four others around it."""
-    here = problem.start[0]
-    if problem.networks:
-        return here[None]
-    if not problem.noisy and len(judge.systems.traced.convex_players) == len(problem.game.players):
-        return here[None]
-    diameters = problem.space.diameters
-    reach = torch.where(
-        diameters.isfinite(), diameters / 2, positive_or(problem.space.members.inf_norm(here), 1.0)
-    )
-    moves = problem.probe(2, "responses")[:, 0] * reach
-    moves[1] = moves[1].sign() * reach
-    starts = problem.space.project(torch.cat([here[None], here + moves, here - moves]))
-    is_dear = problem.tree is not None and problem.layout.size > SETTINGS.scattered_up_to
-    return starts[:2] if is_dear else starts
+def _searched(problem: Problem, judge: Judge) -> Tensor:
+    """The start, with each player that is not proved convex at its best response by the search."""
+    traced = judge.systems.traced
+    known = traced.convex_players | problem.networks
+    names = [name for name in problem.game.players if name not in known]
+    draws = problem.draw(SETTINGS.draws, "responses")
+    y = problem.start
+    for _ in range(SETTINGS.most_searches if names else 0):
+        responses = best_responses(problem, traced, names, y, draws)
+        if not responses.gains.any():
+            break
+        y = responses.taken(problem, y)
+    return y
 
 
-def _saved(problem: Problem, responses: Tensor, samples: int) -> dict[str, Tensor]:
-    """Against the start, on fresh draws. A response that breaks a constraint saves nothing."""
+def _is_solved(method: Method, judge: Judge) -> bool:
+    """Training has no end to reach, so only a cost that is undefined makes it fail."""
+    if method.failed.any() or judge.traits.trained:
+        return not method.failed.any()
+    claim = method.glimpse()
+    if method.problem.noisy:
+        return method.finished and not (claim.stuck.any() and claim.advice == NO_SOLUTION_FOUND)
+    if claim.dynamics is not None and (claim.dynamics == Dynamics.AT_REST).all():
+        return True
+    return method.finished and bool(judge(claim, final=True).error.isfinite().all())
+
+
+def _saved(
+    problem: Problem, searched: Tensor, solved: Tensor, is_solved: bool, samples: int
+) -> dict[str, Tensor]:
+    """By the better of the two responses, against the start and on fresh draws."""
     batch = problem.oracle.caller.batch or 1
     draws = problem.draw(max(1, samples // batch) * batch, "regret")
-    costs = problem.oracle.costs(torch.cat([problem.start, responses])[:, None], draws)
-    is_allowed = _is_allowed(problem, responses)
-    saved = {}
-    for name, cost in costs.items():
-        gain = (cost[0, 0] - cost[1:, 0]).nan_to_num(0.0, torch.inf, 0.0)
-        saved[name] = (
-            torch.where(is_allowed[name].reshape(gain.shape), gain, 0.0).amax(0).clamp(min=0)
-        )
-    return saved
-
-
-def _is_allowed(problem: Problem, responses: Tensor) -> dict[str, Tensor]:
-    """By player, (responses, members): whether each keeps to its constraints as rounding allows."""
     players = problem.game.players
-    allowed = {
-        name: responses.new_ones(len(responses), p._members, dtype=torch.bool)
-        for name, p in players.items()
+    deviations = Deviations(problem, list(players), problem.start, draws)
+    responses = torch.stack([searched, solved])[..., : problem.layout.decisions]
+    # A certificate vouches for the constraints. Any other response is first pulled onto them.
+    is_certified = is_solved and not problem.noisy
+    with torch.no_grad():
+        here = deviations.costs(deviations.x[None])[0, 0]
+        feasible = None if is_certified else FeasibleSets(deviations)
+        there = tried(deviations, feasible, responses).costs[:, 0].amin(0)
+    saved = (here - there).clamp(min=0)
+    if not is_solved:
+        saved = saved.masked_fill(saved <= problem.eps**0.5 * here.abs(), torch.nan)
+    parts = saved.split([player._members for player in players.values()])
+    return {
+        name: part.view(players[name]._stack) for name, part in zip(players, parts, strict=True)
     }
-    if not problem.layout.prices:
-        return allowed
-    # A constraint's scale is its room at the start, and what a different decision would change.
-    points = torch.cat([problem.start, 1.5 * problem.start, responses])[:, None]
-    values = problem.oracle.constraints(points)[:, 0]
-    here, larger, there = values.split([1, 1, len(responses)])
-    share = SETTINGS.slack_under_noise if problem.noisy else problem.eps**SETTINGS.slack_power
-    slack = share * (here.abs() + (larger - here).abs() + there.abs().amax(0)) + 100 * problem.eps
-    for rows in problem.formulation.rows:
-        constraint = rows.constraint
-        excess = there[:, rows.span].abs() if constraint.equal else there[:, rows.span]
-        is_met = (excess <= slack[:, rows.span]).unflatten(1, (-1, math.prod(constraint.shape)))
-        name = constraint.owner or ""
-        allowed[name] &= is_met.all(1).unflatten(1, (players[name]._members, -1)).all(-1)
-    return allowed

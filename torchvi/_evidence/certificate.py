@@ -5,7 +5,7 @@
 3. Refuse a map that has only faded to zero.
 
 For a player whose problem is proved convex, a solution of the KKT conditions is a best response,
-so that is all. For any other player, `search` goes on to look for a move that pays.
+so that is all. For any other player, `search` goes on to look for a better response.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +22,8 @@ from .._methods.newton.active_set import Polished, polish
 from .._methods.newton.nearby import with_multipliers
 from .._methods.newton.phases import solve_aside
 from .._methods.newton.settings import ACTIVE_SET
-from .._runtime.vectors import inf_norm, positive_or, ratio, repeated
+from .._responses.search import Searched
+from .._runtime.vectors import finite, inf_norm, positive_or, ratio, repeated
 from .error_bound import error_bound
 from .rounding import Rounding, is_balanced, measured_rounding
 from .search import search
@@ -69,6 +70,9 @@ class Certificate:
     prices: Tensor | None = None  # those of the witness
     groups: int = 0  # of samples, behind `stderr`
     shares: Tensor | None = None  # each decision's relative error, of which `error` is the largest
+    # If best responses were sought: what each member gains by its own, and what was tried.
+    gains: Tensor | None = None
+    searched: Searched | None = None
 
     @classmethod
     def unknown(cls, x: Tensor, system: KKTSystem | None, z: Tensor) -> "Certificate":
@@ -94,6 +98,10 @@ class Certificate:
         }
         if self.prices is not None and other.prices is not None:
             mixed["prices"] = torch.where(is_better, other.prices, self.prices)
+        if self.gains is not None or other.gains is not None:
+            gains = [0.0 if each.gains is None else each.gains for each in (other, self)]
+            mixed["gains"] = torch.where(is_better, *gains)
+            mixed["searched"] = other.searched or self.searched
         return replace(other if is_better.any() else self, **mixed)
 
 
@@ -121,10 +129,19 @@ def certify(
 
     flaw = unknown.flaw
     escape = x
+    gains = searched = None
     if is_near.any() or effort is Effort.ANYWHERE:
         has_faded, escape = faded(local)
         flaw = torch.where(has_faded, Flaw.TAIL, flaw)
-        flaw, escape = search(local, bound.null_direction, flaw, escape)
+        # A jump may lie between x and its witness, so it is x that is searched if it could pass.
+        exact = system.mcp.defined_point(local.z)
+        point = torch.where(is_near, x, exact)
+        unsure = (point - exact).abs() + finite(bound.distance[:, : x.shape[-1]]).to(x)
+        if found := search(local, point, unsure, bound.null_direction):
+            flaw = torch.where(found.flaw > Flaw.NONE, found.flaw, flaw)
+            escape = torch.where(found.flaw > Flaw.NONE, found.escape, escape)
+            gains = found.responses.gains * is_near
+            searched = found.responses.searched
     is_sound = flaw == Flaw.NONE
     return replace(
         unknown,
@@ -137,6 +154,8 @@ def certify(
         z=local.z,
         inactive=system.inactive(local.z),
         shares=shares,
+        gains=gains,
+        searched=searched,
     )
 
 

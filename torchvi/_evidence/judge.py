@@ -1,6 +1,7 @@
 """The one judge. It decides whether a point passes, and its `error`, and knows no method."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,6 +12,7 @@ from .._linear.system import KKTSystem
 from .._linear.systems import Systems
 from .._methods.base import BUDGET, Budget, Claim
 from .._noise.draws import Draws, take
+from .._responses.walls import walls_near, within
 from .._runtime.vectors import inf_norm
 from .._sampled import metric
 from .._sampled.means import Sample
@@ -82,8 +84,7 @@ class Judge:
             return Certificate.unknown(claim.x, None, claim.x)
         effort = _effort(claim, final)
         found = None
-        for spare in self._systems_to_try(claim):
-            system, z = _unknowns_for(self.systems, claim, spare)
+        for system, z in self._systems_to_try(claim):
             new = certify(system, claim.x, z, runs, self._tolerances(claim), effort)
             found = new if found is None else found.or_else(new)
             runs = runs & ~found.passed
@@ -101,11 +102,13 @@ class Judge:
             may_skip = not claim.unknowns
         return may_skip and not self._whole.is_averse and self._is_far(self._whole, claim)
 
-    def _systems_to_try(self, claim: Claim) -> list[bool]:
-        """Whether each is the spare one: those that the method used, or else all that differ."""
-        if claim.unknowns:
-            return sorted(claim.unknowns)
-        return [False, True] if self.systems.has_spare_kinks else [False]
+    def _systems_to_try(self, claim: Claim) -> Iterator[tuple[KKTSystem, Tensor]]:
+        """With their unknowns: those that the method used, or else all that differ."""
+        spares = sorted(claim.unknowns) or [False, True][: 1 + self.systems.has_spare_kinks]
+        walls = walls_near(self.systems.get(spares[0]), claim.x)
+        for spare in spares:
+            system, z = _unknowns_for(self.systems, claim, spare)
+            yield within(system, walls), z
 
     def _tolerances(self, claim: Claim) -> Tensor:
         first = claim.x.new_full(claim.stuck.shape, self.budget.tolerance(self._problem))
@@ -130,6 +133,7 @@ class Judge:
             unknown = Certificate.unknown(claim.x, None, claim.x)
             return replace(unknown, stderr=problem.space.diameters.expand_as(claim.x))
         system, z = _unknowns_for(systems, claim, next(iter(claim.unknowns), False))
+        system = within(system, walls_near(system, claim.x, sample.draws))
         return certify_sampled(system, z, claim, sample, self._tolerances(claim), final=final)
 
     @cached_property
@@ -157,8 +161,9 @@ class Judge:
         shares = stderr / sizes(self._single.problem, one, sample, found.stderr)
         error = inf_norm(shares)
         passed = (error <= self._tolerances(claim)) & found.passed
-        flaw = found.flaw.expand_as(error)
-        return replace(found, error=error, passed=passed, flaw=flaw, stderr=stderr, shares=shares)
+        found = replace(found, error=error, passed=passed, stderr=stderr, shares=shares)
+        gains = None if found.gains is None else found.gains.expand(len(x), -1)
+        return replace(found, flaw=found.flaw.expand_as(error), gains=gains)
 
     def is_futile(self, x: Tensor, draws: Draws) -> bool:
         """Whether no point near the whole point `x` could pass, whatever the method does."""

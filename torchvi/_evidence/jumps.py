@@ -10,21 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._graph.kinks import COMPARING_FUNCTIONS
 from .._noise.draws import Draws, length
+from .._responses.walls import may_jump
 from .._sampled.problem import Problem
 from .._sampled.space import own_domains
-
-# Only these functions can make a cost jump.
-_ABRUPT = {
-    *COMPARING_FUNCTIONS,
-    *("eq", "ne", "sign", "sgn", "heaviside", "floor", "ceil", "round", "trunc", "frac", "long"),
-    *("int", "remainder", "fmod", "mod", "floordiv", "floor_divide", "bucketize", "searchsorted"),
-    *("argmax", "argmin", "argsort", "count_nonzero", "threshold", "hardshrink", "bool"),
-}
-# These do so through the indices that they return.
-_RANKING = {"max", "min", "sort", "topk"}
-_INDEXING = {"getitem", "gather", "one_hot"}
 
 
 @dataclass(frozen=True)
@@ -62,9 +51,7 @@ class Jumps(NamedTuple):
 
 def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
     """`x` is the point of the problem's one run."""
-    names = problem.recorder.names
-    abrupt = names & _ABRUPT or (names & _RANKING and names & _INDEXING)
-    if problem.by_values or not problem.game._has_costs or not problem.team.any(bool(abrupt)):
+    if problem.by_values or not problem.game._has_costs or not problem.team.any(may_jump(problem)):
         return Jumps([], False)
     batch = problem.oracle.caller.batch or 1
     room = problem.at_once(2**20) // SETTINGS.parts

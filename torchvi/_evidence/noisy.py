@@ -1,6 +1,6 @@
 """The certificate under noise: standard errors, and the exact one's checks on the sample's mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -9,18 +9,18 @@ from torch import Tensor
 from .._linear.system import KKTSystem, Local
 from .._methods.base import Claim, Flaw
 from .._methods.newton.active_set import polish
-from .._noise.draws import length, take
-from .._runtime.vectors import inf_norm
+from .._noise.draws import Draws, length, take
+from .._responses.players import unproved_players
+from .._responses.search import Stationary, best_responses
+from .._runtime.vectors import finite, inf_norm
 from .._sampled import metric
 from .._sampled.means import Sample
 from .._sampled.problem import Problem
 from .certificate import Certificate
 from .curvature import concave_ways
 from .error_bound import error_bound
-from .gains import gains
 from .rounding import measured_rounding
-from .search import unproved_players
-from .spread import Spread, spread
+from .spread import spread
 from .tails import faded
 
 
@@ -28,9 +28,8 @@ from .tails import faded
 class NoisySettings:
     # Fewer fresh samples give no verdict.
     enough: int = 32
-    # A gain is sought on so many groups of at most so many draws.
-    gain_groups: int = 6
-    gain_draws: int = 64
+    # What a move of so many standard errors saves is no gain.
+    unsure: float = 1.0
     # A player's reach is measured on so many draws.
     reach_draws: int = 8
     # The error of one sample stands in for a size of at most this multiple of that reach.
@@ -57,13 +56,10 @@ def certify_sampled(
         claim.solved_on is not None or length(sample.draws) >= SETTINGS.enough
     )
     passed = (error <= tolerance) & is_ready
-    flaw = torch.zeros_like(error).long()
-    if final and passed.any():
-        flaw = _flaws(x, found, sample) * passed
-    return Certificate(
+    certificate = Certificate(
         error=error,
-        passed=passed & (flaw == Flaw.NONE),
-        flaw=flaw,
+        passed=passed,
+        flaw=torch.zeros_like(error).long(),
         escape=x,
         stderr=stderr,
         system=found.system,
@@ -72,6 +68,9 @@ def certify_sampled(
         groups=sample.groups(problem),
         shares=stderr / size,
     )
+    if final and passed.any():
+        return _with_flaws(certificate, found.local, sample.draws)
+    return certificate
 
 
 def sizes(problem: Problem, claim: Claim, sample: Sample, stderr: Tensor) -> Tensor:
@@ -105,18 +104,16 @@ def _rounding_error(local: Local) -> Tensor:
     return distance[:, : problem.layout.size].to(problem.like).minimum(problem.space.diameters)
 
 
-def _flaws(x: Tensor, found: Spread, sample: Sample) -> Tensor:
-    local = found.local
-    problem = local.system.problem
+def _with_flaws(certificate: Certificate, local: Local, draws: Draws) -> Certificate:
+    """The runs that have passed are checked for a faded map, and for a better response."""
+    system = local.system
+    x = certificate.escape
     flaw = faded(local)[0] * Flaw.TAIL
-    names = unproved_players(local.system)
-    if not names:
-        return flaw
-    affordable = problem.oracle.room // (100 * problem.space.most_runs)
-    each = max(
-        1, min(SETTINGS.gain_draws, affordable, length(sample.draws) // SETTINGS.gain_groups)
-    )
-    groups = [take(sample.draws, k * each, (k + 1) * each) for k in range(SETTINGS.gain_groups)]
-    return torch.where(
-        gains(local, x, names, concave_ways(local, names), groups)[0], Flaw.GAIN, flaw
-    )
+    if names := unproved_players(system):
+        known = Stationary(SETTINGS.unsure * finite(certificate.stderr), concave_ways(local, names))
+        responses = best_responses(system.problem, system.mcp.traced, names, x, draws, known)
+        gains = responses.gains * certificate.passed
+        flaw = torch.where(gains.any(-1, keepdim=True), Flaw.GAIN, flaw)
+        certificate = replace(certificate, gains=gains, searched=responses.searched)
+    flaw = flaw * certificate.passed
+    return replace(certificate, flaw=flaw, passed=certificate.passed & (flaw == Flaw.NONE))

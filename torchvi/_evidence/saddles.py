@@ -11,8 +11,8 @@ from .._graph.lifting import Added
 from .._graph.lifts import Role
 from .._linear.system import Local, System
 from .._mcp.derivative import Derivative, jacobian_rows, own_blocks
+from .._responses.deviations import positions_of
 from .._runtime.clock import heed
-from .deviations import positions_of
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ def saddles(local: Local, names: list[str]) -> tuple[Tensor, Tensor]:
     system, z, _, _, scaling = local
     found = torch.zeros_like(z[:, :1], dtype=torch.bool)
     way = torch.zeros_like(z)
+    if not names:
+        return found, way
     is_weak = _weakly_active(local)
     may_move = (system.inactive(z) | is_weak) & _is_clear_of_projections(local)
     derivative = system.derivative(z)
@@ -93,7 +95,7 @@ def _critical_cone(
     system, z = local[:2]
     binding, gradients = _binding(local, derivative, run, positions)
     is_one_sided = (is_weak[run] & system.unknowns.is_multiplier)[binding].cpu()
-    outwards = torch.where(z[run] <= system.lower, -1.0, 1.0) * is_weak[run]
+    outwards = torch.where(z <= system.lower, -1.0, 1.0)[run] * is_weak[run]
     of_bounds = outwards[positions].cpu().to(gradients).diag()
     return gradients[~is_one_sided], torch.cat([gradients[is_one_sided], of_bounds])
 

@@ -1,7 +1,7 @@
 """The KKT system: an MCP with its Jacobian. Newton's methods and the certificate work on this."""
 
 import copy
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -93,7 +93,8 @@ class System:
         """How the point changes with the unknowns."""
         return self.mcp.domains.tangent(z)(directions)
 
-    def with_bounds(self, lower: Tensor, upper: Tensor) -> "System":
+    def with_bounds(self, lower: Tensor, upper: Tensor) -> Self:
+        """Narrower ones, for all the runs or for each."""
         other = copy.copy(self)
         other.lower = lower
         other.upper = upper

@@ -42,6 +42,11 @@ class Systems:
         return traced
 
     @property
+    def convex_players(self) -> set[str]:
+        """Those that are proved so by now. It does not have the game traced for that."""
+        return self.traced.convex_players if "traced" in vars(self) else set()
+
+    @property
     def has_spare_kinks(self) -> bool:
         return any(kink.treatment is Treatment.SPARE for kink in self.traced.structure.kinks)
 

@@ -11,20 +11,21 @@ from .._runtime.vectors import dot
 class Bounds(NamedTuple):
     """Along a first axis of sides: the lower bounds, and then the upper ones if there are any."""
 
-    signs: Tensor  # (sides, 1, size): 1 for a lower bound, −1 for an upper one, and 0 for none
+    signs: Tensor  # (sides, runs or 1, size): 1 for a lower bound, −1 for an upper one, 0 for none
     ends: tuple[Tensor, ...]
     present: Tensor  # whether there is a bound
     movable: Tensor  # the unknowns that their bounds do not fix
-    total: int  # how many bounds there are
+    total: Tensor  # (runs or 1, 1): how many bounds there are
 
     @classmethod
     def of(cls, lower: Tensor, upper: Tensor) -> "Bounds":
         movable = upper > lower
         ends = (lower, upper) if (upper.isfinite() & movable).any() else (lower,)
-        is_bound = torch.stack([end.isfinite() & movable for end in ends])[:, None]
+        is_bound = torch.stack([end.isfinite() & movable for end in ends])
+        is_bound = is_bound.view(len(ends), -1, lower.shape[-1])
         signs = is_bound.to(torch.int8)
         signs[1:] *= -1
-        return cls(signs, ends, is_bound, movable, int(signs.count_nonzero()))
+        return cls(signs, ends, is_bound, movable, is_bound.sum((0, 2))[:, None].to(lower))
 
     def gaps(self, z: Tensor) -> Tensor:
         """The distances to the bounds, with 1 where there is none."""
@@ -44,7 +45,7 @@ class Bounds(NamedTuple):
 
     def mean_product(self, gaps: Tensor, duals: Tensor) -> Tensor:
         """μ, the mean of gap·dual over the bounds: (runs, 1)."""
-        return torch.stack(list(map(dot, gaps, duals))).sum(0) / max(self.total, 1)
+        return torch.stack(list(map(dot, gaps, duals))).sum(0) / self.total.clamp(min=1)
 
     @staticmethod
     def net(by_side: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Traces a game's scenario, and tells the analyses what its inputs and outputs are."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from .._graph.intervals import Interval
 from .._graph.kinks import with_primitives
 from .._graph.program import Program, Unreadable
 from .._graph.structure import Input, Source, Structure, analyse
+from .._graph.thresholds import Thresholds
 from .._graph.tracing import trace
 from .._noise.draws import Draws
 from .._runtime.vectors import padded
@@ -32,7 +33,7 @@ class TracedGame:
 
     def __init__(self, placement: Placement, scenario: Scenario, domains: Domains) -> None:
         self._placement = placement
-        self._scenario = scenario
+        self.scenario = scenario
         self._domains = domains
         self.program: Program | None = None
         self.structure = Structure([], [], is_affine=False, is_ordinary=False)
@@ -40,8 +41,8 @@ class TracedGame:
 
     def read(self) -> None:
         placement = self._placement
-        batch = self._scenario.batch(placement.examples)
-        function = partial(self._scenario.outputs, batch.caller)
+        batch = self.scenario.batch(placement.examples)
+        function = partial(self.scenario.outputs, batch.caller)
         first, second = (self.example(batch, index) for index in (0, -1))
         try:
             program = with_primitives(
@@ -66,7 +67,7 @@ class TracedGame:
             moves = placement.random((len(point),), "trace").to(point) / 20
             moved = padded(point * (1 + moves), placement.start.shape[-1])
             point = placement.project(moved[None])[0]
-        local = self._scenario.in_first(point)
+        local = self.scenario.in_first(point)
         data = [leaf[index] for leaf in batch.caller.data]
         return [local, local, *data, *(leaf[index, index] for leaf in batch.draws)]
 
@@ -75,7 +76,7 @@ class TracedGame:
         players = formulation.game.players
         outputs = [Output(False, name in formulation.risks) for name in players]
         outputs += [Output(rows.constraint.equal, True) for rows in formulation.rows]
-        labels = averse_members(formulation, self._scenario).numpy() if formulation.risks else None
+        labels = averse_members(formulation, self.scenario).numpy() if formulation.risks else None
         return analyse(
             program,
             [*self._decisions(example[0]), *self._data(batch, example[2:])],
@@ -86,7 +87,7 @@ class TracedGame:
         )
 
     def _decisions(self, example: Tensor) -> list[Input]:
-        scenario = self._scenario
+        scenario = self.scenario
         ends = (self._domains.lower, self._domains.upper)
         bounds = Interval(*(to_numpy(scenario.in_first(end)) for end in ends))
 
@@ -132,13 +133,24 @@ class TracedGame:
         }
         return set() if None in unproved else set(names) - unproved
 
+    @property
+    def has_convex_constraints(self) -> bool:
+        """Whether all are proved convex in the decisions of the players that they bind."""
+        formulation = self._placement.formulation
+        of_constraints = self.structure.is_convex[len(formulation.game.players) :]
+        return not formulation.rows or (self.program is not None and all(of_constraints))
+
+    @cached_property
+    def thresholds(self) -> Thresholds | None:
+        return None if self.program is None else Thresholds(self.program, self.structure.kinks)
+
     def still_holds(self, x: Tensor, draws: Draws) -> bool:
         """Whether the graph gives the user's costs and constraints at the points `x`."""
         if self.program is None:
             return True
         if self.program.versions() != self._versions:
             return False
-        scenario = self._scenario
+        scenario = self.scenario
         caller, draws = scenario.batch(draws)
         is_moved = scenario.index is not None
         local = x[:, : scenario.size]

@@ -117,6 +117,14 @@ def checking_draws(problem: Problem) -> int:
     return len(problem.examples[0]) if problem.examples else 0
 
 
+class Dynamics(IntEnum):
+    """Where best responses have led, in a run that found no equilibrium."""
+
+    UNKNOWN = 0
+    CYCLING = 1
+    AT_REST = 2  # nobody gains, but the KKT conditions do not hold
+
+
 @dataclass
 class Claim:
     """A point that a method has reached, and what may help to judge it. Masks are (runs, 1)."""
@@ -136,6 +144,7 @@ class Claim:
     reach: Tensor | None = None  # the largest size that each player has had
     # The steps so far, if judging must not take much longer than they did.
     steps_so_far: int | None = None
+    dynamics: Tensor | None = None  # if the method goes on from better responses
 
 
 class Flaw(IntEnum):

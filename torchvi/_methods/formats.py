@@ -1,4 +1,4 @@
-"""What a checkpoint holds of each method: format version 3.
+"""What a checkpoint holds of each method: format version 4.
 
 Each record maps the keys of the file to the attributes that hold their values. An attribute may be
 renamed freely. Any change to a key, or to what it means, needs a new version and a migration in
@@ -94,6 +94,7 @@ SAMPLED_AUTO: Record = {
     "mismatch": "mismatch",
     "corrections": "corrections",
     "stuck": "stuck",
+    "responses": "responses",
     "strategy": "strategy",
 }
 # Beside these, "phase" has the record of the present phase, or None.
@@ -111,7 +112,10 @@ STRATEGY: Record = {
     "futile": "_idle_polishes",
     "best": "best",
     "trouble": "trouble",
+    "refutations": "refutations",
+    "walls": "_walls",
 }
+REFUTATIONS: Record = {"points": "_points", "dynamics": "dynamics", "resting": "resting"}
 INCUMBENT: Record = {
     "x": "x",
     "unknowns": "unknowns",
@@ -141,6 +145,14 @@ INTERIOR: Record = {
     "patience": "_patience",
 }
 LEAST_SQUARES: Record = {"fit": "_fit", "patience": "_patience"}
+RESPONDING: Record = {
+    "x": "_x",
+    "moved": "_has_moved",
+    "share": "_share",
+    "trail": "_trail",
+    "gainers": "_gainers",
+    "gains": "_gains",
+}
 FIRST_ORDER: Record = {"descent": "_descent"}
 
 

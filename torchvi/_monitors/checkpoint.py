@@ -20,7 +20,7 @@ from .events import event_sizes
 from .identity import difference
 from .migration import comparable, go_on_from_point, is_of_another_engine
 
-FORMAT = 3
+FORMAT = 4
 _KEYS = {"game", "options", "budget", "ranks", "history", "evaluations", "events"}
 # Version 1 stored an optimizer's NumPy numbers as they were.
 _NUMPY_SCALARS: list[Any] = [

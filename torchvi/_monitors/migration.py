@@ -1,4 +1,4 @@
-"""Opens the checkpoints of format versions 1 and 2.
+"""Opens the checkpoints of format versions 1 to 3.
 
 Only `auto` stored something else then: the state of engines that no longer exist. Its point, its
 samples and its counts carry over, and it goes on from there as from a start.
@@ -37,16 +37,18 @@ def comparable(
 def is_of_another_engine(version: int, state: dict[str, Any], method: Method) -> bool:
     if version == 1:
         return not method.RECORD.keys() <= state.keys()
-    return version == 2 and "ladder" in state
+    return version < 4 and ("ladder" in state or "strategy" in state)
 
 
 def go_on_from_point(saved: dict[str, Any], state: dict[str, Any], method: Method) -> None:
     problem = method.problem
-    kept = formats.GROWING.keys() & state.keys() if saved["version"] == 2 else state.keys()
+    kept = formats.GROWING.keys() & state.keys() if saved["version"] > 1 else state.keys()
     fresh = method.state_dict()
     method.load_state_dict({key: state[key] if key in kept else new for key, new in fresh.items()})
     if saved["version"] == 1:
         method.move_to(problem.space.gather(state["descent"]["x"]))
+    elif saved["version"] == 3:
+        method.move_to(state["strategy"]["shown"])
     else:
         helpers = saved["game"]["players"].get(_RISK_LIMITS, [0])
         method.move_to(

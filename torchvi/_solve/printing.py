@@ -60,7 +60,8 @@ def table(result: Any) -> str:
     lines = [
         f"{result.status}: {result.message}",
         f"method {result.method}, {counts}, {result.evaluations:,} map evaluations",
-        f"residual {result.residual:.2e}, relative error {result.error:.1e}",
+        f"residual {result.residual:.2e}, relative error {result.error:.1e}, "
+        f"optimality {result.optimality}",
         *_constants(result),
         *["means over " + " and ".join(f"{n} {name}" for n, name in leading) + ":"] * bool(leading),
         columns([[row[index] for index in kept] for row in rows]),

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from .._methods.base import Flaw, Method, samples_used
 from .._noise.draws import length
+from .._responses.players import responding_players
 from .._sampled.diagnosis import BLOWN_UP, diagnose
 from . import presenting, wording
 from .history import History, residual_norms
+from .optimality import local_caveat
 from .presenting import Axes, all_runs
 from .result import Result
 from .verdict import Conclusion
@@ -57,6 +59,11 @@ def report(
     statuses = all_runs(problem, grades.status)[:, 0].tolist()
     error = float(all_runs(problem, grades.errors).max())
     message = _message(method, end, history, grades, Status(max(statuses)), error, interrupted)
+    message += wording.runs_concerned(statuses, axes)
+    proved = method.judge.systems.convex_players
+    unproved = max(team.collect([n for n in problem.game.players if n not in proved]), key=len)
+    if unproved and min(statuses) <= Status.BUDGET and not interrupted:
+        message += next(iter(team.collect(_caveat(end, unproved))))
 
     x = problem.space.gather(claim.x)
     shown = presenting.point(problem, all_runs(problem, x), end.risk_weights, axes)
@@ -75,7 +82,8 @@ def report(
         residual=float(all_runs(problem, residual_norms(problem, claim.x, end.value)).max()),
         error=error,
         status=STATUSES[max(statuses)],
-        message=message + wording.runs_concerned(statuses, axes),
+        message=message,
+        optimality="local" if unproved else "global",
         warnings=end.warnings
         + wording.unbounded_duals(shown["duals"] if problem.is_averse else {}),
         steps=method.steps,
@@ -100,7 +108,10 @@ def _grades(method: Method, end: Conclusion, history: History) -> _Grades:
     if found is not None and end.complete:
         errors = found.error
         passed = found.passed & ~has_flaw
-        stalled = has_flaw | end.claim.stuck
+        # A method that goes on from a better response has only run out of steps before it could.
+        could_go_on = end.claim.dynamics is not None and not method.finished
+        is_refuted = (end.flaw == Flaw.GAIN) | (end.flaw == Flaw.SADDLE)
+        stalled = (has_flaw & ~(is_refuted & could_go_on)) | end.claim.stuck
     failed, failure = _failures(method, end, passed, history)
     if end.contradiction:
         failed = torch.ones_like(failed)
@@ -149,28 +160,45 @@ def _message(
         caveat = "" if end.sections is None else wording.drawn(problem.scenarios)
         return f"The estimated relative error is under the tolerance {tolerance:g}.{caveat}"
     if worst is Status.STALLED:
-        message = wording.why_stalled(
-            method, end.claim, int(all_runs(problem, end.flaw).max()), error
-        )
-        is_lost = (
-            (grades.status == Status.STALLED) & grades.errors.isinf() & (end.flaw == Flaw.NONE)
-        )
-        found = end.certificate
-        if (
-            problem.team.size == 1
-            and not problem.noisy
-            and found
-            and found.system
-            and is_lost.any()
-        ):
-            message += f" Farthest from balance is {found.worst_row(int(is_lost.int().argmax()))}."
-        return message
+        is_stalled = grades.status == Status.STALLED
+        message = _why_stalled(method, end, is_stalled, grades.errors) if is_stalled.any() else ""
+        return next(filter(None, problem.team.collect(message)))
     if interrupted:
         return wording.INTERRUPTED
     if grades.lacks_scenarios:
         return wording.too_few_scenarios(problem.scenarios, error, grades.tolerance)
     is_late = not (end.complete and (method.finished or method.steps_left() <= 0))
-    return wording.why_unfinished(method, history, late=is_late, rest=end.rest)
+    message = wording.why_unfinished(method, history, late=is_late, rest=end.rest)
+    run = int(end.flaw.argmax())
+    refuted = wording.why_stalled(method, end, run, torch.inf) if end.flaw[run] else ""
+    return " ".join([message, *filter(None, problem.team.collect(refuted))][:2])
+
+
+def _why_stalled(method: Method, end: Conclusion, is_stalled: Tensor, errors: Tensor) -> str:
+    """Of the run with the largest error among this rank's."""
+    run = int(errors.masked_fill(~is_stalled, -1.0).argmax())
+    message = wording.why_stalled(method, end, run, float(errors[run]))
+    found = end.certificate
+    is_lost = message == end.claim.advice and errors[run].isinf()
+    if (
+        is_lost
+        and method.problem.team.size == 1
+        and not method.problem.noisy
+        and found
+        and found.system
+    ):
+        message += f" Farthest from balance is {found.worst_row(run)}."
+    return message
+
+
+def _caveat(end: Conclusion, unproved: list[str]) -> str:
+    """What a local answer rests on."""
+    found = end.certificate
+    if found is None or found.system is None or found.searched is None or not found.passed.any():
+        return local_caveat(unproved, [], None)
+    responding = responding_players(found.system)
+    unsearched = [name for name in unproved if name not in responding]
+    return local_caveat(unproved, unsearched, found.searched)
 
 
 def _failures(

@@ -15,7 +15,8 @@ from . import printing, storage, tidy
 class Result:
     """An answer with its evidence. Axes come in the order runs, cases, scenarios, members, shape.
 
-    `status` is "converged", "budget", "stalled" or "diverged", and `message` explains it. With
+    `status` is "converged", "budget", "stalled" or "diverged", and `message` explains it.
+    `optimality` is "global" if every player's problem was proved convex, and else "local". With
     several runs, `status`, `residual` and `error` are those of the worst. `modules` has a trained
     copy of each module that was a player's start, in lists over any runs and members.
     """
@@ -40,6 +41,7 @@ class Result:
     run_status: list[Any]
     degrees_of_freedom: int
     compiled: bool
+    optimality: str = "local"
     logdir: str | None = None
     duals: dict[str, Tensor] = field(default_factory=dict)
     violation: dict[str, Tensor] = field(default_factory=dict)

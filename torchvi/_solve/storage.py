@@ -13,9 +13,13 @@ from torch import Tensor
 from .._noise.nested import leaves
 from .._runtime.limits import read_bytes
 
-FORMAT = 2
-# Version 2 has these fields, and decisions that are dicts. A result with neither is written as 1.
-_ADDED = ("duals", "violation", "scenarios", "scenario_labels", "cases", "axes")
+FORMAT = 3
+# The version that added each field. In an older file it has its default. Version 2 also added
+# decisions that are dicts.
+_SINCE = {
+    **dict.fromkeys(("duals", "violation", "scenarios", "scenario_labels", "cases", "axes"), 2),
+    "optimality": 3,
+}
 RESULT = "result.json"
 _GROWTH = 6
 _DTYPES = {
@@ -47,12 +51,8 @@ def _dtype(tensor: Tensor) -> str:
 
 
 def encode(values: dict[str, Any]) -> str:
-    nested = any(isinstance(part, Mapping) for part in values["x"].values())
     head: dict[str, Any] = {"version": FORMAT, "dtype": _dtype(leaves(values["x"])[0])}
-    if not nested and all(values[name] is None or values[name] == {} for name in _ADDED):
-        head["version"] = 1
-        values = {k: v for k, v in values.items() if k not in _ADDED}
-    elif values["scenarios"] is not None:
+    if values["scenarios"] is not None:
         head["scenario_dtypes"] = _like(values["scenarios"], _dtype)
     return json.dumps({**head, **_plain(values)}, allow_nan=False)
 
@@ -94,7 +94,7 @@ def _tensors(value: Any, dtype: Any) -> Any:
 
 
 def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    values = {name: stored[name] for name in names if stored["version"] > 1 or name not in _ADDED}
+    values = {name: stored[name] for name in names if stored["version"] >= _SINCE.get(name, 1)}
     for name in values.keys() & {
         "x",
         "stderr",

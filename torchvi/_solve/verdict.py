@@ -10,17 +10,18 @@ from .._evidence.certificate import Certificate
 from .._evidence.curvature import curvature_warnings
 from .._evidence.judge import Judge
 from .._evidence.jumps import Jumps, jumps
-from .._evidence.search import unproved_players
 from .._evidence.sections import Sections
 from .._mcp.mcp import MCP
-from .._methods.base import Claim, Flaw, Method
+from .._methods.base import Claim, Dynamics, Flaw, Method
 from .._noise.draws import take
+from .._responses.players import responding_players, unproved_players
+from .._responses.search import best_responses
 from .._runtime.clock import Clock, uninterruptible, until
 from .._runtime.signals import Overdue
 from .._runtime.vectors import inf_norm
 from .._sampled.problem import Problem
-from . import wording
 from .presenting import all_runs
+from .rest import rest_and_map
 
 # If the time runs out before the point is measured, so many draws do for that.
 _FEW_DRAWS = 8
@@ -40,6 +41,7 @@ class Conclusion(NamedTuple):
     complete: bool = False  # whether every check has been made
     risk_weights: Tensor | None = None  # of the risk-averse players, in all the runs
     sections: Sections | None = None  # if the scenarios were drawn
+    gains: Tensor | None = None  # (runs, members), if best responses were sought
 
 
 def conclude(method: Method, judge: Judge, clock: Clock, *, interrupted: bool) -> Conclusion:
@@ -58,6 +60,7 @@ def conclude(method: Method, judge: Judge, clock: Clock, *, interrupted: bool) -
                 end = _measured(method, claim)
                 end = _judged(problem, judge, end)
                 end = _inspected(problem, end)
+                end = _with_gains(problem, judge, end)
             is_unsolved = end.certificate is None or not end.certificate.passed.all()
             if problem.team.any(is_unsolved or end.flaw.any()) and seeks_contradiction:
                 end = end._replace(contradiction=judge.contradiction())
@@ -83,7 +86,7 @@ def _measured(method: Method, claim: Claim) -> Conclusion:
     oracle = method.problem.oracle
     rest = ""
     if method.judge.traits.unjudged:
-        rest, value = wording.rest_and_map(method, claim)
+        rest, value = rest_and_map(method, claim)
     else:
         value = oracle(claim.x, claim.fresh)
     costs = oracle.costs(claim.x, claim.fresh) if oracle.game._has_costs else {}
@@ -153,3 +156,19 @@ def _inspected(problem: Problem, end: Conclusion) -> Conclusion:
     has_moving_jumps = problem.team.any(abrupt.are_moving) and found is not None
     flaw = torch.full_like(end.flaw, Flaw.JUMP) if has_moving_jumps else end.flaw
     return end._replace(flaw=flaw, warnings=abrupt.warnings + warnings, complete=True)
+
+
+def _with_gains(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
+    """Where best responses cycle, somebody gains even if the point is not stationary."""
+    found = end.certificate
+    claim = end.claim
+    gains = None if found is None else found.gains
+    if found is None or claim.dynamics is None or problem.noisy:
+        return end._replace(gains=gains)
+    is_unexplained = (claim.dynamics == Dynamics.CYCLING) & found.error.isinf() & (end.flaw == 0)
+    if is_unexplained.any():
+        system = judge.systems.get()
+        x = problem.space.gather(claim.x)
+        responses = best_responses(system.problem, system.mcp.traced, responding_players(system), x)
+        gains = torch.where(is_unexplained, responses.gains, 0.0 if gains is None else gains)
+    return end._replace(gains=gains)

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._methods.base import Claim, Flaw, Method
+from .._methods.base import Dynamics, Flaw, Method
 from .._methods.newton.settings import STRATEGY
-from .._noise.draws import length, take
 from .history import History
+from .optimality import why_no_equilibrium
 from .presenting import Axes
+from .verdict import Conclusion
 
 _FLAWS = {
     Flaw.TAIL: (
@@ -21,19 +22,24 @@ _FLAWS = {
     ),
 }
 _UNBOUNDED = 1e9
-_NO_EQUILIBRIUM = (
-    "The point is stationary but is no equilibrium: a player gains by a move. "
-    "Check it with regret(), and try another start=."
+_AT_REST = (
+    "Best responses have come to rest at this point, and no player was found to gain. But its "
+    "error cannot be bounded, as the KKT conditions do not hold: it lies on a kink that torchvi "
+    "does not know, or on a jump that moves with another decision. Judge it with regret()."
 )
 INTERRUPTED = "Interrupted. A run with a logdir goes on with resume=True, or --resume."
-_GROUPS = 8
-# A gradient within this many standard errors of zero cannot be told from it.
-_QUIET = 3.0
 
 
-def why_stalled(method: Method, claim: Claim, flaw: int, error: float) -> str:
-    if flaw:
-        return _FLAWS.get(Flaw(flaw), _NO_EQUILIBRIUM)
+def why_stalled(method: Method, end: Conclusion, run: int, error: float) -> str:
+    claim = end.claim
+    flaw = Flaw(int(end.flaw[run]))
+    dynamics = Dynamics.UNKNOWN if claim.dynamics is None else Dynamics(int(claim.dynamics[run]))
+    if flaw in _FLAWS:
+        return _FLAWS[flaw]
+    if flaw or (end.gains is not None and end.gains[run].any()):
+        return why_no_equilibrium(method, claim, flaw, end.gains, run)
+    if dynamics is Dynamics.AT_REST and error == torch.inf:
+        return _AT_REST
     if not claim.unknowns or method.problem.noisy or not error < STRATEGY.pinned:
         return claim.advice
     dtype = method.problem.like.dtype
@@ -73,38 +79,6 @@ def _circling(method: Method, history: History) -> str:
         f"The residual has not fallen: it went from {first:.2g} to {last:.2g}, so {cause}. "
         f"Try {remedy}{', or a larger batch=' * method.problem.noisy}."
     )
-
-
-def rest_and_map(method: Method, claim: Claim) -> tuple[str, Tensor]:
-    """How each player's gradient compares with its sampling noise, and the map itself."""
-    problem = method.problem
-    x = claim.x
-    count = length(claim.fresh)
-    groups = min(_GROUPS, count // (problem.oracle.caller.batch or 1))
-    if groups < 2:
-        return "", problem.oracle(x, claim.fresh)
-    space = problem.space
-    each = count // groups
-    parts = (take(claim.fresh, k * each, (k + 1) * each) for k in range(groups))
-    means = torch.stack([problem.oracle(x, part) for part in parts])
-    value = means.mean(0)
-    # A short step shows what the bounds let through, whatever the units of the costs.
-    step = (
-        1e-3
-        * space.members.inf_norm(x).clamp(min=1e-3)
-        / space.members.inf_norm(value).clamp(min=1e-30)
-    )
-    signal = space.gather((x - space.project(x - step * value)) / step).square()
-    noise = space.gather(means.var(0) / groups)
-    ratios = {
-        block.name: float((signal[:, block.span].sum() / noise[:, block.span].sum()).nan_to_num())
-        for block in problem.layout.players
-    }
-    name = max(ratios, key=ratios.__getitem__)
-    if (ratio := ratios[name] ** 0.5) <= _QUIET:
-        return f"On {count:,} fresh samples no player's gradient stands out from noise. ", value
-    size = f"{ratio:.2g} times its" if ratio < 100 else "far above any"
-    return f"Player {name!r} is farthest from rest, with a gradient {size} sampling noise. ", value
 
 
 def too_few_scenarios(count: int, error: float, tolerance: float) -> str:

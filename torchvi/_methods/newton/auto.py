@@ -64,7 +64,15 @@ class Auto(Method):
         strategy = self.strategy
         unknowns = strategy.best.unknowns if torch.equal(strategy.shown, strategy.best.x) else {}
         steps = None if strategy.is_over else self.steps
-        return Claim(self.x, strategy.ended, NO_SOLUTION_FOUND, unknowns, steps_so_far=steps)
+        dynamics = strategy.refutations.dynamics
+        return Claim(
+            self.x,
+            strategy.ended,
+            NO_SOLUTION_FOUND,
+            unknowns,
+            steps_so_far=steps,
+            dynamics=dynamics,
+        )
 
     def move_to(self, x: Tensor) -> None:
         self.strategy.restart(x)

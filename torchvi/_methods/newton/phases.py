@@ -29,6 +29,7 @@ class Trial(NamedTuple):
     steps: int = 1
     broken: Tensor | None = None  # where the steps have led to an undefined cost
     failure: str = ""
+    spare: bool = False  # whether a phase on the first system has turned to the spare one
 
 
 class Phase(Stateful):

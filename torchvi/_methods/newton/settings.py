@@ -140,6 +140,22 @@ class PhaseSettings:
 
 
 @dataclass(frozen=True)
+class RespondingSettings:
+    """Best-response dynamics."""
+
+    most_rounds: int = 24
+    # The share of the gainers that moves is halved unless their number falls to this share.
+    fewer: float = 0.75
+    # Two stationary points are the same within eps to this power, in sizes of a member. Two points
+    # of the dynamics are so within this share of the last step.
+    same: float = 0.4
+    returned: float = 0.01
+    # Gains that have not fallen to this share over so many rounds are taken for a cycle too.
+    fading: float = 0.25
+    window: int = 8
+
+
+@dataclass(frozen=True)
 class StrategySettings:
     """The order of the phases."""
 
@@ -161,4 +177,5 @@ INTERIOR = InteriorSettings()
 ACTIVE_SET = ActiveSetSettings()
 LEAST_SQUARES = LeastSquaresSettings()
 PHASE = PhaseSettings()
+RESPONDING = RespondingSettings()
 STRATEGY = StrategySettings()

@@ -14,14 +14,17 @@ from torch import Tensor
 
 from ..._linear.system import KKTSystem, System
 from ..._mcp.mcp import Data
-from ..._runtime.vectors import inf_norm, positive_or, repeated
+from ..._responses.players import unproved_players
+from ..._responses.walls import Walls, within
+from ..._runtime.vectors import positive_or, repeated
 from .. import formats
-from ..base import Flaw, Judge, Judgement
+from ..base import Dynamics, Flaw, Judge, Judgement
 from ..formats import Stateful
 from .active_set import polish
 from .first_order import FirstOrder
 from .incumbent import Incumbent, Trouble
 from .phases import Interior, LeastSquares, Phase, Trial, Warm
+from .responding import Refutations, Responding
 from .settings import LEAST_SQUARES, STRATEGY
 
 
@@ -31,7 +34,8 @@ class Kind(Enum):
     INTERIOR = auto()
     SQUARES = auto()
     FIRST_ORDER = auto()
-    ESCAPE = auto()  # first-order steps, only from where a flaw has pointed
+    RESPONSES = auto()
+    ESCAPE = auto()  # the same, but only from a better move that the judge has found
 
 
 class Attempt(NamedTuple):
@@ -41,24 +45,36 @@ class Attempt(NamedTuple):
     if_small: bool = False  # whether a large game skips it
 
 
-_FIRST = (Attempt(Kind.WARM), Attempt(Kind.MAIN), Attempt(Kind.INTERIOR, spare=True))
-# After the first three, each has its own reason to succeed where those have failed:
+_ESCAPE = Attempt(Kind.ESCAPE)
+_FIRST = (
+    Attempt(Kind.WARM),
+    _ESCAPE,
+    Attempt(Kind.MAIN),
+    _ESCAPE,
+    Attempt(Kind.INTERIOR, spare=True),
+)
+# After those, each has its own reason to succeed where they have failed:
 #
+#     RESPONSES     needs no convex cost, and is for games in which one is not proved so
 #     FIRST_ORDER   needs no regular Jacobian; it is skipped under risk
 #     SQUARES       needs no monotone map; first from the best point, then on the spare system
 #     the rest      from scattered starts, which take turns between the two systems
 #
 # `_applies` skips those that cannot help. A checkpoint holds an index into this.
-ATTEMPTS = (
-    *_FIRST,
+_FALLBACKS = (
     Attempt(Kind.FIRST_ORDER),
     Attempt(Kind.SQUARES),
     Attempt(Kind.SQUARES, spare=True),
     *(
         Attempt(kind, index % 2 == 1, scatter, if_small=index > 0)
         for index, scatter in enumerate(STRATEGY.scatter)
-        for kind in (Kind.INTERIOR, Kind.SQUARES, Kind.ESCAPE)
+        for kind in (Kind.INTERIOR, Kind.SQUARES)
     ),
+)
+ATTEMPTS = (
+    *_FIRST,
+    Attempt(Kind.RESPONSES),
+    *(attempt for fallback in _FALLBACKS for attempt in (fallback, _ESCAPE)),
 )
 
 # Judges polished unknowns of the first system or the spare one, for the runs of a mask.
@@ -71,8 +87,8 @@ class Strategy(Stateful):
     Masks are (runs, 1). A run has `ended` once it is solved or given up. Until then, a phase can be
     over for it while other runs still work in that phase.
 
-    Under noise, `SampledAuto` calls `use`, `restart`, `move_to` and `keep_to_spare` for each
-    sample. After the last of these, `spare` is set, and every phase works on the spare system.
+    Under noise, `SampledAuto` calls `use`, `restart`, `move_to`, `keep_within` and
+    `keep_to_spare`. The last of these sets `spare`, and every phase then works on the spare system.
     """
 
     RECORD = formats.STRATEGY
@@ -83,6 +99,7 @@ class Strategy(Stateful):
         self._problem = judge.systems.problem
         self._data: Data | None = None
         self.spare = False
+        self._walls: list[Tensor] | None = None
         self.restart(self._problem.start)
 
     def use(self, data: Data) -> None:
@@ -106,6 +123,7 @@ class Strategy(Stateful):
         self.origin = self.shown = x
         self.best = Incumbent(x, {} if z is None else {self.spare: z})
         self.trouble = Trouble(self._problem)
+        self.refutations = Refutations(self._problem)
         self.length = torch.ones_like(x[:, :1])
         self._is_phase_over = torch.zeros_like(self.best.solved)
         # The polishes of this phase that have reached a solution, but no smaller error.
@@ -126,12 +144,15 @@ class Strategy(Stateful):
     def keep_to_spare(self) -> None:
         self.spare = True
 
+    def keep_within(self, walls: Walls | None) -> None:
+        self._walls = None if walls is None else list(walls)
+
     @property
     def is_over(self) -> bool:
         return bool(self.ended.all())
 
     def system(self, spare: bool) -> KKTSystem:
-        system = self._judge.systems.get(spare)
+        system = within(self._judge.systems.get(spare), self._walls)
         return system if self._data is None else system.over(self._data)
 
     def advance(self, most: int) -> int:
@@ -141,13 +162,12 @@ class Strategy(Stateful):
         if self._phase is None:
             self._phase = self._new_phase()
             self._phase.begin(self._start(self._phase.system))
-        system = self._phase.system
         working = ~self.ended & ~self._is_phase_over
-        system.tidy()
+        self._phase.system.tidy()
         trial = self._phase.step(working, most)
         self.length = torch.where(working, trial.length.to(self.length), self.length)
         if (working & trial.is_ripe).any():
-            self._polish_and_judge(system, trial, working & trial.is_ripe)
+            self._polish_and_judge(self._phase.system, trial, working & trial.is_ripe)
         self._show(self._phase, trial, working)
         self._is_phase_over = (
             self._is_phase_over
@@ -171,23 +191,23 @@ class Strategy(Stateful):
         is_close = ripe & found.is_close(system)
         z = found.z if is_close.all() else torch.where(is_close, found.z, trial.z)
         error = torch.full_like(self.length, torch.inf)
-        passed = stays = torch.zeros_like(ripe)
-        if is_close.any():
+        passed = torch.zeros_like(ripe)
+        spare = self._is_on_spare or trial.spare
+        x = system.mcp.point(z)
+        asked = is_close & ~self.refutations.includes(x)
+        if asked.any():
             system.tidy()
-            verdict = self._appraise(system, self._is_on_spare, found.z, is_close)
-            is_flawed = is_close & (verdict.flaw != Flaw.NONE)
-            passed = is_close & verdict.passed
-            error = torch.where(is_close & ~is_flawed, verdict.error.to(error), error)
+            verdict = self._appraise(system, spare, found.z, asked)
+            is_flawed = asked & (verdict.flaw != Flaw.NONE)
+            passed = asked & verdict.passed
+            error = torch.where(asked & ~is_flawed, verdict.error.to(error), error)
             self._escape = torch.where(is_flawed, verdict.escape, self._escape)
-            if self._attempt.kind is Kind.WARM and is_flawed.any():
-                # Whoever starts on a saddle has asked about that point.
-                is_still = inf_norm(system.mcp.point(z) - self.origin) == 0
-                stays = is_flawed & (verdict.flaw == Flaw.SADDLE) & is_still
+            self.refutations.add(x, is_flawed & (verdict.flaw != Flaw.TAIL))
         self._idle_polishes = self._idle_polishes + (
             error.isfinite() & (error > self.best.error / 2)
         )
-        self.best.offer(system, self._is_on_spare, z, error, ripe, passed)
-        self.end(passed | stays)
+        self.best.offer(system, spare, z, error, ripe, passed)
+        self.end(passed)
         if not self._attempt.scatter:
             self.trouble.note(system, trial, ripe & ~passed)
 
@@ -201,11 +221,19 @@ class Strategy(Stateful):
     def _is_on_spare(self) -> bool:
         return self.spare or (self._attempt.spare and self._judge.systems.has_spare)
 
+    @property
+    def _can_escape(self) -> Tensor:
+        return ~self._escape[:, :1].isnan() & ~self.ended
+
     def _new_phase(self) -> Phase:
         kind = self._attempt.kind
         system = self.system(self._is_on_spare)
         if kind is Kind.WARM:
             return Warm(system, is_trusted=self._is_trusted)
+        if kind in (Kind.RESPONSES, Kind.ESCAPE):
+            spares = [False, True][: 1 + self._judge.systems.has_spare_kinks]
+            has_moved = bool(self._can_escape.any())
+            return Responding(list(map(self.system, spares)), self.refutations, has_moved=has_moved)
         if kind is Kind.MAIN and self._problem.is_averse:
             # Going further inside upsets the risk measures' weights, so the first try does not.
             return Interior(system, retreats=0)
@@ -243,6 +271,9 @@ class Strategy(Stateful):
             return
         if self._attempt.kind is Kind.MAIN:
             self._seek_contradictions()
+        elif self._attempt.kind in (Kind.RESPONSES, Kind.ESCAPE):
+            # The dynamics have already followed every move that the judge has found.
+            self._escape = repeated(torch.nan, self._escape)
         self._index += 1
         while self._index < self._last and not self._applies(self._attempt):
             self._index += 1
@@ -250,14 +281,18 @@ class Strategy(Stateful):
             self.end(self.best.error < STRATEGY.pinned)
         if self._index >= self._last or self.trouble.is_infeasible:
             self.end(torch.ones_like(self.ended))
+            # A point from which nobody gains is worth more than a refuted one.
+            rests = self.best.error.isinf() & (self.refutations.dynamics == Dynamics.AT_REST)
+            self.move_to(torch.where(rests, self.refutations.resting, self.best.x))
 
     def _applies(self, attempt: Attempt) -> bool:
         systems = self._judge.systems
         system = systems.get(self.spare)
-        if attempt.kind in (Kind.FIRST_ORDER, Kind.ESCAPE) and self._problem.is_averse:
-            return False
-        if attempt.kind is Kind.ESCAPE:
-            return bool((~self._escape[:, :1].isnan() & ~self.ended).any())
+        if attempt.kind is Kind.FIRST_ORDER:
+            return not self._problem.is_averse
+        if attempt.kind in (Kind.RESPONSES, Kind.ESCAPE):
+            is_called_for = attempt.kind is Kind.RESPONSES or bool(self._can_escape.any())
+            return is_called_for and not self._problem.noisy and bool(unproved_players(system))
         if attempt.kind is Kind.SQUARES:
             its_own = systems.get(self.spare or (attempt.spare and systems.has_spare))
             if its_own.mcp.size > LEAST_SQUARES.most_unknowns:

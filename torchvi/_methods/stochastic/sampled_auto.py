@@ -17,13 +17,16 @@ from torch import Tensor
 from ..._linear.system import KKTSystem, System
 from ..._mcp.mcp import MCP, Data
 from ..._noise.draws import Draws, length, take
+from ..._responses.players import unproved_players
+from ..._responses.search import Stationary, best_responses
+from ..._responses.walls import walls_near
 from ..._runtime.vectors import inf_norm, ratio
 from ..._sampled.diagnosis import diagnose
 from ..._sampled.means import Sampled
 from ..._sampled.problem import Problem
 from ..._sampled.widths import Gaps, most_draws
 from .. import formats
-from ..base import Budget, Claim, Flaw, Judge
+from ..base import Budget, Claim, Dynamics, Flaw, Judge
 from ..newton.active_set import polish
 from ..newton.auto import NO_SOLUTION_FOUND
 from ..newton.strategy import Strategy
@@ -46,6 +49,8 @@ class SampledAutoSettings:
     most_corrections: int = 40
     # A pool stands for the kinks of all the samples if its slopes are off by at most this share.
     same_slope: float = 0.05
+    # The sample is solved again after so many rounds of better responses, at most.
+    most_responses: int = 8
 
 
 SETTINGS = SampledAutoSettings()
@@ -77,6 +82,7 @@ class SampledAuto(GrowingSample):
         self.used = self.corrections = 0
         self.mismatch = torch.full_like(self.z[:, :1], torch.inf)
         self.stuck = self.failed
+        self.responses = 0  # the rounds so far, or −1 once nobody has gained
 
     @property
     def x(self) -> Tensor:  # type: ignore[override]
@@ -202,8 +208,28 @@ class SampledAuto(GrowingSample):
         unfinished = narrowed or grown or (team.any(visible) and self._serious)
         if unfinished and self.corrections < SETTINGS.most_corrections:
             self._anchor(sampled)
-        else:
+        elif not self._follows_better_responses():
             self._end_stage()
+
+    def _follows_better_responses(self) -> bool:
+        """On the first serious sample, let those who gain move, and solve it again from there."""
+        if not (self._serious and 0 <= self.responses < SETTINGS.most_responses):
+            return False
+        system = self.judge.systems.get(self.strategy.spare)
+        x = self.strategy.best.x
+        moved = x
+        if names := unproved_players(system):
+            known = Stationary(torch.zeros_like(x))
+            found = best_responses(self._whole, system.mcp.traced, names, x, self.store, known)
+            # Fewer move each time, since all at once may swing to and fro.
+            moved = torch.where(self.failed, x, found.taken(self._whole, x, 0.5**self.responses))
+        if not self.problem.team.any(not torch.equal(moved, x)):
+            self.responses = -1
+            return False
+        self.responses += 1
+        self.strategy.keep_within(walls_near(system, moved, self.store))
+        self.move_to(moved)
+        return True
 
     def _mismatch(self, sampled: Sampled) -> Tensor:
         """How far the corrected pool is from all the samples, over what may be left."""
@@ -305,6 +331,7 @@ class SampledAuto(GrowingSample):
     def _stage_claim(self) -> Claim:
         strategy = self.strategy
         is_settled = torch.equal(strategy.shown, strategy.best.x) and strategy.is_over
-        return Claim(
-            self.x, self.stuck, NO_SOLUTION_FOUND, {strategy.spare: self.z} if is_settled else {}
-        )
+        unknowns = {strategy.spare: self.z} if is_settled else {}
+        cycles = self.responses == SETTINGS.most_responses
+        dynamics = torch.full_like(self.stuck, cycles * Dynamics.CYCLING, dtype=torch.long)
+        return Claim(self.x, self.stuck, NO_SOLUTION_FOUND, unknowns, dynamics=dynamics)

@@ -1,0 +1,1 @@
+"""The search for best responses, by the values of the costs. It needs no convexity."""

@@ -1,0 +1,146 @@
+"""Evaluates the costs along rays, and keeps the points from which a descent is worth making.
+
+Those are the lowest point of all, and the low points that lie beyond a hill, and so in another
+basin. Where every ray is convex there are none of the latter.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._runtime.vectors import finite
+from .deviations import Deviations
+from .feasible import FeasibleSets
+from .rays import Rays
+
+
+@dataclass(frozen=True)
+class ScanSettings:
+    # A bend or a hill counts from eps to this power, as a share of the costs on its ray.
+    visible: float = 0.65
+    # So many points beyond hills are kept, at least this share of a size apart.
+    kept: int = 8
+    apart: float = 0.1
+    # The points that are held at a time have so many numbers.
+    numbers: int = 2**21
+
+
+SETTINGS = ScanSettings()
+
+
+class Candidates(NamedTuple):
+    points: Tensor  # (count, runs, decisions)
+    costs: Tensor  # (count, runs, deviators), infinite where a deviator has no such point
+
+    def joined(self, other: "Candidates") -> "Candidates":
+        return Candidates(*map(torch.cat, zip(self, other, strict=True)))
+
+    def lowest(self, deviations: Deviations) -> "Candidates":
+        costs, index = self.costs.min(0)
+        return Candidates(deviations.picked(self.points, index)[None], costs[None])
+
+
+def tried(
+    deviations: Deviations,
+    feasible: FeasibleSets | None,
+    points: Tensor,
+    held: Tensor | None = None,
+) -> Candidates:
+    """These points of the domains, once pulled onto the `feasible` sets, with their costs."""
+    if feasible is None or feasible.is_whole_domain:
+        return Candidates(points, deviations.costs(points))
+    points, is_feasible = feasible.restored(points, held)
+    return Candidates(points, deviations.costs(points).masked_fill(~is_feasible, torch.inf))
+
+
+class Scan:
+    """From the one point of `origin`. Without `feasible`, the constraints are ignored."""
+
+    def __init__(
+        self, deviations: Deviations, feasible: FeasibleSets | None, origin: Candidates
+    ) -> None:
+        self._deviations = deviations
+        self._feasible = feasible
+        self._origin = origin
+        self._slopes: Tensor | None = None
+        self.lowest = origin
+        self.beyond_hills = Candidates(origin.points[:0], origin.costs[:0])
+        self.moves = 0
+        # For each deviator: whether its cost is not convex on some ray, and the most by which it
+        # falls below both its value at the origin and its tangent there.
+        self.bends = torch.zeros_like(origin.costs[0], dtype=torch.bool)
+        self.shortfall = torch.zeros_like(origin.costs[0])
+
+    def along(self, rays: Rays) -> None:
+        at_once = max(1, SETTINGS.numbers // (len(rays.shares) * self._origin.points.numel()))
+        for first in range(0, len(rays.ends), at_once):
+            some = slice(first, first + at_once)
+            self._along(
+                rays.ends[some], rays.shares, None if rays.held is None else rays.held[some]
+            )
+
+    def _along(self, ends: Tensor, shares: Tensor, held: Tensor | None) -> None:
+        deviations = self._deviations
+        if self._feasible is not None:
+            # On a convex set, the points before a feasible end then need no steps of their own.
+            ends = self._feasible.restored(ends, held)[0]
+        points = self._origin.points.lerp(ends, shares[:, None, None, None])
+        held = None if held is None else held.repeat(len(shares), 1, 1)
+        found = tried(deviations, self._feasible, points.flatten(0, 1), held)
+        self.moves += len(found.points)
+        self.lowest = self.lowest.joined(found.lowest(deviations)).lowest(deviations)
+
+        # With the origin, the costs are now (shares, rays, runs, deviators).
+        costs = found.costs.unflatten(0, (len(shares), -1))
+        costs = torch.cat([self._origin.costs.expand_as(costs[:1]), costs])
+        usual = finite(costs[[0, len(costs) // 2]]).abs().sum(0)
+        noise = deviations.problem.eps**SETTINGS.visible * (finite(costs).abs() + usual)
+        self._note_bends(costs, torch.cat([0 * shares[:1], shares]), noise)
+        self._note_shortfall(found, noise[1:].flatten(0, 1))
+        self._keep_beyond_hills(found.points.view_as(points), costs, noise)
+
+    def _note_bends(self, costs: Tensor, shares: Tensor, noise: Tensor) -> None:
+        """A convex function lies below the chord between the neighbours of each point."""
+        weight = (shares[1:-1] - shares[:-2]) / (shares[2:] - shares[:-2])
+        chord = costs[:-2].lerp(costs[2:], weight[:, None, None, None])
+        is_above = costs[1:-1] - chord > noise[1:-1]
+        self.bends = self.bends | is_above.flatten(0, 1).any(0)
+
+    def _note_shortfall(self, found: Candidates, noise: Tensor) -> None:
+        """A cost that falls along its tangent may be held by a constraint, and be convex."""
+        deviations = self._deviations
+        saved = self._origin.costs - found.costs - noise
+        if self._feasible is not None or not (saved > 0).any():
+            return
+        if self._slopes is None:
+            self._slopes = deviations.slopes(self._origin.points)
+        tangent = deviations.total(self._slopes * (found.points - self._origin.points))
+        self.shortfall = self.shortfall.maximum(finite(saved + tangent.clamp(max=0)).amax(0))
+
+    def _keep_beyond_hills(self, points: Tensor, costs: Tensor, noise: Tensor) -> None:
+        deviations = self._deviations
+        # A ray that ends on a jump has no room for a hill before it, so every such end is kept.
+        is_beyond = (costs.cummax(0).values - costs > noise) | (len(points) == 1)
+        if not is_beyond.any():
+            return
+        lowest, index = costs.masked_fill(~is_beyond, torch.inf)[1:].min(0)
+        pool = self.beyond_hills.joined(Candidates(deviations.picked(points, index), lowest))
+        kept = Candidates(pool.points[:0], pool.costs[:0])
+        while len(kept.points) < SETTINGS.kept and pool.costs.isfinite().any():
+            best = pool.lowest(deviations)
+            kept = kept.joined(best)
+            is_near = distances(deviations, pool.points, best.points) < SETTINGS.apart
+            pool = pool._replace(costs=pool.costs.masked_fill(is_near, torch.inf))
+        self.beyond_hills = kept
+
+
+def step_units(deviations: Deviations, points: Tensor) -> Tensor:
+    """The sizes, or the decisions themselves where those are larger, within the bounds."""
+    lower, upper = deviations.bounds
+    return deviations.sizes.maximum(points.abs().minimum(upper - lower))
+
+
+def distances(deviations: Deviations, points: Tensor, centre: Tensor) -> Tensor:
+    return deviations.largest((points - centre) / step_units(deviations, centre))
