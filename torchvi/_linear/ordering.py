@@ -115,7 +115,9 @@ def elimination_tree(graph: csr_array) -> np.ndarray:
     size = graph.shape[0]
     lower = csr_array(tril(graph, -1))
     later = np.repeat(np.arange(size), np.diff(lower.indptr))
-    weighted = csr_array((later.astype(float), lower.indices, lower.indptr), lower.shape)
+    # Older releases of scipy find the tree only for indices of 32 bits.
+    places = (lower.indices.astype(np.int32), lower.indptr.astype(np.int32))
+    weighted = csr_array((later.astype(float), *places), lower.shape)
     spanning = minimum_spanning_tree(weighted).tocoo()
     ends = np.sort([spanning.row, spanning.col], 0)
     parent = [size] * size

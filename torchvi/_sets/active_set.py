@@ -69,9 +69,11 @@ def _pivot(*arguments: Tensor) -> tuple[Tensor, ...]:
     leaving = _mark(blocker, ratios.shape[-1]) & dropping
     length = torch.where(adding, full, torch.where(dropping, partial, 0.0))
     point = point - torch.where(independent, length, 0.0) * direction
-    duals = torch.where(leaving, 0.0, (duals + length * (entering * 1.0 - shares)).clamp(min=0))
+    duals = torch.where(
+        leaving, 0.0, (duals + length * (entering.to(shares) - shares)).clamp(min=0)
+    )
     axis = torch.where(adding, direction, _combine(leaving, inverse))
-    weights = torch.where(adding, shares - entering * 1.0, _times(inverse, axis))
+    weights = torch.where(adding, shares - entering.to(shares), _times(inverse, axis))
     axis = axis / axis.square().sum(-1, keepdim=True).clamp(min=info.tiny)
     active = (active | (entering & adding)) & ~leaving
     inverse = (inverse - weights[..., None] * axis[..., None, :]) * active[..., None]
