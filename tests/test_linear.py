@@ -3,6 +3,7 @@
 import signal
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -129,13 +130,58 @@ def test_too_little_memory_for_the_factors_is_an_error(monkeypatch):
         vi.solve(sparse_programs.as_game(sparse_programs.planted(600, 0)[0]))
 
 
-def test_a_failed_allocation_is_not_taken_for_a_singular_matrix(monkeypatch):
-    def failing(*arguments, **options):
-        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
+def failing(error):
+    def fail(*arguments, **options):
+        raise error
 
-    monkeypatch.setattr(superlu, "splu", failing)
-    with pytest.raises(MemoryError, match="factoring the Jacobian"):
-        vi.solve(chain(400), start={"p": 1.0})
+    return fail
+
+
+def symmetric():
+    return sparse_programs.as_game(sparse_programs.planted(300, 0)[0])
+
+
+@pytest.mark.parametrize(
+    ("call", "error"),
+    [
+        ("superlu.splu", RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")),
+        ("superlu.splu", RuntimeError("SUPERLU_MALLOC failed for buf in doubleMalloc()")),
+        ("superlu.splu", SystemError("gstrf was called with invalid arguments")),
+        ("superlu.splu", MemoryError()),
+        ("ordering.spilu", RuntimeError("SUPERLU_MALLOC t_colptr[]")),
+        ("qdldl.Solver", RuntimeError("Error in AMD computation -1")),
+        ("qdldl.Solver.update", MemoryError("std::bad_alloc")),
+    ],
+)
+def test_a_failed_allocation_is_not_taken_for_a_singular_matrix(call, error, monkeypatch):
+    by_ldl = call.startswith("qdldl")
+    monkeypatch.setattr(call if by_ldl else f"torchvi._linear.{call}", failing(error))
+    with pytest.raises(MemoryError, match="ing the Jacobian ran out of memory"):
+        vi.solve(symmetric()) if by_ldl else vi.solve(chain(400), start={"p": 1.0})
+
+
+def test_only_a_zero_pivot_means_a_singular_matrix(monkeypatch):
+    ones = sp.csc_array(np.ones((2, 2)))
+    factors = [
+        lambda: superlu.lu_or_none(ones, "NATURAL", 0.0, 1),
+        partial(solver_of(system_of(symmetric()))._factor, sp.csc_array(sp.triu(ones))),
+    ]
+    assert [factor() for factor in factors] == [None, None]
+    monkeypatch.setattr(superlu, "splu", failing(RuntimeError("unheard of")))
+    monkeypatch.setattr("qdldl.Solver", failing(RuntimeError("unheard of")))
+    for factor in factors:
+        with pytest.raises(RuntimeError, match="unheard of"):
+            factor()
+
+
+def test_the_elimination_tree_hands_scipy_short_indices(monkeypatch):
+    spanning, seen = ordering.minimum_spanning_tree, []
+    monkeypatch.setattr(
+        ordering, "minimum_spanning_tree", lambda graph: seen.append(graph) or spanning(graph)
+    )
+    path = sp.csr_array((np.ones(2), np.array([0, 1]), np.array([0, 0, 1, 2])), (3, 3))
+    assert list(ordering.elimination_tree(path)) == [1, 2, 3]
+    assert seen[0].indices.dtype == seen[0].indptr.dtype == np.int32
 
 
 @pytest.mark.parametrize("how", ["seconds", "interrupt"])

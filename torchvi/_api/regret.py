@@ -18,6 +18,7 @@ from .._model.game import Game
 from .._noise.nested import leaves, mapped
 from .._runtime.checks import count, unknown
 from .._runtime.constant import exact
+from .._runtime.limits import short_of_memory
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem, dtype_and_device
 from .._solve.presenting import Axes
@@ -70,6 +71,7 @@ def regret(
     )
     request = _with_scenarios_of(x, request)
     with ExitStack() as cleanup:
+        cleanup.enter_context(short_of_memory("the search for best responses"))
         like = dtype_and_device(game, None, None, given)
         problem, _ = prepare(game, like, partial(formulate, request), Budget(), True, cleanup)
         start = packed_point(problem.formulation, given, "x", request.runs, request.case_count)

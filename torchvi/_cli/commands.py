@@ -15,8 +15,10 @@ from typing import Any
 import torch
 
 from .._api import solving
+from .._model.game import Game
 from .._noise import smoothing as _smoothing
 from .._runtime.devices import available
+from .._runtime.limits import short_of_memory
 from .._solve.result import Interrupted
 from .loading import load
 
@@ -72,6 +74,11 @@ def _folder(options: dict[str, Any], name: str, *, create: bool) -> Iterator[Non
             folder.rmdir()
 
 
+def _game(arguments: Namespace) -> tuple[Game, dict[str, Any]]:
+    with short_of_memory(f"building the game {arguments.game}"):
+        return load(arguments.game, dict(arguments.set))
+
+
 def solve(arguments: Namespace) -> int:
     options = _options(arguments)
     leads = int(os.environ.get("RANK", 0)) == 0
@@ -85,7 +92,7 @@ def solve(arguments: Namespace) -> int:
     if table not in (None, "-") and (Path(table).is_dir() or not Path(table).parent.is_dir()):
         raise ValueError(f"--csv needs a file in a folder that exists, got {table}")
     with _defaults(options):
-        game, suggested = load(arguments.game, dict(arguments.set))
+        game, suggested = _game(arguments)
         budget = {"steps", "samples", "seconds"}
         dropped = budget if budget & options.keys() else set()
         options = {k: v for k, v in suggested.items() if k not in dropped} | options
@@ -129,8 +136,8 @@ def study(arguments: Namespace) -> int:
     if name == "cournot" and not arguments.set:
         print("The paper's studies of this game are cournot-msr and cournot-mcr.", file=sys.stderr)
     with _defaults(options):
-        subject = name if name in paper.NAMES else load(name, dict(arguments.set))[0]
-        with _folder(options, name, create=True):
+        subject = name if name in paper.NAMES else _game(arguments)[0]
+        with _folder(options, name, create=True), short_of_memory("the study"):
             outcome = api.study(subject, **options)
     print(outcome)
     print(f"The table, figures and TensorBoard curves are in {outcome.logdir}", file=sys.stderr)

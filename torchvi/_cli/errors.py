@@ -29,6 +29,8 @@ def explain(error: BaseException) -> str:
         if _is_users(frame.filename)
     ]
     text = error.strerror if isinstance(error, OSError) and not error.filename else None
+    if isinstance(error, MemoryError) and not str(error):
+        text = "the command ran out of memory"
     text = " ".join([text or str(error), *getattr(error, "__notes__", [])])
     if not isinstance(error, ValueError | OSError | RuntimeError) or not text:
         text = f"{type(error).__name__}: {text}"

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._mcp.mcp import MCP
+from .._runtime.limits import is_out_of_memory
 from .._runtime.vectors import finite, inf_norm, positive_or
 
 
@@ -58,7 +59,9 @@ def autograd_agrees(mcp: MCP) -> bool:
         mixed = mcp.placement.random((3, 1, mcp.size), "terms") * (middle.abs() + chord.abs())
         pushed = derivative.push(torch.cat([chord[None], mixed]))
         derivative.pull(torch.stack([chord, chord]))
-    except RuntimeError:
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
         return False
     slope = pushed[0]
     terms = pushed[1:].abs().sum(0)

@@ -118,14 +118,16 @@ class LDL(DirectSolver):
         """A pivot of zero gives None, or factors that fail the check of their answers."""
         import qdldl
 
-        if self._vacant:
-            solver = self._vacant.pop()
-            solver.update(upper, upper=True)
-            return solver
         try:
             with short_of_memory("factoring the Jacobian"):
-                return qdldl.Solver(upper, upper=True)
-        except RuntimeError:
+                if not self._vacant:
+                    return qdldl.Solver(upper, upper=True)
+                solver = self._vacant.pop()
+                solver.update(upper, upper=True)
+                return solver
+        except RuntimeError as error:
+            if "quasi-definite" not in str(error):
+                raise
             return None
 
 

@@ -102,7 +102,9 @@ def lu_or_none(matrix: csc_array, order: str, threshold: float, panel: int) -> L
     try:
         with short_of_memory("factoring the Jacobian"):
             factors = splu(matrix, order, threshold, relax=1, panel_size=panel, options=options)
-    except RuntimeError:
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
         return None
     return ThreadBound(factors)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._methods.base import Method
 from .._runtime.files import write_atomically
-from .._runtime.limits import check_room
+from .._runtime.limits import check_room, is_out_of_memory
 from .._solve.history import History
 from .._solve.loop import Observer
 from .events import event_sizes
@@ -70,9 +70,9 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
         newer = saved["version"] > FORMAT
         if not newer and _KEYS - saved.keys():
             raise ValueError("parts are missing")
-    except MemoryError:
-        raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         cause = str(error).partition("\n")[0]
         raise ValueError(
             f"the checkpoint {path} is truncated or damaged ({cause}). {remedy}"
@@ -85,6 +85,12 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
     if mismatch := difference(*comparable(saved, identity)):
         raise ValueError(f"the checkpoint {path} {mismatch}. {remedy}")
     return saved
+
+
+def write(path: Path, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    write_atomically(path, buffer.getvalue())
 
 
 def restore(saved: dict[str, Any], method: Method, history: History) -> None:
@@ -123,9 +129,7 @@ class Checkpoints(Observer):
                 "evaluations": method.problem.work.evaluations,
                 "events": event_sizes(self._path.parent),
             }
-            buffer = io.BytesIO()
-            torch.save(content, buffer)
-            write_atomically(self._path, buffer.getvalue())
+            write(self._path, content)
 
     def advanced(self, method: Method, seconds: float) -> None:
         if seconds >= self._due:

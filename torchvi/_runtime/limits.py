@@ -1,5 +1,6 @@
 """The largest input that torchvi takes. docs/limits.md states these."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -15,11 +16,18 @@ CELLS = 200_000_000
 COLUMNS = 100_000
 NESTING = 32
 _BLOCK = 2**24
+# What the libraries say in a RuntimeError or a SystemError when they get no memory.
 _FAILED_ALLOCATIONS = (
-    "malloc fails",
+    "malloc fail",  # SuperLU
+    "superlu_malloc",
+    "gstrf was called with invalid arguments",  # its count of the bytes it lacks has overflowed
+    "amd computation -1",  # QDLDL's ordering
+    "can't allocate memory",  # torch
+    "could not allocate",
+    "bad_alloc",
+    "bad allocation",
     "not enough memory",
     "out of memory",
-    "can't allocate memory",
 )
 
 
@@ -30,24 +38,37 @@ def check_room(what: str, needed: float) -> None:
         )
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    text = str(error).lower()
+    has_sign = any(sign in text for sign in _FAILED_ALLOCATIONS)
+    return has_sign and isinstance(error, RuntimeError | SystemError)
+
+
 @contextmanager
 def short_of_memory(what: str) -> Iterator[None]:
-    """Gives a failed allocation its cause. SuperLU and torch report theirs as RuntimeErrors."""
+    """Turns a failed allocation, which may have no text at all, into one that names `what`."""
     try:
         yield
-    except (MemoryError, RuntimeError) as error:
-        text = str(error).lower()
-        if isinstance(error, RuntimeError) and not any(
-            sign in text for sign in _FAILED_ALLOCATIONS
-        ):
-            raise
-        if isinstance(error, torch.OutOfMemoryError) or " gb " in text:  # it has its cause already
+    except Exception as error:
+        if not is_out_of_memory(error) or _names_its_cause(error):
             raise
         free = free_bytes(torch.device("cpu"))
-        raise MemoryError(
-            f"{what} ran out of memory, of which {free / 1e9:,.1f} GB is free now; make the game "
-            "smaller, or solve fewer scenarios, runs or cases at a time"
-        ) from error
+        left = f", of which {free / 1e9:,.1f} GB is free now" if math.isfinite(free) else ""
+        named = MemoryError(
+            f"{what} ran out of memory{left}; make the game smaller, or solve fewer scenarios, "
+            "runs or cases at a time"
+        )
+        for note in getattr(error, "__notes__", []):
+            named.add_note(note)
+        raise named from error
+
+
+def _names_its_cause(error: Exception) -> bool:
+    """As torchvi's own errors do, and those of an accelerator."""
+    text = str(error)
+    return isinstance(error, torch.OutOfMemoryError) or " GB" in text or "ran out of" in text
 
 
 def read_bytes(path: str | PathLike[str], growth: int) -> bytes:

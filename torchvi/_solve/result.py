@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._runtime.files import write_atomically
+from .._runtime.limits import short_of_memory
 from . import printing, storage, tidy
 
 
@@ -87,7 +88,8 @@ class Result:
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Result":
         """Read a saved result, or the result.json of a run folder. Tensors are on the CPU."""
-        return cls(**storage.read(path, _STORED))
+        with short_of_memory(f"reading {path}"):
+            return cls(**storage.read(path, _STORED))
 
     def __repr__(self) -> str:
         return printing.table(self)
