@@ -1,4 +1,4 @@
-"""Every private torch interface that torchvi uses. If one breaks, solves fall back to eager."""
+"""The private interfaces of torch's compiler. If one breaks, solves fall back to eager."""
 
 import hashlib
 import os
@@ -19,6 +19,7 @@ from torch.fx import Graph, GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from ..control_flow import State, tracing
+from ..files import patiently
 
 _while_loop: Any = while_loop_op
 
@@ -88,9 +89,7 @@ def native_loop(
         runner = None
     if runner is None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(f".{os.getpid()}")
-        shutil.copy(_compile(graph, inputs, carried + 1, options), partial)
-        partial.replace(path)
+        _install(_compile(graph, inputs, carried + 1, options), path)
         runner = load()
 
     def run(tensors: State, first: int, count: int) -> State:
@@ -98,6 +97,18 @@ def native_loop(
         return tuple(runner.run([start, *tensors, *_plain(constants), stop])[1:])
 
     return run
+
+
+def _install(library: str, path: Path) -> None:
+    partial = path.with_suffix(f".{os.getpid()}")
+    shutil.copy(library, partial)
+    try:
+        patiently(lambda: partial.replace(path))
+    except PermissionError:
+        partial.unlink()
+        # Windows holds a loaded library. Another process has then built this very loop.
+        if not path.exists():
+            raise
 
 
 def _compile(graph: GraphModule, inputs: State, carried: int, options: dict[str, Any]) -> str:
