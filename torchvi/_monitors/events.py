@@ -1,7 +1,7 @@
 """A TensorBoard event file. Each record is on disk before the run goes on."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,37 +10,38 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from .._runtime.files import write_error
+from .._runtime.files import patiently, write_error
 from .._solve.printing import printable
 
 _PATTERN = "events.out.tfevents.*.torchvi"
 
 
+def event_files(folder: Path) -> list[Path]:
+    """In the order in which TensorBoard reads them."""
+    return sorted(folder.glob(_PATTERN))
+
+
 def event_sizes(folder: Path) -> dict[str, int]:
-    return {path.name: path.stat().st_size for path in folder.glob(_PATTERN)}
-
-
-def rewind(folder: Path, sizes: Mapping[str, int]) -> None:
-    """Cut off what was logged after a checkpoint. The resumed run logs it again."""
-    for path in folder.glob(_PATTERN):
-        if path.name not in sizes:
-            path.unlink()
-        elif path.stat().st_size > sizes[path.name]:
-            with path.open("r+b") as file:
-                file.truncate(sizes[path.name])
+    return {path.name: path.stat().st_size for path in event_files(folder)}
 
 
 class EventFile:
-    def __init__(self, folder: Path, first_step: int = 0) -> None:
+    def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        index = len(event_sizes(folder))
-        self._path = folder / _PATTERN.replace("*", f"{int(time.time())}.{index:04d}")
+        index = len(event_files(folder))
+        self.path = folder / _PATTERN.replace("*", f"{int(time.time())}.{index:04d}")
         self._pending: list[bytes] = []
         self._records = RecordWriter(self)
         self._add(0, file_version="brain.Event:2")
-        if first_step:
-            # Tells an open TensorBoard to forget what it read from this step on.
-            self._add(first_step, session_log=SessionLog(status=SessionLog.START))
+        self.flush()
+
+    def restart(self, step: int, events: Iterable[Event]) -> None:
+        """Have an open reader forget what it read from `step` on, and take `events` instead."""
+        # TensorBoard's own reader takes the first START that it sees for the run's beginning.
+        for _ in range(2):
+            self._add(step, session_log=SessionLog(status=SessionLog.START))
+        for event in events:
+            self._records.write(event.SerializeToString())
         self.flush()
 
     def write(self, record: bytes) -> None:
@@ -48,11 +49,14 @@ class EventFile:
 
     def flush(self) -> None:
         try:
-            with self._path.open("ab") as file:
-                file.write(b"".join(self._pending))
+            patiently(self._append)
         except OSError as error:
-            raise write_error(self._path, error) from None
+            raise write_error(self.path, error) from None
         self._pending.clear()
+
+    def _append(self) -> None:
+        with self.path.open("ab") as file:
+            file.write(b"".join(self._pending))
 
     def _add(self, step: int, **content: Any) -> None:
         self._records.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
@@ -97,7 +101,7 @@ class EventFile:
             for name, value in values.items()
             if value is not None
         }
-        self._add(0, summary=hparams_pb(plain, trial_id=printable(str(self._path.parent))))
+        self._add(0, summary=hparams_pb(plain, trial_id=printable(str(self.path.parent))))
 
     def layout(self, groups: Mapping[str, Mapping[str, str]]) -> None:
         """Charts for the Custom Scalars page, each with the curves whose tags fit a pattern."""

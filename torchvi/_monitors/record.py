@@ -15,9 +15,9 @@ from .._solve.history import History
 from .._solve.loop import Observer
 from .._solve.result import Result
 from .._solve.storage import RESULT
-from . import checkpoint, identity
+from . import checkpoint, identity, rewinding
 from .board import Board
-from .events import EventFile, rewind
+from .events import EventFile, event_sizes
 from .folder import CHECKPOINT, claim
 
 
@@ -61,14 +61,24 @@ class Record:
         logged = saved["events"] if saved else {}
         events = None
         if self._writes:
-            rewind(self.folder, logged)
-            events = EventFile(self.folder, method.steps + 1 if logged else 0)
+            events = self._rewound(saved, method.steps) if saved else EventFile(self.folder)
         self._board = Board(events, history, clock)
         if not logged:
             used = {"batch": getattr(method, "batch", None) or method.budget.batch}
             options = {**self._identity["options"], **asdict(method.budget), **used}
             self._board.begin({**options, **method.constants})
         return [self._board, saver]
+
+    def _rewound(self, saved: dict[str, Any], step: int) -> EventFile:
+        """In this order, a crash at any point leaves each reading once for the next resume."""
+        kept, moved = rewinding.split_at(self.folder, saved["events"], step)
+        events = EventFile(self.folder)
+        events.restart(step, moved)
+        if moved:
+            sizes = event_sizes(self.folder) | kept
+            checkpoint.write(self.folder / CHECKPOINT, {**saved, "events": sizes})
+        rewinding.cut(self.folder, kept)
+        return events
 
     def end(self, result: Result, found: Certificate | None) -> None:
         if self._writes:
