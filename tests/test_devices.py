@@ -1,6 +1,7 @@
 """What can be checked of the GPU path without a GPU, and the real thing where there is one."""
 
 from contextlib import nullcontext
+from unittest import mock
 
 import games
 import pytest
@@ -16,7 +17,7 @@ from torchvi._methods.descent import Descent
 from torchvi._methods.repeater import Repeater
 from torchvi._methods.stochastic.scheduled import Scheduled
 from torchvi._methods.stochastic.training import Training
-from torchvi._runtime.compile.cuda_graph import ReplayedLoop
+from torchvi._runtime.compile.cuda_graph import ReplayedLoop, capture
 from torchvi._sampled.problem import Problem
 from torchvi.optim._schedules import Harmonic
 from torchvi.problems import capacity_market, cournot, gan, river_basin
@@ -148,6 +149,16 @@ def test_a_replayed_loop_keeps_its_index_in_a_buffer_and_clones_its_outputs():
     tensors = torch.zeros(()), torch.arange(10.0)
     loop = ReplayedLoop(body, (torch.tensor(0), *tensors), carried=1)
     assert [loop(tensors, 2, 3), loop(tensors, 0, 2)] == [(9,), (1,)]
+
+
+def test_a_graph_is_captured_on_a_stream_of_its_own_device(monkeypatch):
+    cuda, second = mock.MagicMock(), torch.device("cuda", 1)
+    for name in ("device", "Stream", "stream", "current_stream", "CUDAGraph", "graph"):
+        monkeypatch.setattr(torch.cuda, name, getattr(cuda, name))
+    capture(lambda: None, second)
+    cuda.device.assert_called_once_with(second)
+    cuda.Stream.assert_called_once_with(second)
+    cuda.graph.assert_called_once_with(cuda.CUDAGraph.return_value, stream=cuda.Stream.return_value)
 
 
 @pytest.mark.parametrize("device", ACCELERATORS)

@@ -14,13 +14,14 @@ def capture(advance: Callable[[], None], device: torch.device) -> Callable[[], N
         return advance
     with torch.cuda.device(device):
         # Capture needs the kernels built and the allocator warm, on a stream of its own.
-        side = torch.cuda.Stream()
+        side = torch.cuda.Stream(device)
         side.wait_stream(torch.cuda.current_stream())
         with torch.cuda.stream(side):
             advance()
         torch.cuda.current_stream().wait_stream(side)
         graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph):
+        # Torch's default stream for captures belongs to the device that captured first.
+        with torch.cuda.graph(graph, stream=side):
             advance()
     # The graph reads the tensors that `advance` captures, so they must live as long as it does.
     return partial(_replay, graph, advance)
