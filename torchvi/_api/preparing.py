@@ -17,6 +17,7 @@ from .._model.game import Game
 from .._model.modules import knowing
 from .._runtime import modes
 from .._runtime.checks import unknown
+from .._runtime.precision import full_precision
 from .._sampled import fitting
 from .._sampled.problem import Problem
 from .._sampled.traits import agree, trial_runs
@@ -88,7 +89,7 @@ def prepare(
         remedy = 'Use method="extragradient", whose steps need a tenth of that, or fewer members'
         fitting.check(problem.layout.size, problem.runs, fitting.INTERIOR, like, remedy)
     if not judge.traits.unjudged:
-        cleanup.enter_context(modes.full_precision)
+        cleanup.enter_context(full_precision)
     cleanup.callback(judge.release)
     return problem, judge
 
