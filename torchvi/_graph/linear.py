@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.fx import Node
 from torch.fx.node import map_aggregate
 
+from .._runtime.introspection import schema_of
 from .columns import SETTINGS, Columns, Rows, Symbolic, check_entries
 from .forms import broadcast_index, constant_form, row_of_entry, to_numpy
 from .program import name_of, named_arguments
@@ -46,7 +47,7 @@ class Call:
         target: Any = self.node.target
         named = {name: map_aggregate(value, change) for name, value in self.named.items()}
         named.update(replaced)
-        schema = target._schema.arguments
+        schema = schema_of(target).arguments
         positional = [named[each.name] for each in schema if not each.kwarg_only]
         return target(
             *positional, **{each.name: named[each.name] for each in schema if each.kwarg_only}

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node, map_arg
 
+from .._runtime.introspection import schema_of, version_of
+
 # Gives a node's value, from the node and the values of its arguments.
 Apply = Callable[[Node, tuple[Any, ...], dict[str, Any]], Any]
 
@@ -43,9 +45,8 @@ def call(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
 
 def named_arguments(node: Node, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
     """All the arguments of one of torch's operations by name, with their defaults."""
-    target: Any = node.target
     named = {}
-    for position, argument in enumerate(target._schema.arguments):
+    for position, argument in enumerate(schema_of(node.target).arguments):
         given = kwargs.get(argument.name, argument.default_value)
         named[argument.name] = args[position] if position < len(args) else given
     return named
@@ -82,7 +83,7 @@ class Program:
     def versions(self) -> list[int]:
         """These change when a captured tensor is edited in place."""
         captured = (node.meta["constant"] for node in self.steps if node.op == "get_attr")
-        return [tensor._version for tensor in captured if not tensor.is_inference()]
+        return [version_of(tensor) for tensor in captured if not tensor.is_inference()]
 
     def __call__(self, *inputs: Any) -> list[Tensor]:
         return self.interpret(inputs, call)

@@ -1,6 +1,7 @@
 """Records what a function does, with torch's `make_fx`."""
 
 import gc
+import inspect
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,16 +12,15 @@ from torch import Tensor
 from torch.fx import GraphModule, Node
 
 from .._runtime.clock import heed
+from .._runtime.introspection import schema_of, writes_in_place
+from .._runtime.limits import is_out_of_memory
 from .matrices import without_sparse_matrices
 from .program import Builder, Example, Program, Unreadable, name_of
 
 aten = torch.ops.aten
 
-# A view needs the strides that it was traced with, and `copy` has no derivative.
-_STAND_INS: dict[Any, Any] = {
-    aten.view.default: aten.reshape.default,
-    aten._unsafe_view.default: aten.reshape.default,
-}
+# A view needs the strides that it was traced with. These are names, as torch may drop the second.
+_VIEWS = ("aten.view.default", "aten._unsafe_view.default")
 # make_fx changes globals of torch while it runs.
 _one_at_a_time = threading.RLock()
 
@@ -38,9 +38,9 @@ def trace(
         if any(_writes_to_a_view(node) for node in module.graph.nodes):
             module = _recorded(torch.func.functionalize(module), inputs, may_branch)
         return without_sparse_matrices(_simplified(module))
-    except MemoryError:
-        raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         raise Unreadable(str(error)) from error
 
 
@@ -49,9 +49,10 @@ def _recorded(function: Any, inputs: Sequence[Tensor], may_branch: bool) -> Grap
 
     # One tensor given twice would become one input.
     distinct = [tensor.detach().clone() for tensor in inputs]
-    tracer = make_fx(
-        lambda *tensors: list(function(*tensors)), _error_on_data_dependent_ops=may_branch
-    )
+    # Without this private option, code that reads a captured value has no graph.
+    option = "_error_on_data_dependent_ops"
+    options: Any = {option: may_branch} if option in inspect.signature(make_fx).parameters else {}
+    tracer = make_fx(lambda *tensors: list(function(*tensors)), **options)
     with _one_at_a_time, _lightly():
         return tracer(*distinct)
 
@@ -98,7 +99,7 @@ def _in_this_thread(function: Callable[..., Any], elsewhere: Callable[..., Any])
 
 
 def _writes(node: Node) -> bool:
-    return bool(getattr(getattr(node.target, "_schema", None), "is_mutable", False))
+    return writes_in_place(node.target)
 
 
 def _is_view(node: Node) -> bool:
@@ -107,9 +108,10 @@ def _is_view(node: Node) -> bool:
 
 def _out_of_place(node: Node) -> Any:
     """The operation that returns what `node` writes, or None."""
-    target: Any = node.target
+    if not name_of(node).endswith("_"):
+        return None
     packet = getattr(aten, name_of(node).removesuffix("_"), None)
-    return getattr(packet, target._overloadname, None) if name_of(node).endswith("_") else None
+    return getattr(packet, schema_of(node.target).overload_name or "default", None)
 
 
 def _writes_to_a_view(node: Node) -> bool:
@@ -139,13 +141,14 @@ def _simplified(module: GraphModule) -> Program:
 
     def step(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Node:
         operation = _out_of_place(node) if _writes(node) else node.target
-        if operation is aten.copy.default:
+        if operation is aten.copy.default:  # it has no derivative
             example = node.meta["val"]
             source = builder.add(aten._to_copy.default, args[1], dtype=example.dtype)
             source.meta["val"] = Example(args[1].meta.get("val", example).shape, example.dtype)
             made = builder.add(aten.expand.default, source, list(example.shape))
         else:
-            made = builder.add(_STAND_INS.get(operation, operation), *args, **kwargs)
+            operation = aten.reshape.default if str(operation) in _VIEWS else operation
+            made = builder.add(operation, *args, **kwargs)
         made.meta["val"] = node.meta.get("val")
         return made
 

@@ -15,6 +15,7 @@ from .._model.game import Game
 from .._model.players import Population
 from .._model.recorder import Recorder
 from .._noise.nested import leaves, mapped, merged, rebuild
+from .._runtime.introspection import is_batched
 from .constraints import Named, NamedConstraint, tensors_of
 
 
@@ -95,7 +96,7 @@ class Examiner:
     def _depends(
         self, constraint: NamedConstraint, variables: list[tuple[str, Any, Any]], *, noise: bool
     ) -> bool:
-        """On these variables, or on the `noise`. vmap repeats, without copying, what does not."""
+        """On these variables, or on the `noise`. vmap batches all that is computed from them."""
         x = self.points[0]
         sample = mapped(itemgetter(0), self.samples)
         with_noise = noise and sample is not None
@@ -104,7 +105,7 @@ class Examiner:
         if not given:
             return False
 
-        def value(*tensors: Tensor) -> Tensor:
+        def is_reached(*tensors: Tensor) -> Tensor:
             point = _like(x, x)
             values = iter(tensors)
             for name, key, _ in variables:
@@ -113,9 +114,10 @@ class Examiner:
             drawn = rebuild(sample, values) if with_noise else sample
             if self.game.batched:
                 drawn = mapped(lambda leaf: leaf[None], drawn)
-            return constraint.value(point, point, merged(drawn, self.case))
+            rows = constraint.value(point, point, merged(drawn, self.case))
+            return torch.tensor(is_batched(rows), device="cpu")
 
-        return bool(torch.vmap(value)(*(torch.stack([each, each]) for each in given)).stride(0))
+        return bool(torch.vmap(is_reached)(*(torch.stack([each, each]) for each in given)).any())
 
     def _pieces(self, constraint: NamedConstraint) -> Program | None:
         x = self.points[0]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._runtime.constant import exact
 from .._runtime.control_flow import is_tracing
+from .._runtime.introspection import is_batched
 from . import active_set, least_distance
 from .base import ConvexSet, Linear, check_bounds
 
@@ -87,7 +88,7 @@ class Polyhedron(ConvexSet):
         return torch.clamp(point, self._get("lower", point), self._get("upper", point))
 
     def _project(self, point: Tensor) -> Tensor:
-        if torch._C._functorch.is_batchedtensor(point):
+        if is_batched(point):
             return _WholeBatch.apply(point, self)  # type: ignore[no-any-return]
         return self._project_weighted(point, None)
 

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch.fx import Graph, Node, map_arg
 
+from ..introspection import writes_in_place
+
 aten = torch.ops.aten
 _REDUCTIONS = (aten.sum.dim_IntList, aten.amax.default, aten.amin.default)
 
@@ -45,8 +47,7 @@ def _like(graph: Graph, model: Node, operator: Any, *arguments: Any) -> Node:
 
 def _writes(graph: Graph) -> bool:
     """After a write in place, a tensor is no longer what its node computed."""
-    schemas = (getattr(node.target, "_schema", None) for node in graph.nodes)
-    return any(schema.is_mutable for schema in schemas if schema is not None)
+    return any(writes_in_place(node.target) for node in graph.nodes)
 
 
 def keep_runs_innermost(graph: Graph, runs: int) -> None:
