@@ -21,6 +21,7 @@ from .._mcp.constraints import Named, NamedConstraint
 from .._mcp.points import decisions
 from .._methods.base import Budget, Dynamics, Method
 from .._methods.choose import Settings, build
+from .._methods.newton.alone import exact_responses
 from .._methods.newton.auto import NO_SOLUTION_FOUND
 from .._methods.repeater import Repeater
 from .._model.audit import Decisions, Variables
@@ -220,7 +221,10 @@ def _searched(problem: Problem, judge: Judge) -> Tensor:
     draws = problem.draw(SETTINGS.draws, "responses")
     y = problem.start
     for _ in range(SETTINGS.most_searches if names else 0):
-        responses = best_responses(problem, traced, names, y, draws)
+        if problem.noisy or judge.traits.trained:
+            responses = best_responses(problem, traced, names, y, draws)
+        else:
+            responses = exact_responses(judge.systems.get(), names, y)
         if not responses.gains.any():
             break
         y = responses.taken(problem, y)

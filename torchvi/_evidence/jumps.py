@@ -121,7 +121,7 @@ def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tenso
         before = largest
         largest = unusual[0]
         width = width / SETTINGS.parts
-        left = left + width * index[0]
+        left = left + width * index[0].to(left)
     rounding = 1e3 * problem.eps * costs.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
     steady = (largest - before).abs() < SETTINGS.steady * before
     stands_out = largest > SETTINGS.dwarfs * unusual[1] + rounding

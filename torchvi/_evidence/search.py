@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linear.system import Local
+from .._linear.system import KKTSystem, Local
 from .._methods.base import Flaw
+from .._methods.newton.alone import exact_responses
 from .._responses.players import unproved_players
-from .._responses.search import Responses, Stationary, best_responses
+from .._responses.search import Responses, Stationary
 from .._runtime.vectors import inf_norm, positive_or, ratio
 from .curvature import concave_ways
 from .saddles import across_concave_kinks, saddles
@@ -37,6 +38,7 @@ class Found(NamedTuple):
 def search(local: Local, x: Tensor, error: Tensor, null_direction: Tensor) -> Found | None:
     """At the points `x`, which are within `error` of those of `local`. None if all are proved."""
     system = local.system
+    assert isinstance(system, KKTSystem)
     problem = system.problem
     names = unproved_players(system)
     if not names:
@@ -49,7 +51,7 @@ def search(local: Local, x: Tensor, error: Tensor, null_direction: Tensor) -> Fo
         *across_concave_kinks(local),
         *concave_ways(local, names),
     ]
-    responses = best_responses(problem, system.mcp.traced, names, x, (), Stationary(error, ways))
+    responses = exact_responses(system, names, x, Stationary(error, ways))
     has_gain = responses.gains.any(-1, keepdim=True)
     escape = responses.taken(problem, x)
     if (is_saddle & ~has_gain).any():

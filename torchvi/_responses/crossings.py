@@ -22,25 +22,32 @@ from .deviations import Deviations
 class CrossingSettings:
     # From far away, a step on a quadratic gap only halves the distance.
     most_steps: int = 30
-    # The sides of a threshold lie eps to this power away from it, in sizes.
+    # A threshold is tried at eps to these powers away from it, in sizes: for a jump, and a kink.
     beside: float = 0.6
+    further: float = 0.25
 
 
 SETTINGS = CrossingSettings()
 
 
 class Crossings(NamedTuple):
-    ends: Tensor  # on each threshold that was tried, and on its two sides
-    tried: int
-    total: int
+    """Short lines through thresholds. Each ends on the side on which x is not."""
+
+    points: Tensor  # (offsets, lines, runs, decisions)
+    offsets: Tensor
+    total: int  # of the thresholds, tried or not
 
 
 def crossings(deviations: Deviations, traced: TracedGame, most: int) -> Crossings:
     """Over all the scenarios. If there are more than `most` thresholds, some are drawn."""
     x = deviations.x
     thresholds = traced.thresholds
+    beside, further = (
+        deviations.problem.eps**power for power in (SETTINGS.beside, SETTINGS.further)
+    )
+    offsets = x.new_tensor([-further, -beside, 0, beside, further])
     if not thresholds:
-        return Crossings(x[None][:0], 0, 0)
+        return Crossings(x.new_zeros(len(offsets), 0, *x.shape), offsets, 0)
     gaps = _Gaps(deviations, traced, thresholds)
     total = gaps.scenarios * gaps.entries
     chosen = torch.arange(min(total, most), device=x.device)
@@ -50,7 +57,7 @@ def crossings(deviations: Deviations, traced: TracedGame, most: int) -> Crossing
 
     y = x.expand(len(chosen), -1, -1)
     across = torch.zeros_like(y)
-    beside = deviations.problem.eps**SETTINGS.beside
+    away = torch.where(gaps.with_slopes(y, chosen)[0] > 0, -1, 1)
     for _ in range(SETTINGS.most_steps):
         gap, slope = gaps.with_slopes(y, chosen)
         slope = slope * deviations.sizes * (deviations.labels < deviations.count)
@@ -61,9 +68,8 @@ def crossings(deviations: Deviations, traced: TracedGame, most: int) -> Crossing
         y = moved
         if has_settled:
             break
-    aside = beside * torch.maximum(deviations.sizes, y.abs()) * across
-    ends = torch.cat([y, deviations.projected(torch.cat([y + aside, y - aside]))])
-    return Crossings(ends, len(chosen), total)
+    line = away * across * torch.maximum(deviations.sizes, y.abs())
+    return Crossings(deviations.projected(y + offsets[:, None, None, None] * line), offsets, total)
 
 
 class _Gaps:

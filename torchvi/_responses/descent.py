@@ -19,11 +19,10 @@ from .scan import Candidates, distances, step_units, tried
 
 @dataclass(frozen=True)
 class DescentSettings:
-    most_rounds: int = 40
     # A move is at most the radius long, and is tried at these shares of it. The radius is in
     # sizes, and is small at first so that a start keeps to its basin.
     shares: tuple[float, ...] = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128)
-    first_radius: float = 0.1
+    first_radius: float = 0.03
     most_radius: float = 0.5
     # It becomes this multiple of the last step, or else this share of itself.
     growth: float = 4.0
@@ -60,6 +59,7 @@ def descend(
     starts: Candidates,
     minima: Candidates,
     budget: int,
+    rounds: int,
 ) -> Candidates:
     """Where each start ends. `minima` are known, and a round tries about `budget` points."""
     points = starts.points
@@ -68,7 +68,7 @@ def descend(
     state = _State(*(v.clone() for v in (points, starts.costs, radius, points, points, uphill)))
     history = [starts.costs]
     is_working = starts.costs.isfinite()
-    for index in range(SETTINGS.most_rounds):
+    for index in range(rounds):
         is_working = is_working & ~_has_merged(deviations, state, minima)
         moving = is_working.flatten(1).any(1)
         if not moving.any():

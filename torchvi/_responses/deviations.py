@@ -6,6 +6,7 @@ Here a point has the decisions alone, and many points are (points, runs, decisio
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,8 +19,19 @@ from .._runtime.vectors import finite, inf_norm, positive_or
 from .._sampled.problem import Problem
 from .._sampled.space import own_domains
 
-# A batch in which a factorisation fails is halved at most so often, to find the points that work.
-_MOST_HALVINGS = 5
+
+@dataclass(frozen=True)
+class DeviationSettings:
+    # A member counts as at zero under this share of the largest decision, or eps to this power.
+    negligible: float = 1e-12
+    least: float = 1.9
+    # A batch in which a factorisation fails is halved so often, to find the points that work.
+    most_halvings: int = 5
+    # The search itself passes about so often over each point.
+    passes: int = 16
+
+
+SETTINGS = DeviationSettings()
 
 
 class Positions(NamedTuple):
@@ -149,6 +161,14 @@ class Deviations:
         return (points <= lower) | (points >= upper)
 
     @cached_property
+    def member_sizes(self) -> Tensor:
+        """At each position, its member's largest decision, or 0 if that is only rounding."""
+        problem = self.problem
+        sizes = problem.space.members.inf_norm(problem.layout.padded(self.x))[:, : len(self.labels)]
+        least = (SETTINGS.negligible * inf_norm(sizes)).clamp(min=problem.eps**SETTINGS.least)
+        return sizes * (sizes > least)
+
+    @cached_property
     def sizes(self) -> Tensor:
         """The unit of each variable's moves: its member's largest decision, within its bounds.
 
@@ -156,10 +176,9 @@ class Deviations:
         """
         lower, upper = self.bounds
         width = upper - lower
-        of_member = self.problem.space.members.inf_norm(self.problem.layout.padded(self.x))
-        otherwise = torch.where(width.isfinite(), width, positive_or(inf_norm(self.x), 1.0))
-        sizes = positive_or(of_member[:, : len(width)], otherwise)
-        return positive_or(sizes.minimum(width), 1.0)
+        overall = inf_norm(self.member_sizes)
+        otherwise = torch.where(width.isfinite(), width, positive_or(overall, 1.0))
+        return positive_or(positive_or(self.member_sizes, otherwise).minimum(width), 1.0)
 
     def random(self, count: int, *key: object) -> Tensor:
         """Numbers in [−1, 1], (count, 1, decisions), the same in every solve with this seed."""
@@ -169,9 +188,10 @@ class Deviations:
 
     @property
     def work(self) -> int:
-        """The intermediate numbers of one point's costs."""
+        """The numbers that are computed for one point: in its costs, and to make and value it."""
         problem = self.problem
-        return problem.elements * problem.space.most_runs * max(length(self.draws), 1)
+        each = problem.elements * max(length(self.draws), 1) + SETTINGS.passes * len(self.labels)
+        return problem.space.most_runs * each
 
     def costs(self, points: Tensor) -> Tensor:
         """What each pays at `points`: (points, runs, deviators). It is infinite if undefined."""
@@ -241,7 +261,10 @@ class ScenarioDeviations(Deviations):
 
 
 def _where_defined(
-    function: Callable[[Tensor], Tensor], points: Tensor, width: int, halvings: int = _MOST_HALVINGS
+    function: Callable[[Tensor], Tensor],
+    points: Tensor,
+    width: int,
+    halvings: int = SETTINGS.most_halvings,
 ) -> Tensor:
     """Where a logarithm gives NaN, a Cholesky factor raises an error for its whole batch."""
     try:

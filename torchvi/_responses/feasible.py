@@ -22,14 +22,19 @@ from .deviations import Deviations
 
 @dataclass(frozen=True)
 class FeasibleSettings:
-    # A row may be off by so many roundings of its terms.
+    # A row may be off by so many roundings of its terms. Those grow with the point, but count
+    # only up to eps to this power times their size at x.
     roundings: float = 32.0
+    most_growth: float = -0.4
     # The terms are measured by so many moves, of this share of a size.
     moves: int = 4
     move_share: float = 0.1
     # A point gets at most so many steps, and gives up after so many that do not halve ‖v‖².
     most_steps: int = 80
     patience: int = 8
+    # An inequality is aimed at from inside, by this share of the worst excess. That ends in a few
+    # steps, where its edge would take one for each digit or so.
+    inside: float = 0.1
 
 
 SETTINGS = FeasibleSettings()
@@ -76,7 +81,9 @@ class FeasibleSets:
         self._is_equality = (place >= problem.layout.inequalities) & (place < problem.layout.prices)
         self._limits = torch.where(self._is_equality, rows[0], rows[0].clamp(min=0))
         slopes = finite(rows[1:] - rows[0]).abs().mean(0) / SETTINGS.move_share
-        self._terms = positive_or(slopes + finite(rows[0]).abs(), 1.0)
+        terms = slopes + finite(rows[0]).abs()
+        self._terms = positive_or(terms, 1.0)
+        self._rounding = SETTINGS.roundings * problem.eps * (terms > 0)
         self._bound = self._deviator_of_each_row(rows.shape[-1])
 
     def _rows(self, points: Tensor, others: Tensor) -> Tensor:
@@ -133,25 +140,31 @@ class FeasibleSets:
         return torch.where(is_of_colour, bound, deviations.count)
 
     def _squared_excess(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """By deviator, ‖v‖² with each row over its terms, and whether all are met to rounding."""
+        """By deviator: ‖v‖² if `points` require a gradient, and whether all its rows are met."""
         deviations = self._deviations
         x = deviations.x
         squares = points.new_zeros(*points.shape[:2], deviations.count + 1)
         worst = torch.zeros_like(squares)
+        growth = deviations.largest(points.detach() / deviations.sizes)
+        growth = growth.clamp(1, self._problem.eps**SETTINGS.most_growth)
+        growth = torch.nn.functional.pad(growth, (0, 1))
         at_once = max(1, self._problem.oracle.room // points.shape[:2].numel())
         pairs = zip(self._has_colour.split(at_once), self._bound.split(at_once), strict=True)
         for has_colour, bound in pairs:
             alone = torch.where(deviations.spread(has_colour)[:, None, None], points, x)
             excess = (self._rows(alone, x) - self._limits) / self._terms
-            excess = torch.where(self._is_equality, excess, excess.clamp(min=0))
             excess = excess.movedim(0, -2).flatten(-2)
             labels = bound.flatten()
-            squares = squares.index_add(-1, labels, finite(excess).square())
-            sizes = excess.detach().abs().nan_to_num(torch.inf, torch.inf)
+            is_equality = self._is_equality.repeat(len(bound))
+            sizes = torch.where(is_equality, excess.abs(), excess).detach()
+            allowed = self._rounding.repeat(1, len(bound)) * growth.index_select(-1, labels)
+            sizes = sizes.nan_to_num(torch.inf, torch.inf).masked_fill(sizes <= allowed, 0.0)
             worst.scatter_reduce_(-1, labels.expand(sizes.shape), sizes, "amax")
-        # A row's terms grow with the point.
-        growth = deviations.largest(points.detach() / deviations.sizes).clamp(min=1)
-        return squares[..., :-1], worst[..., :-1] <= SETTINGS.roundings * self._problem.eps * growth
+            if excess.requires_grad:
+                aimed = excess + SETTINGS.inside * worst.index_select(-1, labels)
+                aimed = torch.where(is_equality, excess, aimed.clamp(min=0))
+                squares = squares.index_add(-1, labels, finite(aimed).square())
+        return squares[..., :-1], worst[..., :-1] == 0
 
     def restored(self, points: Tensor, held: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Points near these points of the domains, and for which deviators they are feasible.

@@ -80,8 +80,7 @@ def single_rays(deviations: Deviations, y: Tensor, budget: int) -> Iterator[Rays
     scanned = order[: max(1, budget // (4 * count))]
     yield _singly(deviations, y, scanned, reaches, shares_of(deviations, count))
 
-    is_sizeless = (deviations.x == 0) | (sizes < SETTINGS.sizeless)
-    is_sizeless = deviations.spread(deviations.largest((~is_sizeless).to(y)) == 0)
+    is_sizeless = (deviations.member_sizes < SETTINGS.sizeless) & (deviations.ranks >= 0)
     if (is_sizeless & width.isinf()).any():
         vast = torch.where(is_sizeless & width.isinf(), SETTINGS.vast, far)
         yield _singly(deviations, y, scanned, [vast], shares_of(deviations, count, is_vast=True))

@@ -1,7 +1,7 @@
 """Evaluates the costs along rays, and keeps the points from which a descent is worth making.
 
-Those are the lowest point of all, and the low points that lie beyond a hill, and so in another
-basin. Where every ray is convex there are none of the latter.
+Those are the lowest point of all, and the low points that lie beyond a hill or a concave kink,
+and so in another basin. Where every ray is convex there are none of the latter.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.vectors import finite
+from .crossings import Crossings
 from .deviations import Deviations
 from .feasible import FeasibleSets
 from .rays import Rays
@@ -20,7 +21,8 @@ from .rays import Rays
 class ScanSettings:
     # A bend or a hill counts from eps to this power, as a share of the costs on its ray.
     visible: float = 0.65
-    # So many points beyond hills are kept, at least this share of a size apart.
+    # So many points beyond hills are kept, and as many beyond kinks,
+    # at least this share of a size apart.
     kept: int = 8
     apart: float = 0.1
     # The points that are held at a time have so many numbers.
@@ -36,6 +38,9 @@ class Candidates(NamedTuple):
 
     def joined(self, other: "Candidates") -> "Candidates":
         return Candidates(*map(torch.cat, zip(self, other, strict=True)))
+
+    def first(self, count: int) -> "Candidates":
+        return Candidates(self.points[:count], self.costs[:count])
 
     def lowest(self, deviations: Deviations) -> "Candidates":
         costs, index = self.costs.min(0)
@@ -66,7 +71,7 @@ class Scan:
         self._origin = origin
         self._slopes: Tensor | None = None
         self.lowest = origin
-        self.beyond_hills = Candidates(origin.points[:0], origin.costs[:0])
+        self.beyond_hills = self.beyond_kinks = origin.first(0)
         self.moves = 0
         # For each deviator: whether its cost is not convex on some ray, and the most by which it
         # falls below both its value at the origin and its tangent there.
@@ -95,18 +100,46 @@ class Scan:
         # With the origin, the costs are now (shares, rays, runs, deviators).
         costs = found.costs.unflatten(0, (len(shares), -1))
         costs = torch.cat([self._origin.costs.expand_as(costs[:1]), costs])
-        usual = finite(costs[[0, len(costs) // 2]]).abs().sum(0)
-        noise = deviations.problem.eps**SETTINGS.visible * (finite(costs).abs() + usual)
+        noise = self._noise(costs)
         self._note_bends(costs, torch.cat([0 * shares[:1], shares]), noise)
         self._note_shortfall(found, noise[1:].flatten(0, 1))
         self._keep_beyond_hills(found.points.view_as(points), costs, noise)
 
-    def _note_bends(self, costs: Tensor, shares: Tensor, noise: Tensor) -> None:
-        """A convex function lies below the chord between the neighbours of each point."""
-        weight = (shares[1:-1] - shares[:-2]) / (shares[2:] - shares[:-2])
+    def across(self, lines: Crossings) -> None:
+        """Where a cost bends the wrong way on such a line, its far side is worth a descent."""
+        at_once = max(1, SETTINGS.numbers // (len(lines.offsets) * self._origin.points.numel()))
+        for points in lines.points.split(at_once, 1) if lines.points.numel() else ():
+            points = self._deviations.projected(points)
+            costs = self._deviations.costs(points.flatten(0, 1)).unflatten(0, points.shape[:2])
+            bends = self._note_bends(costs, lines.offsets, self._noise(costs))
+            self.moves += points.shape[:2].numel()
+            if bends.any():
+                found = tried(self._deviations, self._feasible, points[1:].flatten(0, 1))
+                self.lowest = self.lowest.joined(found).lowest(self._deviations)
+                self._keep_beyond_kinks(found, bends, float(lines.offsets[-1]) / 2)
+
+    def _keep_beyond_kinks(self, found: Candidates, bends: Tensor, apart: float) -> None:
+        """The lowest point of each line that bends, unless that is the origin."""
+        deviations = self._deviations
+        has_moved = distances(deviations, found.points, self._origin.points) > apart
+        points, costs, has_moved = (v.unflatten(0, (-1, len(bends))) for v in (*found, has_moved))
+        lowest, index = costs.masked_fill(~(bends & has_moved), torch.inf).min(0)
+        found = Candidates(deviations.picked(points, index), lowest)
+        self.beyond_kinks = self._lowest_apart(self.beyond_kinks.joined(found), apart)
+
+    def _noise(self, costs: Tensor) -> Tensor:
+        """What rounding may do to the costs on lines, which are (points, lines, ...)."""
+        sizes = finite(costs).abs()
+        usual = sizes[0] + sizes[len(costs) // 2] + finite(self._origin.costs).abs()
+        return self._deviations.problem.eps**SETTINGS.visible * (sizes + usual)
+
+    def _note_bends(self, costs: Tensor, places: Tensor, noise: Tensor) -> Tensor:
+        """By line. A convex function lies below the chord between the neighbours of each point."""
+        weight = (places[1:-1] - places[:-2]) / (places[2:] - places[:-2])
         chord = costs[:-2].lerp(costs[2:], weight[:, None, None, None])
-        is_above = costs[1:-1] - chord > noise[1:-1]
-        self.bends = self.bends | is_above.flatten(0, 1).any(0)
+        bends = (costs[1:-1] - chord > noise[1:-1]).any(0)
+        self.bends = self.bends | bends.any(0)
+        return bends
 
     def _note_shortfall(self, found: Candidates, noise: Tensor) -> None:
         """A cost that falls along its tangent may be held by a constraint, and be convex."""
@@ -126,14 +159,18 @@ class Scan:
         if not is_beyond.any():
             return
         lowest, index = costs.masked_fill(~is_beyond, torch.inf)[1:].min(0)
-        pool = self.beyond_hills.joined(Candidates(deviations.picked(points, index), lowest))
-        kept = Candidates(pool.points[:0], pool.costs[:0])
+        found = Candidates(deviations.picked(points, index), lowest)
+        self.beyond_hills = self._lowest_apart(self.beyond_hills.joined(found), SETTINGS.apart)
+
+    def _lowest_apart(self, pool: Candidates, apart: float) -> Candidates:
+        deviations = self._deviations
+        kept = pool.first(0)
         while len(kept.points) < SETTINGS.kept and pool.costs.isfinite().any():
             best = pool.lowest(deviations)
             kept = kept.joined(best)
-            is_near = distances(deviations, pool.points, best.points) < SETTINGS.apart
+            is_near = distances(deviations, pool.points, best.points) < apart
             pool = pool._replace(costs=pool.costs.masked_fill(is_near, torch.inf))
-        self.beyond_hills = kept
+        return kept
 
 
 def step_units(deviations: Deviations, points: Tensor) -> Tensor:

@@ -2,7 +2,8 @@
 
 1. Scan rays: each variable alone up to its bounds, all together, and across every kink and jump.
 2. Descend from the low points beyond hills, and from random starts.
-3. Value each end against the point, with a margin for rounding and for sampling error.
+3. Where a descent is too rough, as with many variables, finish it by Newton's method.
+4. Value each end against the point, with a margin for rounding and for sampling error.
 
 What is found is a feasible move with its gain, so a gain is proved. That none exists is not.
 """
@@ -23,13 +24,17 @@ from .descent import descend
 from .deviations import Deviations, deviations_of
 from .feasible import FeasibleSets, colours_of, has_constraints
 from .gains import gains
+from .refining import SolveAlone, is_large, refined
 from .scan import Candidates, Scan, tried
 
 
 @dataclass(frozen=True)
 class SearchSettings:
-    # A scan may compute so many intermediate numbers, but has between so many points.
+    # A scan may compute so many numbers, and a round of descent so many, but each has between so
+    # many points. Keeping a point to its constraints takes about so many evaluations of them.
     numbers: int = 2**26
+    numbers_in_round: int = 2**24
+    restoring: int = 8
     points: tuple[int, int] = (64, 4096)
     # Batched costs take a call for each point, and get at most so many.
     points_if_batched: int = 512
@@ -40,6 +45,9 @@ class SearchSettings:
     # The random starts, and the points that a start needs in a round of descent.
     random_starts: int = 6
     points_by_start: int = 36
+    # The most rounds of a descent, and those where it only has to find the basin.
+    rounds: int = 40
+    rounds_before_newton: int = 12
 
 
 SETTINGS = SearchSettings()
@@ -86,6 +94,7 @@ def best_responses(
     x: Tensor,
     draws: Draws = (),
     stationary: Stationary | None = None,
+    solve_alone: SolveAlone | None = None,
 ) -> Responses:
     """Of the players `names`, to the points `x`. Under noise, `draws` are to search and to value.
 
@@ -101,7 +110,7 @@ def best_responses(
     searches = []
     with problem.work.uncounted(), torch.no_grad():
         for deviations in deviations_of(problem, names, x, guiding):
-            ends, searched = _Search(deviations, traced, stationary).run()
+            ends, searched = _Search(deviations, traced, stationary, solve_alone).run()
             searches.append(searched)
             found = gains(deviations, ends, unseen, stationary and stationary.error)
             index = deviations.members.expand_as(found.gains)
@@ -132,18 +141,24 @@ def _together(searches: list[Searched]) -> Searched:
     )
 
 
-def points_for(deviations: Deviations, copies: int = 0) -> int:
-    """The budget of a scan, if a point also takes so many evaluations of the constraints."""
+def points_for(deviations: Deviations, copies: int = 0, numbers: int = SETTINGS.numbers) -> int:
+    """A budget, if one check of a point takes so many evaluations of the constraints."""
     fewest, most = SETTINGS.points
     if deviations.problem.game.batched:
         most = SETTINGS.points_if_batched
-    return min(max(SETTINGS.numbers // (deviations.work * (1 + copies)), fewest), most)
+    work = deviations.work * (1 + SETTINGS.restoring * copies)
+    return min(max(numbers // work, fewest), most)
 
 
 class _Search:
     def __init__(
-        self, deviations: Deviations, traced: TracedGame, stationary: Stationary | None
+        self,
+        deviations: Deviations,
+        traced: TracedGame,
+        stationary: Stationary | None,
+        solve_alone: SolveAlone | None,
     ) -> None:
+        self._solve_alone = solve_alone
         self._deviations = deviations
         self._traced = traced
         self._stationary = stationary
@@ -167,9 +182,17 @@ class _Search:
         if not feasible.is_whole_domain:
             self._budget = points_for(deviations, feasible.copies)
             scan = self._scanned(deviations, feasible)
-        starts = self._starts(deviations, feasible, scan)
-        known = Candidates(*(v[: self._stationary is not None] for v in self._origin))
-        ends = descend(deviations, feasible, starts, known, self._budget // 2)
+        budget = points_for(deviations, feasible.copies, SETTINGS.numbers_in_round) // 2
+        starts = self._starts(deviations, feasible, scan, budget)
+        minima = self._origin.first(self._stationary is not None)
+        is_finished_by_newton = self._solve_alone is not None and is_large(deviations)
+        rounds = SETTINGS.rounds_before_newton if is_finished_by_newton else SETTINGS.rounds
+        ends = descend(deviations, feasible, starts, minima, budget, rounds)
+        if self._solve_alone is not None:
+            exact = refined(
+                deviations, feasible, ends, scan.beyond_kinks, minima, self._solve_alone
+            )
+            ends = ends.joined(exact)
         return ends, self._record(scan, len(starts.points), searched)
 
     def _scanned(self, deviations: Deviations, feasible: FeasibleSets | None) -> Scan:
@@ -183,8 +206,7 @@ class _Search:
         for some in rays.single_rays(deviations, x, self._budget // 2):
             scan.along(some)
         scan.along(rays.joint_rays(deviations, x, [way for way in ways if way.any()], self._budget))
-        shares = rays.shares_of(deviations, rays.SETTINGS.least_points)
-        scan.along(rays.Rays(deviations.projected(self._crossings.ends), shares))
+        scan.across(self._crossings)
         return scan
 
     def _looks_convex(self, scan: Scan) -> bool:
@@ -194,20 +216,20 @@ class _Search:
         )
         return on_convex_sets and not (scan.bends.any() or scan.shortfall.any())
 
-    def _starts(self, deviations: Deviations, feasible: FeasibleSets, scan: Scan) -> Candidates:
-        """The lowest point, and as many beyond hills and at random as there is room for."""
-        room = max(2, self._budget // (2 * SETTINGS.points_by_start))
-        hills = Candidates(*(v[: room - room // 3] for v in scan.beyond_hills))
-        count = max(1, min(SETTINGS.random_starts, room - len(hills.points)))
-        random = tried(
-            deviations, feasible, rays.scattered(deviations, deviations.x, count, "starts")
-        )
-        return scan.lowest.joined(hills).joined(random)
+    def _starts(
+        self, deviations: Deviations, feasible: FeasibleSets, scan: Scan, budget: int
+    ) -> Candidates:
+        """The lowest point, and a third each of the room beyond hills, beyond kinks and at random."""
+        third = max(1, budget // (3 * SETTINGS.points_by_start))
+        count = min(SETTINGS.random_starts, third)
+        random = rays.scattered(deviations, deviations.x, count, "starts")
+        starts = scan.lowest.joined(tried(deviations, feasible, random))
+        return starts.joined(scan.beyond_hills.first(third)).joined(scan.beyond_kinks.first(third))
 
     def _record(self, scan: Scan, starts: int, deviators: int) -> Searched:
         deviations = self._deviations
         singles = rays.singles_to_bounds(deviations, self._budget // 2)
-        thresholds = self._crossings.tried, self._crossings.total
+        thresholds = self._crossings.points.shape[1], self._crossings.total
         return Searched(
             scan.moves,
             starts,

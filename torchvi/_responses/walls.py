@@ -4,7 +4,8 @@ A firm that has left a market to save a fixed fee has a cost that falls if it se
 by autograd. But the fee is a wall: any step that way costs a finite amount. With its walls for
 bounds, such a point meets the KKT conditions, and can be polished and certified as any other.
 
-A wall must stay where it is when any other decision moves. Only variables of a box can have one.
+A wall must stay where it is when any other decision moves. Outside a box no variable can move
+alone, so there only one that is on its bound can have a wall.
 """
 
 from collections.abc import Sequence
@@ -86,7 +87,6 @@ def walls_near(system: KKTSystem, x: Tensor, draws: Draws = ()) -> Walls | None:
     """Those beside the points `x`, if there are any."""
     problem = system.problem
     names = unproved_players(system) if may_jump(problem) else []
-    names = [b.name for b in problem.layout.players if b.name in names and b.domain._separable]
     if not names:
         return None
     infinite = torch.full_like(x[:, : problem.layout.decisions], torch.inf)
@@ -120,11 +120,21 @@ def _edges(deviations: Deviations, sign: int) -> _Edges | None:
     )
     usual = (beyond - there).abs() + eps * here.abs()
     heights = finite(torch.where(there - here > SETTINGS.dwarfs * usual, there - here, 0.0))
+    is_on_bound = deviations.is_on_bound(x)
+    is_unclear = torch.where(is_moved, ~is_on_bound, is_on_bound & (outer != x))
+    heights = heights * (deviations.largest((is_unclear & ~_is_in_box(deviations)).to(x)) == 0)
     is_found = heights.flatten(1).any(1)
     if not is_found.any():
         return None
     edges = _Edges(*(v[is_found] for v in (is_moved, x.expand_as(outer), outer, heights)))
     return _narrowed(deviations, edges, here)
+
+
+def _is_in_box(deviations: Deviations) -> Tensor:
+    is_in_box = torch.zeros_like(deviations.labels, dtype=torch.bool)
+    for block in deviations.problem.layout.players:
+        is_in_box[block.span] = block.domain._separable
+    return is_in_box
 
 
 def _narrowed(deviations: Deviations, edges: _Edges, here: Tensor) -> _Edges:
@@ -164,6 +174,7 @@ def _stays(deviations: Deviations, edges: _Edges, walls: Walls) -> Tensor:
     stays = edges.heights > 0
     for sign in (1, -1):
         moved = everyone.projected((x + sign * nudge).clamp(*walls))
+        moved = torch.where(_is_in_box(everyone), moved, x)
         around = type(deviations)(problem, deviations.names, moved, deviations.draws)
         inner, outer = (torch.where(edges.is_moved, end, moved) for end in edges[1:3])
         stays = stays & _rises(around, inner, outer, edges.heights)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._methods.base import Flaw, Method, samples_used
+from .._methods.base import Dynamics, Flaw, Method, samples_used
 from .._noise.draws import length
 from .._responses.players import responding_players
 from .._sampled.diagnosis import BLOWN_UP, diagnose
@@ -136,7 +136,10 @@ def _grades(method: Method, end: Conclusion, history: History) -> _Grades:
 
     status = torch.where(stalled, Status.STALLED, Status.BUDGET)
     status = torch.where(failed, Status.DIVERGED, torch.where(passed, Status.CONVERGED, status))
-    errors = torch.where(failed | has_flaw, torch.inf, errors)
+    # Where best responses have cycled or come to rest, the nearest stationary point bounds nothing.
+    dynamics = 0 if end.claim.dynamics is None else end.claim.dynamics
+    is_off = stalled & (dynamics != Dynamics.UNKNOWN) & ~passed
+    errors = torch.where(failed | has_flaw | is_off, torch.inf, errors)
     return _Grades(status, errors, stderr, groups, tolerance, failure, lacks_scenarios)
 
 

@@ -13,9 +13,9 @@ from .._evidence.jumps import Jumps, jumps
 from .._evidence.sections import Sections
 from .._mcp.mcp import MCP
 from .._methods.base import Claim, Dynamics, Flaw, Method
+from .._methods.newton.alone import exact_responses
 from .._noise.draws import take
 from .._responses.players import responding_players, unproved_players
-from .._responses.search import best_responses
 from .._runtime.clock import Clock, uninterruptible, until
 from .._runtime.signals import Overdue
 from .._runtime.vectors import inf_norm
@@ -165,10 +165,10 @@ def _with_gains(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
     gains = None if found is None else found.gains
     if found is None or claim.dynamics is None or problem.noisy:
         return end._replace(gains=gains)
-    is_unexplained = (claim.dynamics == Dynamics.CYCLING) & found.error.isinf() & (end.flaw == 0)
+    is_unexplained = (claim.dynamics == Dynamics.CYCLING) & ~found.passed & (end.flaw == 0)
     if is_unexplained.any():
         system = judge.systems.get()
         x = problem.space.gather(claim.x)
-        responses = best_responses(system.problem, system.mcp.traced, responding_players(system), x)
+        responses = exact_responses(system, responding_players(system), x)
         gains = torch.where(is_unexplained, responses.gains, 0.0 if gains is None else gains)
     return end._replace(gains=gains)

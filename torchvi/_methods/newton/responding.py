@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..._linear.system import KKTSystem
 from ..._responses.players import responding_players
-from ..._responses.search import best_responses
 from ..._responses.walls import walls_near, within
 from ..._runtime.vectors import inf_norm, ratio
 from ..._sampled.problem import Problem
@@ -21,6 +20,7 @@ from .. import formats
 from ..base import Dynamics
 from ..formats import Stateful
 from .active_set import polish
+from .alone import exact_responses
 from .incumbent import has_run_away
 from .nearby import with_multipliers
 from .phases import Phase, Trial
@@ -98,8 +98,7 @@ class Responding(Phase):
         first = self._systems[0]
         problem = first.problem
         x = self._x
-        responses = best_responses(problem, first.mcp.traced, responding_players(first), x)
-        problem.work.count(responses.searched.moves * problem.scenarios)
+        responses = exact_responses(first, responding_players(first), x)
         gainers = (responses.gains > 0).sum(-1, keepdim=True).to(x)
         if len(self._gainers):
             is_swinging = gainers > RESPONDING.fewer * self._gainers[-1]

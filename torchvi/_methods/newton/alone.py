@@ -1,0 +1,52 @@
+"""Best responses in a game without noise, where Newton's method can finish a descent.
+
+One member's problem is the game's own MCP, with all the other decisions fixed by their bounds.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._linear.system import KKTSystem
+from ..._responses.search import Responses, Stationary, best_responses
+from ..._responses.walls import walls_near, within
+from ..._runtime.vectors import inf_norm
+from .active_set import polish
+from .phases import solve_aside
+
+
+def exact_responses(
+    system: KKTSystem, names: list[str], x: Tensor, stationary: Stationary | None = None
+) -> Responses:
+    # The system may have the walls of x for bounds, which a response is free to cross.
+    system = system.with_bounds(system.mcp.lower, system.mcp.upper)
+    solve_alone = None if system.mcp.domains.opaque else partial(_solve_alone, system)
+    return best_responses(system.problem, system.mcp.traced, names, x, (), stationary, solve_alone)
+
+
+def _solve_alone(system: KKTSystem, start: Tensor, member: Tensor) -> Tensor:
+    """Within the walls that are beside `start`. Where that fails, the point is `start`."""
+    layout = system.problem.layout
+    point = layout.padded(start)
+    z = system.mcp.embed(point)
+    is_fixed = torch.zeros_like(z, dtype=torch.bool)
+    labels = layout.member_labels().to(member.device)
+    is_fixed[:, : layout.decisions] = labels != member
+    # A rival's constraint does not bind this member, even if it reads its decision.
+    is_moving = {block.name: (labels[block.span] == member).any(1) for block in layout.players}
+    prices = is_fixed[:, layout.decisions : layout.size]
+    for rows in system.problem.formulation.rows:
+        if rows.constraint.owner is not None:
+            prices[:, rows.span] = ~is_moving[rows.constraint.owner][:, None]
+
+    system = within(system, walls_near(system, point))
+    alone = system.with_bounds(z.where(is_fixed, system.lower), z.where(is_fixed, system.upper))
+    everyone = torch.ones_like(member, dtype=torch.bool)
+    with torch.enable_grad():
+        found = polish(alone, z, everyone)
+        lacking = ~found.is_close(alone)
+        if lacking.any() and not alone.is_iterative:
+            found = found.or_better(solve_aside(alone, z, lacking))
+    solved = system.mcp.point(found.z)[:, : layout.decisions]
+    return torch.where(inf_norm(solved).isfinite(), solved, start)
