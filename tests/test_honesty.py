@@ -43,8 +43,10 @@ def test_stopping_is_free_of_units(s, scaled, dtype):
 def test_a_stationary_maximum_is_no_equilibrium():
     game = solo(lambda a: -(a**2), vi.Box(-1, 1))
     result = vi.solve(game)
-    assert result.status == "stalled" and "negative curvature" in result.warnings[0]
-    close(vi.regret(game, result)["a"], 1, 1e-8)
+    assert result.status == "converged" and result.x["a"].abs() == 1
+    assert "negative curvature" in result.warnings[0]
+    assert vi.solve(game, "extragradient").status == "stalled"
+    close(vi.regret(game, {"a": 0.0})["a"], 1, 1e-8)
 
 
 def test_a_map_that_is_not_monotone_is_reported():

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._noise.draws import Draws, length, take
 from .._runtime.vectors import finite, positive_or
 from .deviations import Deviations
+from .feasible import has_constraints
 from .scan import Candidates
 
 
@@ -85,7 +86,9 @@ def _groups(deviations: Deviations, draws: Draws, points: int) -> list[Draws]:
 
 def _jitter(deviations: Deviations, points: Tensor, error: Tensor | None) -> Tensor:
     """At x, which is the first of `points`, and at each of the others."""
-    lengths = SETTINGS.roundings * deviations.problem.eps * points.abs()
+    # A constraint is met to the rounding of all that it sums, even by a variable at zero.
+    sizes = points.abs().maximum(deviations.sizes * has_constraints(deviations))
+    lengths = SETTINGS.roundings * deviations.problem.eps * sizes
     if error is not None:
         lengths[0] = lengths[0].maximum(error[:, : points.shape[-1]])
     signs = deviations.random(SETTINGS.moves, "jitter").sign()[:, None]

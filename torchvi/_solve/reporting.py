@@ -182,7 +182,7 @@ def _why_stalled(method: Method, end: Conclusion, is_stalled: Tensor, errors: Te
     run = int(errors.masked_fill(~is_stalled, -1.0).argmax())
     message = wording.why_stalled(method, end, run, float(errors[run]))
     found = end.certificate
-    is_lost = message == end.claim.advice and errors[run].isinf()
+    is_lost = message in (end.claim.advice, wording.AT_REST) and errors[run].isinf()
     if (
         is_lost
         and method.problem.team.size == 1

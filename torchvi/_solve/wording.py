@@ -22,7 +22,7 @@ _FLAWS = {
     ),
 }
 _UNBOUNDED = 1e9
-_AT_REST = (
+AT_REST = (
     "Best responses have come to rest at this point, and no player was found to gain. But its "
     "error cannot be bounded, as the KKT conditions do not hold: it lies on a kink that torchvi "
     "does not know, or on a jump that moves with another decision. Judge it with regret()."
@@ -39,7 +39,7 @@ def why_stalled(method: Method, end: Conclusion, run: int, error: float) -> str:
     if flaw or (end.gains is not None and end.gains[run].any()):
         return why_no_equilibrium(method, claim, flaw, end.gains, run)
     if dynamics is Dynamics.AT_REST and error == torch.inf:
-        return _AT_REST
+        return AT_REST
     if not claim.unknowns or method.problem.noisy or not error < STRATEGY.pinned:
         return claim.advice
     dtype = method.problem.like.dtype
