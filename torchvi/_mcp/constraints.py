@@ -39,6 +39,11 @@ class NamedConstraint:
     def label(self) -> str:
         return f"{self.name}=" if self.is_shared else f"the constraint {self.name!r}"
 
+    @property
+    def holds_in_each(self) -> bool:
+        """A limit on the worst case is a limit in each scenario."""
+        return self.varies and (self.risk is None or isinstance(self.risk, Worst))
+
     def value(self, own: Named, x: Named, xi: Any) -> Tensor:
         """It reads `own` for the players that it binds, and `x` for the others."""
         if self.is_shared:
@@ -92,13 +97,13 @@ class Rows(NamedTuple):
 
 
 def placed_rows(constraints: list[NamedConstraint], tree: ScenarioTree | None) -> list[Rows]:
-    """The inequalities come first. A limit on the worst case is a limit in each scenario."""
+    """The inequalities come first."""
     placed: list[Rows] = []
     for constraint in sorted(constraints, key=lambda each: each.equal):
         first = placed[-1].span.stop if placed else 0
         if tree is None or not constraint.varies:
             placed.append(Rows(constraint, first, None, None))
-        elif constraint.risk is None or isinstance(constraint.risk, Worst):
+        elif constraint.holds_in_each:
             placed.append(Rows(constraint, first, tree.count, None))
         else:
             placed.append(Rows(constraint, first, None, constraint.risk))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._model.game import Game
-from .._model.risk import Mean, by_scenario
+from .._model.risk import Mean, Worst, by_scenario
 from .._noise.nested import leaves, merged, rebuild
 from .constraints import Named, NamedConstraint, Rows, placed_rows
 from .layout import PRICES, Layout
@@ -104,7 +104,20 @@ class Formulation:
         """The decisions as the user knows them. `nodes` are those of the run's scenarios."""
         if not self._has_parts:
             return vectors
-        return as_the_user_knows(self._variables(vectors, nodes or {}))
+        return as_the_user_knows(self.in_given_rows(self._variables(vectors, nodes or {}), 0))
+
+    def in_given_rows(
+        self, point: dict[str, dict[Any, Tensor]], axis: int
+    ) -> dict[str, dict[Any, Tensor]]:
+        """Each player's variables by key, with the absent rows among the scenarios of `axis`."""
+        if self.tree is None or (given := self.tree.given) is None:
+            return point
+        whole = {name: dict(variables) for name, variables in point.items()}
+        for name, variables in whole.items():
+            for part in self.parts[name]:
+                if part.bound.observes is not None:
+                    variables[part.key] = given.decisions(variables[part.key], axis, part.stage)
+        return whole
 
     # The user's functions in one scenario.
 
@@ -171,6 +184,13 @@ class Formulation:
             by_member = costs.reshape(-1, *self.game.players[name]._stack)
             measured.append(self.risks.get(name, Mean())._of(by_member, self.tree.probabilities))
         return measured
+
+    def averaged_values(self, x: Vectors, data: Any) -> list[Tensor]:
+        """In each scenario, the costs and the constraints that the probabilities weigh."""
+        names = [name for name in x if not isinstance(self.risks.get(name), Worst)]
+        costs = self.scenario_costs(names, x, x, data, regularized=False) if names else []
+        values = zip(self.rows, self._constraint_values(x, x, data, in_pieces=False), strict=True)
+        return costs + [value for rows, value in values if rows.measure is not None]
 
     def _constraint_values(
         self, own: Vectors, x: Vectors, data: Any, *, in_pieces: bool

@@ -30,7 +30,7 @@ from .._graph.lifting import Added, Lifted
 from .._graph.lifts import Role
 from .._graph.structure import Treatment
 from .._model.calling import Caller
-from .._model.risk import by_scenario
+from .._model.risk import Worst, by_scenario
 from .._noise.draws import Draws, length, take
 from .._runtime.clock import heed
 from .._runtime.vectors import finite, padded, positive_or, repeated
@@ -53,6 +53,8 @@ class MCPSettings:
     faint: float = 0.6
     # Robinson's stepsize is measured from this many points, spread over half a member's size.
     robinson_points: int = 4
+    # A scenario with less than this share of the largest probability is rare.
+    rare: float = 1e-3
 
 
 SETTINGS = MCPSettings()
@@ -67,7 +69,10 @@ class Data(NamedTuple):
 
 
 class MCP:
-    """`treated` are the treatments of kinks to apply. Other kinks stay as they are."""
+    """`treated` are the treatments of kinks to apply. Other kinks stay as they are.
+
+    With `even`, a rare scenario's barrier is as strong as any other's; see `first_units`.
+    """
 
     def __init__(
         self,
@@ -76,7 +81,10 @@ class MCP:
         domains: Domains,
         traced: TracedGame,
         treated: set[Treatment],
+        *,
+        even: bool = False,
     ) -> None:
+        self._is_even = even
         self.placement = placement
         self.scenario = scenario
         self.domains = domains
@@ -131,13 +139,42 @@ class MCP:
         return max(1, SETTINGS.elements_at_once // (each * len(self.placement.start)))
 
     @cached_property
-    def likelihood(self) -> Tensor:
+    def _mean_probability(self) -> Tensor:
         """For each unknown, the mean probability of its scenarios, over that of all scenarios."""
         index = self.unknowns.index
         if index is None:
             return repeated(1.0, self.lower)
         by_scenario = (len(index) * self.probabilities)[:, None, None].expand(-1, 1, index.shape[1])
         return scattered(by_scenario, index, self.size)[0] / self.unknowns.sightings.clamp(min=1)
+
+    @cached_property
+    def has_rare_scenarios(self) -> bool:
+        """Whether a rare scenario can count for much: by its constraints, or as the worst."""
+        formulation = self.placement.formulation
+        has_worst = any(isinstance(risk, Worst) for risk in formulation.risks.values())
+        if not (has_worst or any(rows.in_each for rows in formulation.rows)):
+            return False
+        return bool(self.probabilities.min() < SETTINGS.rare * self.probabilities.max())
+
+    @cached_property
+    def likelihood(self) -> Tensor:
+        """For each unknown, the weight of its barrier."""
+        is_raised = self._is_even and self.has_rare_scenarios
+        return self._mean_probability.clamp(min=1) if is_raised else self._mean_probability
+
+    def first_units(self, ones: Tensor) -> tuple[Tensor, Tensor]:
+        """The scales of the rows and the columns from which to equilibrate.
+
+        A barrier that is weighted as its scenario's rows are lets all scenarios converge together.
+        But where a rare one holds the first stage back, its multipliers are of the order 1/p, and
+        steps under so weak a barrier never get there. So the even barrier starts them at that size.
+        """
+        if not (self._is_even and self.has_rare_scenarios):
+            return ones / self.likelihood, ones
+        unknowns = self.unknowns
+        rows = ones / self._mean_probability.where(unknowns.is_dual, self.likelihood)
+        raised = (self.likelihood / self._mean_probability).where(unknowns.is_multiplier, 1.0)
+        return rows, ones * raised
 
     # From unknowns to points and back.
 

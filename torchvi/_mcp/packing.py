@@ -11,7 +11,7 @@ from .._model.variables import Bound, fit_start
 from .._sets import Box, ConvexSet
 from .._sets.product import Product
 from .._sets.repeated import Repeated
-from .tree import Nodes, ScenarioTree
+from .tree import GivenRows, Nodes, ScenarioTree
 
 
 class Part(NamedTuple):
@@ -82,6 +82,8 @@ def packed(
         observed = player._variables[part.key].observes is not None
         if observed and not tree and value.ndim > len(shape):
             value = value.reshape(-1, *value.shape[value.ndim - len(shape) :])[0]
+        if observed and tree and tree.given:
+            value = _without_absent_rows(value, tree.given, value.ndim - len(shape) - 1)
         each = (tree.count,) if tree and observed else ()
         runs = len(value) if value.ndim > len(each) + len(shape) else 1
         where = label + f"[{part.key!r}]" * (part.key is not None)
@@ -93,6 +95,11 @@ def packed(
     runs = max(map(len, pieces))
     whole = torch.cat([piece.repeat_interleave(runs // len(piece), 0) for piece in pieces], -1)
     return whole if player._stack else whole[:, 0]
+
+
+def _without_absent_rows(value: Tensor, given: GivenRows, axis: int) -> Tensor:
+    has_every_row = axis >= 0 and value.shape[axis] == given.total
+    return value.index_select(axis, given.present) if has_every_row else value
 
 
 def _by_node(by_scenario: Tensor, nodes: Nodes) -> Tensor:

@@ -61,8 +61,11 @@ def _by_key(player: Participant, value: Any, where: str) -> dict[Any, Any]:
     return dict(value)
 
 
-def decisions(formulation: Formulation, x: Tensor) -> dict[str, Any]:
-    """From the points of all the runs, with the axes runs, scenarios, members and shape."""
+def decisions(formulation: Formulation, x: Tensor, *, every_row: bool = False) -> dict[str, Any]:
+    """From the points of all the runs, with the axes runs, scenarios, members and shape.
+
+    With `every_row`, the rows of weight 0 have their places among the scenarios.
+    """
     stages = formulation.tree.nodes.items() if formulation.tree else ()
     nodes = {key: index.repeat_interleave(len(x) // len(index), 0) for key, (index, _) in stages}
     found: dict[str, Any] = formulation.layout.split(x)
@@ -71,6 +74,8 @@ def decisions(formulation: Formulation, x: Tensor) -> dict[str, Any]:
             values = torch.vmap(partial(unpacked, player, formulation.parts[name]))(
                 found[name], nodes
             )
+            if every_row:
+                values = formulation.in_given_rows({name: values}, 1)[name]
             found[name] = values.get(None, values)
     return found
 
@@ -94,13 +99,15 @@ def _dual(formulation: Formulation, rows: Rows, prices: Tensor, weights: Tensor 
     dual = prices[:, rows.span].reshape(len(prices), *rows.shape)
     if constraint.pieces is not None:
         dual = dual.sum(1 + rows.in_each)
-    if not (rows.in_each and formulation.tree):
+    tree = formulation.tree
+    if not (rows.in_each and tree):
         return dual
     if isinstance(constraint.risk, Worst):
-        return (by_scenario(formulation.tree.probabilities[None], dual) * dual).sum(1)
-    if weights is None or constraint.on_recourse:
-        return dual
-    return dual / by_scenario(weights if constraint.of_members else weights[..., 0], dual).to(dual)
+        return (by_scenario(tree.probabilities[None], dual) * dual).sum(1).to(dual)
+    if weights is not None and not constraint.on_recourse:
+        weights = weights if constraint.of_members else weights[..., 0]
+        dual = dual / by_scenario(weights, dual).to(dual)
+    return tree.given.duals(dual) if tree.given else dual
 
 
 def shared_prices(formulation: Formulation, by_name: dict[str, Tensor]) -> Tensor | None:

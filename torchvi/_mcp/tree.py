@@ -1,7 +1,7 @@
 """The scenarios of a game that is solved as one sum over them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -18,16 +18,51 @@ class Nodes(NamedTuple):
     total: int
 
 
+class GivenRows(NamedTuple):
+    """All the rows of the noise, where some have the weight 0 and so are no scenarios.
+
+    The user's side of a solve has a row for each: starts, metrics and the result.
+    """
+
+    table: Any  # with tensors (1, rows, ...)
+    present: Tensor  # the row of each scenario
+    weights: Tensor  # positive, to compare the absent rows with each other
+    nodes: dict[int, Nodes]
+
+    @property
+    def total(self) -> int:
+        return len(self.weights)
+
+    def scenario_of(self, stage: int | None) -> Tensor:
+        """For each row, a scenario in the same node of `stage`, or that is the row; else −1."""
+        every = torch.arange(self.total, device="cpu")
+        node = every if stage is None else self.nodes[stage].of_scenario[0].cpu()
+        found = torch.full_like(every, -1)
+        return found.scatter_reduce(0, node[self.present], every[: len(self.present)], "amax")[node]
+
+    def decisions(self, values: Tensor, axis: int, stage: int | None) -> Tensor:
+        """From scenarios to rows. The first scenario stands in where a row has none."""
+        return values.index_select(axis, self.scenario_of(stage).clamp(min=0).to(values.device))
+
+    def duals(self, values: Tensor) -> Tensor:
+        """From (runs, scenarios, ...) to rows, with zeros in the absent ones."""
+        zeros = values.new_zeros(len(values), self.total, *values.shape[2:])
+        return zeros.index_copy(1, self.present.to(values.device), values)
+
+
 @dataclass(frozen=True)
 class ScenarioTree:
-    """Each run has scenarios of its own, or all have the same."""
+    """Each run has scenarios of its own, or all have the same. Every probability is positive."""
 
     table: Any  # nested as a sample is, with tensors (runs or 1, scenarios, ...)
     probabilities: Tensor
     is_drawn: bool  # whether they are a sample, and not the noise itself
     nodes: dict[int, Nodes]  # by the id of the function that observes them
     wants_gradient: bool = False  # whether the noise was made from a tensor that does
-    labels: list[str] | None = None
+    labels: list[str] | None = None  # of all the rows that were given
+    given: GivenRows | None = None
+    raised_by: Tensor | None = None  # what was added to probabilities too small for the dtype
+    is_evened: bool = False  # whether they were evened out, as nothing reads their sizes
 
     @property
     def count(self) -> int:
@@ -56,11 +91,31 @@ class ScenarioTree:
         data = {"table": mapped(spread, self.table), "nodes": nodes}
         return data if cases is None else {**data, "case": cases}
 
+    def with_nodes(self, nodes: dict[int, Nodes]) -> "ScenarioTree":
+        """`nodes` are those of all the rows. One that only absent rows reach is left out."""
+        if self.given is None:
+            return replace(self, nodes=nodes)
+        reached = {}
+        for key, stage in nodes.items():
+            kept, index = stage.of_scenario.cpu()[:, self.given.present].unique(return_inverse=True)
+            reached[key] = Nodes(index.to(stage.of_scenario.device), len(kept))
+        return replace(self, nodes=reached, given=self.given._replace(nodes=nodes))
+
+    def with_every_row(self) -> "ScenarioTree":
+        """As if the absent rows were scenarios too, for the shapes that this would give."""
+        if (given := self.given) is None:
+            return self
+        return ScenarioTree(given.table, given.weights, False, given.nodes, labels=self.labels)
+
+    def row_of(self, scenario: int) -> int:
+        """Its number among the rows that were given."""
+        return scenario if self.given is None else int(self.given.present[scenario])
+
     def describe(self, scenario: int | None) -> str:
-        if scenario is None:
-            return ""
-        label = f" ({self.labels[scenario]!r})" if self.labels else ""
-        return f" in scenario {scenario}{label}"
+        return "" if scenario is None else f" in scenario {self.name_of(self.row_of(scenario))}"
+
+    def name_of(self, row: int) -> str:
+        return f"{row} ({self.labels[row]!r})" if self.labels else str(row)
 
 
 def nodes_of(observes: Callable[[Any], Any], table: Any, case: Any) -> Nodes:
@@ -68,12 +123,13 @@ def nodes_of(observes: Callable[[Any], Any], table: Any, case: Any) -> Nodes:
     rows = mapped(lambda leaf: leaf.flatten(0, 1), table)
     first = leaves(table)[0]
 
-    def seen(sample: Any) -> Tensor:
-        parts = leaves(observes(merged(sample, case)))
-        return torch.cat([part.reshape(-1).cpu().double() for part in parts])
+    def seen(sample: Any) -> list[Tensor]:
+        return [part.reshape(-1).cpu() for part in leaves(observes(merged(sample, case)))]
 
     try:
-        index = torch.vmap(seen)(rows).unique(dim=0, return_inverse=True)[1]
+        # Each part is numbered in its own dtype, as no other holds every large integer.
+        parts = [_numbered(part) for part in torch.vmap(seen)(rows)]
+        index = _numbered(torch.stack(parts, 1))
     except Exception:
         # It may return plain numbers or words. A real fault is raised again here.
         known: dict[str, int] = {}
@@ -81,6 +137,10 @@ def nodes_of(observes: Callable[[Any], Any], table: Any, case: Any) -> Nodes:
         keys = (_plain(observes(merged(sample, case))) for sample in samples)
         index = torch.tensor([known.setdefault(key, len(known)) for key in keys], device="cpu")
     return Nodes(index.reshape(first.shape[:2]).to(first.device), int(index.max()) + 1)
+
+
+def _numbered(rows: Tensor) -> Tensor:
+    return rows.unique(dim=0, return_inverse=True)[1]  # type: ignore[no-any-return]
 
 
 def _plain(value: Any) -> str:

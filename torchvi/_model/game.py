@@ -33,6 +33,9 @@ class Game:
         autograd, so they may branch, draw random numbers, and call any module.
     """
 
+    # The search for what cannot be met takes a solve for each case, and serves only the message.
+    _names_contradictions = True
+
     def __init__(
         self,
         players: Mapping[str, Player | Population],

@@ -31,17 +31,14 @@ class Risk:
     def _steepness(self, probabilities: Tensor) -> Tensor:
         return self._caps(probabilities) / probabilities
 
-    def _weights(self, shares: Tensor, probabilities: Tensor) -> Tensor:
-        """The risk-adjusted probabilities over the true ones."""
-        steepness = by_scenario(self._steepness(probabilities), shares)
-        return 1 - self.weight + self.weight * steepness * shares
-
     def _of(self, values: Tensor, probabilities: Tensor) -> Tensor:
-        """The measure over the first axis."""
-        weighted = by_scenario(probabilities, values) * values
+        """The measure over the first axis. The probabilities may have a wider dtype."""
+        weights = by_scenario(probabilities, values)
         if self.weight:
-            weighted = weighted * self._weights(self._tail(values, probabilities)[0], probabilities)
-        return weighted.sum(0)
+            caps = by_scenario(self._caps(probabilities), values)
+            shares = self._tail(values, probabilities)[0]
+            weights = (1 - self.weight) * weights + self.weight * caps * shares
+        return (weights * values).sum(0).to(values.dtype)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -77,18 +74,13 @@ class CVaR(Risk):
 
 
 class Worst(Risk):
-    """The largest value over the scenarios that can happen."""
+    """The largest value over the scenarios whose weight is positive, however small."""
 
     weight = 1.0
     _most = math.inf
 
     def _caps(self, probabilities: Tensor) -> Tensor:
-        return (probabilities > 2 * LEAST_PROBABILITY * probabilities.max()).to(probabilities.dtype)
-
-
-# A scenario with no probability counts as this share of the likeliest, so that its recourse and its
-# constraints still have a meaning.
-LEAST_PROBABILITY = 1e-14
+        return (probabilities > 0).to(probabilities.dtype)
 
 
 def by_scenario(factors: Tensor, values: Tensor) -> Tensor:

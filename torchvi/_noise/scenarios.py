@@ -1,6 +1,8 @@
 """Noise drawn from data."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from os import PathLike
 from typing import Any
 
@@ -11,7 +13,7 @@ from torch import Tensor
 from .._runtime.checks import unknown
 from .._runtime.constant import exact
 from . import long
-from .nested import placed
+from .nested import mapped, placed
 from .table import Format, read_table, tidy_name
 
 _FINE = 2**62
@@ -22,6 +24,7 @@ class Scenarios:
 
     `data` is a tensor, an array or a dict of them, one scenario along the first axis. A sample is
     one row, or a dict of rows. `weights` are relative probabilities, and `labels` name the rows.
+    A row of weight 0 is absent from the game.
 
     >>> len(Scenarios({"demand": [90.0, 110.0]}, weights=[3, 1]))
     2
@@ -38,7 +41,7 @@ class Scenarios:
         given = (*columns.values(), weights)
         self._wants_gradient = any(getattr(part, "requires_grad", False) for part in given)
         self.data: Tensor | dict[str, Tensor] = tensors if named else tensors["data"]
-        self.weights = None if weights is None else _probabilities(weights, self._count)
+        self.weights = None if weights is None else _normalized(weights, self._count)
         self.labels = None if labels is None else [str(label) for label in labels]
         if self.labels is not None and len(self.labels) != self._count:
             raise ValueError(f"{self._count} scenarios need as many labels, got {len(self.labels)}")
@@ -128,18 +131,18 @@ class Scenarios:
     def __len__(self) -> int:
         return self._count
 
+    def _probabilities(self) -> Tensor:
+        if self.weights is None:
+            return torch.ones(self._count, dtype=torch.float64, device="cpu") / self._count
+        return self.weights
+
+    def _placed(self, like: Tensor) -> Any:
+        return mapped(lambda column: placed(column, like), self.data)
+
     def _sampler(self, like: Tensor) -> Callable[[int], Any]:
         pick = self._picker(like.device)
-        if isinstance(self.data, Tensor):
-            rows = placed(self.data, like)
-            return lambda count: rows[pick(count)]
-        columns = {name: placed(column, like) for name, column in self.data.items()}
-
-        def draw(count: int) -> dict[str, Tensor]:
-            index = pick(count)
-            return {name: column[index] for name, column in columns.items()}
-
-        return draw
+        data = self._placed(like)
+        return lambda count: mapped(itemgetter(pick(count)), data)
 
     def _picker(self, device: torch.device) -> Callable[[int], Tensor]:
         if self.weights is None:
@@ -176,7 +179,7 @@ def _column(name: object, values: Any) -> Tensor:
     return column
 
 
-def _probabilities(weights: Any, count: int) -> Tensor:
+def _normalized(weights: Any, count: int) -> Tensor:
     values = exact(weights, "weights")
     if values.shape != (count,):
         raise ValueError(f"{count} scenarios need {count} weights, got shape {tuple(values.shape)}")
@@ -186,4 +189,6 @@ def _probabilities(weights: Any, count: int) -> Tensor:
         raise ValueError(f"weights must be finite and not negative; row {row} has {values[row]:g}")
     if values.sum() == 0:
         raise ValueError("weights must not all be zero")
-    return values / values.sum()
+    scaled = values if values.sum().isfinite() else values / values.max()
+    # However small its share, a positive weight stays positive.
+    return (scaled / scaled.sum()).clamp(min=math.ulp(0.0)).where(values > 0, 0.0)

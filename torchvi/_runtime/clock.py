@@ -14,6 +14,7 @@ _GRACE = 1.0
 _LEAST_TO_CLOSE = 0.3
 
 _due: ContextVar[Callable[[], bool] | None] = ContextVar("due", default=None)
+_outer: ContextVar[Signals | None] = ContextVar("outer", default=None)
 
 
 def heed() -> None:
@@ -47,12 +48,21 @@ class Clock:
 
     def __init__(self, seconds: float | None = None, signals: Signals | None = None) -> None:
         self._began = time.monotonic()
-        self.signals = signals or Signals()
+        self.signals = _outer.get() or signals or Signals()
         self.seconds = self.to_work = math.inf if seconds is None else seconds
         self.alone = True
 
     def elapsed(self) -> float:
         return time.monotonic() - self._began
+
+    @contextmanager
+    def around_solves(self) -> Iterator[None]:
+        """The solves within this serve the present one, and so heed its signals."""
+        token = _outer.set(self.signals)
+        try:
+            yield
+        finally:
+            _outer.reset(token)
 
     def reserve(self, share: float) -> None:
         """Keep this share of the time for the closing work."""

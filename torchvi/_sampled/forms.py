@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from operator import itemgetter
 from typing import Any
 
@@ -19,13 +18,13 @@ from .._mcp.tree import Nodes, ScenarioTree, nodes_of
 from .._model.audit import Decisions
 from .._model.game import Game
 from .._model.recorder import Recorder
-from .._model.risk import LEAST_PROBABILITY
-from .._noise.nested import leaves, mapped, placed, rebuild
+from .._model.risk import Worst
+from .._noise.nested import leaves, mapped, merged, placed
 from .._noise.scenarios import Scenarios
 from .._noise.smoothing import Smoothing
 from .._noise.source import parts_of_noise
 from .._runtime.team import Team
-from . import fitting
+from . import fitting, listing
 from .problem import Problem
 
 
@@ -163,9 +162,36 @@ def _tree(
     remedy = f"It has {scenarios:,} scenarios; give fewer, or draw some with samples="
     unknowns = fitting.unknowns(game, constraints, scenarios)
     fitting.check(unknowns, request.runs_of_a_rank, fitting.OVER_SCENARIOS, checked.like, remedy)
-    tree = _drawn(request, checked) if count is None else _listed(game.noise, checked.like)
+    tree = _drawn(request, checked) if count is None else _listed(checked, constraints, case)
     wanted = bool(checked.sampler.source and checked.sampler.source.wants_gradient)
-    return replace(tree, nodes=_nodes(game, tree, case), wants_gradient=wanted)
+    return replace(tree.with_nodes(_nodes(game, tree, case)), wants_gradient=wanted)
+
+
+def _listed(checked: Problem, constraints: list[NamedConstraint], case: Any) -> ScenarioTree:
+    game = checked.game
+    tree = listing.listed(game.noise, checked.like)
+    x = checked.named(Decisions(checked.trial), 0)
+
+    def costs(sample: Any) -> Tensor:
+        xi = merged(sample, case)
+        paid = (checked.formulation.cost_in_scenario(name, x, x, xi, False) for name in x)
+        return torch.cat([cost.reshape(-1) for cost in paid])
+
+    if not _takes_a_mean(game, constraints):
+        tree = listing.evened(tree, costs)
+    elif _why_sum(game, constraints) or checked.recorder.names & KINKED_FUNCTIONS:
+        # Only then does a scenario have unknowns of its own.
+        tree = listing.within_range(tree, costs, checked.like)
+    return listing.on_device(tree, checked.like)
+
+
+def _takes_a_mean(game: Game, constraints: list[NamedConstraint]) -> bool:
+    """Whether the sizes of the weights matter. Under `Worst`, a node that is slack takes one."""
+    return (
+        not all(isinstance(player.risk, Worst) for player in game.players.values())
+        or any(each.varies and not each.holds_in_each for each in constraints)
+        or any(callable(observes) for *_, observes in game._observed)
+    )
 
 
 def _examined(game: Game, checked: Problem, samples: Any, case: Any) -> list[NamedConstraint]:
@@ -225,6 +251,8 @@ def _check_prices(game: Game, constraints: list[NamedConstraint]) -> None:
 
 
 def _combinations(noise: Any) -> int | None:
+    if isinstance(noise, Scenarios):
+        return int(noise._probabilities().count_nonzero())
     tables = parts_of_noise(noise)
     return math.prod(map(len, tables)) if all(isinstance(t, Scenarios) for t in tables) else None
 
@@ -235,27 +263,6 @@ def _is_cheap(checked: Problem, count: int | None) -> bool:
     )
     each = checked.recorder.elements + checked.sample_size + 1
     return count is not None and not checked.networks and count * each <= most
-
-
-def _listed(noise: Any, like: Tensor) -> ScenarioTree:
-    """Every combination of the tables' rows, with the first table's changing slowest."""
-    tables = parts_of_noise(noise)
-    rows = torch.meshgrid([torch.arange(len(t), device="cpu") for t in tables], indexing="ij")
-    data = [
-        mapped(lambda leaf, at=at: placed(leaf[at.flatten()], like)[None], table.data)  # type: ignore[misc]
-        for table, at in zip(tables, rows, strict=True)
-    ]
-    even = [torch.ones(len(t), dtype=torch.float64, device="cpu") / len(t) for t in tables]
-    weights = (e if t.weights is None else t.weights for t, e in zip(tables, even, strict=True))
-    probabilities = reduce(torch.kron, weights)
-    probabilities = probabilities.clamp(min=LEAST_PROBABILITY * float(probabilities.max()))
-    return ScenarioTree(
-        rebuild(noise, iter(data)),
-        placed(probabilities, like),
-        False,
-        {},
-        labels=tables[0].labels if len(tables) == 1 else None,
-    )
 
 
 def _drawn(request: Request, checked: Problem) -> ScenarioTree:
@@ -276,13 +283,14 @@ def _drawn(request: Request, checked: Problem) -> ScenarioTree:
 
 
 def _nodes(game: Game, tree: ScenarioTree, case: Any) -> dict[int, Nodes]:
+    table = (tree.given or tree).table
     nodes: dict[int, Nodes] = {}
     for name, player in game.players.items():
         for key, (*_, observes) in player._variables.items():
             if not callable(observes) or id(observes) in nodes:
                 continue
             try:
-                _, count = nodes[id(observes)] = nodes_of(observes, tree.table, case)
+                _, count = nodes[id(observes)] = nodes_of(observes, table, case)
             except Exception as error:
                 error.add_note(f"This was raised by observes= of {key!r} of player {name!r}.")
                 raise

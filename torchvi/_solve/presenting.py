@@ -46,7 +46,7 @@ def point(problem: Problem, x: Tensor, risk_weights: Tensor | None, axes: Axes) 
     formulation = problem.formulation
     duals = points.duals(formulation, x[:, problem.layout.decisions :], risk_weights)
     prices = points.shared_prices(formulation, duals)
-    decisions = points.decisions(formulation, x)
+    decisions = points.decisions(formulation, x, every_row=True)
     return {"x": axes.of(decisions), "prices": axes.of(prices), "duals": axes.of(duals)}
 
 
@@ -60,7 +60,8 @@ def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
     scenarios = None
     if tree is not None:
         by_run = tree.is_drawn and axes.runs is not None
-        scenarios = mapped(lambda leaf: (leaf if by_run else leaf[0]).clone(), tree.table)
+        table = (tree.given or tree).table
+        scenarios = mapped(lambda leaf: (leaf if by_run else leaf[0]).clone(), table)
     return {
         "violation": axes.of(
             {name: all_runs(problem, v) for name, v in violations if name in named}

@@ -1,0 +1,108 @@
+"""Every combination of the rows of some `Scenarios`, as a tree. A row of weight 0 is left out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._mcp.tree import GivenRows, ScenarioTree
+from .._noise.nested import leaves, mapped, rebuild
+from .._noise.source import parts_of_noise
+from .._runtime.devices import widest
+
+
+@dataclass(frozen=True)
+class ListingSettings:
+    # A scenario's own unknowns, such as its prices, can be of the order 1/p. With this least p they
+    # fit into float32, and interior steps can reach them.
+    least: float = 1e-28
+    # Weights are uneven if one is under this share of the largest, and a scenario is an outlier if
+    # it exceeds the likeliest by this factor.
+    uneven: float = 1e-3
+    outlier: float = 1e4
+    # Rows without weight are compared as in the limit where each zero was this small.
+    vanishing: float = 1e-16
+
+
+SETTINGS = ListingSettings()
+_TINY = torch.finfo(torch.float64).tiny
+
+# The players' costs in one scenario, at some point.
+Costs = Callable[[Any], Tensor]
+
+
+def listed(noise: Any, like: Tensor) -> ScenarioTree:
+    """The first table's rows change slowest. The probabilities are in float64, on the CPU."""
+    tables = parts_of_noise(noise)
+    weights = [table._probabilities() for table in tables]
+    whole = table_of(noise, like)
+    # A product can underflow, so its factors say whether it is zero.
+    is_present = reduce(torch.kron, [each > 0 for each in weights])
+    kept = is_present.nonzero()[:, 0]
+    true = reduce(torch.kron, weights)[kept]
+    given = None
+    table = whole
+    if not is_present.all():
+        nearly = reduce(torch.kron, [w.where(w > 0, SETTINGS.vanishing) for w in weights])
+        given = GivenRows(whole, kept, nearly.clamp(min=_TINY), {})
+        table = mapped(lambda leaf: leaf[:, kept.to(leaf.device)], whole)
+    labels = tables[0].labels if len(tables) == 1 else None
+    return ScenarioTree(table, true.clamp(min=_TINY), False, {}, labels=labels, given=given)
+
+
+def table_of(noise: Any, like: Tensor) -> Any:
+    """Nested as a sample is, with tensors (1, combinations, ...)."""
+    tables = parts_of_noise(noise)
+    counts = [torch.arange(len(table), device="cpu") for table in tables]
+    rows = [each.flatten().to(like.device) for each in torch.meshgrid(counts, indexing="ij")]
+    data = [
+        mapped(lambda leaf, at=at: leaf[at][None], table._placed(like))  # type: ignore[misc]
+        for table, at in zip(tables, rows, strict=True)
+    ]
+    return rebuild(noise, iter(data))
+
+
+def within_range(tree: ScenarioTree, costs: Costs, like: Tensor) -> ScenarioTree:
+    """With p_s raised to min(least, eps²/ρ_s), so that what is added stays far under rounding."""
+    true = tree.probabilities
+    if true.min() >= SETTINGS.least:
+        return tree
+    floor = torch.finfo(like.dtype).eps ** 2 / _excess(tree, costs)
+    raised = true.maximum(floor.clamp(max=SETTINGS.least))
+    return replace(tree, probabilities=raised, raised_by=raised - true)
+
+
+def evened(tree: ScenarioTree, costs: Costs) -> ScenarioTree:
+    """For a game that reads no weight's size. Equal ones suit the steps best.
+
+    But a scenario that is not the worst keeps a trace of its weight, so an outlier stays rare.
+    """
+    true = tree.probabilities
+    if true.min() >= SETTINGS.uneven * true.max():
+        return tree
+    raised = true.maximum((SETTINGS.outlier / _excess(tree, costs)).clamp(SETTINGS.least, 1))
+    return replace(tree, probabilities=raised / raised.sum(), is_evened=True)
+
+
+def _excess(tree: ScenarioTree, costs: Costs) -> Tensor:
+    """ρ_s: the factor by which a scenario exceeds the likeliest, in a cost or a squared datum."""
+
+    def ratios(values: list[Tensor]) -> Tensor:
+        columns = [each.detach().cpu().double().reshape(tree.count, -1) for each in values]
+        sizes = torch.cat(columns, 1).abs()
+        usual = sizes[tree.probabilities.argmax()]
+        return (sizes / usual.where(usual > 0, 1.0)).nan_to_num(0.0).amax(1)
+
+    rows = mapped(itemgetter(0), tree.table)
+    return ratios(leaves(rows)).square().maximum(ratios([torch.vmap(costs)(rows)]))
+
+
+def on_device(tree: ScenarioTree, like: Tensor) -> ScenarioTree:
+    """The probabilities keep the widest dtype there, and stay positive in it."""
+    wide = widest(like)
+    probabilities = tree.probabilities.to(wide.dtype).clamp(min=torch.finfo(wide.dtype).tiny)
+    return replace(tree, probabilities=probabilities.to(wide.device))
