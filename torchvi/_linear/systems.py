@@ -48,11 +48,13 @@ class Systems:
     @property
     def has_spare(self) -> bool:
         """Whether the spare system differs from the first."""
-        return self.has_spare_kinks or self.get().jacobians.could_factor
+        first = self.get()
+        return self.has_spare_kinks or first.jacobians.could_factor or first.mcp.has_rare_scenarios
 
     def get(self, spare: bool = False) -> KKTSystem:
         if spare not in self._made:
-            mcp = MCP(*self._parts, self.traced, set(Treatment) if spare else _AT_FIRST)
+            treated = set(Treatment) if spare else _AT_FIRST
+            mcp = MCP(*self._parts, self.traced, treated, even=spare)
             self._made[spare] = KKTSystem(self.problem, mcp, direct=spare)
         return self._made[spare]
 

@@ -87,9 +87,8 @@ def _model_holds(rows: Tensor, change: Tensor, promised: Tensor) -> Tensor:
 
 
 def _units(system: System, z: Tensor, value: Tensor, matrix: Matrix) -> tuple[Tensor, Tensor]:
-    """A scenario's barrier is weighted as its rows are, so that all converge together."""
     ones = system.bounds.movable * torch.ones_like(z)
-    rows, columns = equilibrate(matrix, ones / system.mcp.likelihood, ones)
+    rows, columns = equilibrate(matrix, *system.mcp.first_units(ones))
     # Only its bounds stop an unknown whose row is empty, so its own pull is its unit.
     is_empty = (matrix.magnitudes(columns) == 0) & (value != 0)
     return torch.where(is_empty, ones / value.abs(), rows), columns
