@@ -35,9 +35,11 @@ from .._solve.aside import standard_errors
 from .._solve.history import History
 from .._solve.metrics import Metric, Metrics
 from .._solve.presenting import Axes
+from .._solve.rare import with_caveats
 from .._solve.reporting import report
 from .._solve.result import Interrupted, Result, as_point
 from . import modules
+from .absent import with_absent_rows
 from .gradients import with_gradients
 from .preparing import checked_cases, is_by_values, prepare
 
@@ -218,12 +220,16 @@ def solve(
             compiled=repeater.used,
             logdir=None if record is None else str(record.folder),
         )
+        result = with_caveats(result, problem, problem.space.gather(found.claim.x))
+        result = with_absent_rows(result, problem, request, clock, solve)
         modules.attach(result, problem)
         if record is not None:
             record.end(result, found.certificate)
         signal = _signal_so_far(signal, team, clock)
         if differentiable and not signal:
             result = with_gradients(result, problem, found, request)
+            result = with_absent_rows(result, problem, request, clock, solve)
+            signal = clock.signals.first()
     if signal:
         raise Interrupted(result, signal)
     return result

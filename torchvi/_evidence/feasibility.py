@@ -44,7 +44,7 @@ SETTINGS = FeasibilitySettings()
 def contradiction(problem: Problem) -> str:
     """What cannot be met in the problem's one run, or ""."""
     layout = problem.layout
-    if not layout.prices:
+    if not (layout.prices and problem.game._names_contradictions):
         return ""
     rows = problem.oracle.constraints(problem.start)[0]
     if (rows <= 0).all() and not rows[layout.inequalities :].any():
@@ -139,6 +139,8 @@ def _named_words(formulation: Formulation, rows: list[int], violations: list[flo
         for scenario, constraints in list(by_scenario.items())[: SETTINGS.named_scenarios]
     ]
     others = list(by_scenario)[SETTINGS.named_scenarios :]
+    if formulation.tree:
+        others = [formulation.tree.row_of(each) for each in others if each is not None]
     more = f", and others in scenarios {_few(others)}" * bool(others)
     return (
         "The constraints are contradictory: no point of the players' domains meets them. At best, "
