@@ -3,6 +3,7 @@
 The files in data/version-2 were written by commit bd39e1d, with this script.
 """
 
+import math
 import sys
 from pathlib import Path
 
@@ -39,7 +40,7 @@ def limited_portfolio():
     return vi.Game({"a": player}, noise=vi.Scenarios(returns))
 
 
-def tree():
+def tree(weights=None):
     own = {
         "now": vi.Variable(vi.Box(0)),
         "soon": vi.Variable(vi.Box(0), observes=lambda xi: xi["node"]),
@@ -51,7 +52,7 @@ def tree():
         constraints={"need": lambda x, xi: xi["need"] - sum(x["a"].values())},
     )
     data = {"node": torch.arange(9) // 3, "need": torch.arange(9.0) ** 1.3}
-    return vi.Game({"a": player}, noise=vi.Scenarios(data))
+    return vi.Game({"a": player}, noise=vi.Scenarios(data, weights))
 
 
 def noisy_kink():
@@ -98,10 +99,33 @@ RUNS = {
 }
 
 
+def worst_of_binomial():
+    player = vi.Player(lambda x, xi: (x["a"]["k"] - xi) ** 2, {"k": vi.Variable()}, risk=vi.Worst())
+    weights = [math.comb(20, k) * 0.05**k * 0.95 ** (20 - k) for k in range(21)]
+    return vi.Game({"a": player}, noise=vi.Scenarios(torch.arange(21.0), weights))
+
+
+# name: (game, the budget that was stored, the answer). The second was finished, at 7.
+WEIGHTED = {
+    "zero-weights": (
+        lambda: tree([0, 0, 0, 1, 0, 1, 0, 0, 0]),
+        {"steps": 4},
+        {"now": 5**1.3, "soon": [0] * 6 + [7**1.3 - 5**1.3] * 3},
+    ),
+    "tiny-weights": (worst_of_binomial, {}, {"k": 10}),
+}
+
+
 def seeded(build):
     """A network's first weights are drawn when its game is made."""
     torch.manual_seed(0)
     return build()
+
+
+def store(game, folder, **options):
+    vi.solve(game, logdir=folder, **options)
+    for path in [*folder.glob("events.*"), *folder.glob(".lock")]:
+        path.unlink()
 
 
 def write(folder):
@@ -109,11 +133,11 @@ def write(folder):
     torch.set_num_threads(1)
     longer = {}
     for name, (build, options, stored, larger) in RUNS.items():
-        vi.solve(seeded(build), logdir=folder / name, **options, **stored)
-        for path in [*(folder / name).glob("events.*"), *(folder / name).glob(".lock")]:
-            path.unlink()
+        store(seeded(build), folder / name, **options, **stored)
         longer[name] = vi.solve(seeded(build), **options, **larger).x
     torch.save(longer, folder / "longer.pt")
+    for name, (build, stored, _) in WEIGHTED.items():
+        store(build(), folder / name, **stored)
 
 
 if __name__ == "__main__":

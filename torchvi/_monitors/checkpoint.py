@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._mcp.tree import ScenarioTree
 from .._methods.base import Method
 from .._runtime.limits import check_room
 from .._solve.history import History
@@ -60,7 +61,7 @@ def options_in(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+def read(path: Path, identity: dict[str, Any], tree: ScenarioTree | None) -> dict[str, Any] | None:
     """The checkpoint, if there is one. It must belong to the solve with this identity."""
     if not path.exists():
         return None
@@ -82,7 +83,7 @@ def read(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
             f"the checkpoint {path} has the newer format version {saved['version']}, and this "
             f"torchvi reads up to {FORMAT}; upgrade torchvi"
         )
-    if mismatch := difference(*comparable(saved, identity)):
+    if mismatch := difference(*comparable(saved, identity, tree)):
         raise ValueError(f"the checkpoint {path} {mismatch}. {remedy}")
     return saved
 

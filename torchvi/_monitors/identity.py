@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._mcp.layout import Layout
+from .._noise.nested import leaves
 from .._sampled.problem import Problem
 from .._sampled.space import own_domains
 
@@ -52,8 +54,14 @@ def of_game(problem: Problem) -> dict[str, Any]:
         "domains": (problem.space.joint or own_domains(layout))._project(far).asinh(),
         "shared constraints": problem.formulation.constraint_rows(point, point, case),
     }
+    data = problem.oracle.caller.data
+    if problem.tree and problem.tree.given:
+        # The rows of weight 0 belong to what the user gave, as they did in every version.
+        whole = problem.tree.with_every_row()
+        layout = Layout(problem.game, whole)
+        data = tuple(leaves(whole.for_runs(problem.runs, problem.cases.get("case"))))
     if problem.cases is not None:
-        probes["scenarios or cases"] = torch.cat([_digest(v) for v in problem.oracle.caller.data])
+        probes["scenarios or cases"] = torch.cat([_digest(v) for v in data])
     return {
         "players": {block.name: list(block.shape) for block in layout.players},
         "values": {name: _digest(values) for name, values in probes.items()},

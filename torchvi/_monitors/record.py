@@ -39,7 +39,7 @@ class Record:
         if self._writes:
             self._identity["game"] = identity.of_game(problem)
             folder = cleanup.enter_context(claim(logdir, resume=resume))
-            saved = checkpoint.read(folder / CHECKPOINT, self._identity)
+            saved = checkpoint.read(folder / CHECKPOINT, self._identity, problem.tree)
         name, self._saved = problem.team.collect((str(folder), saved))[0]
         self.folder = Path(name)
         self._problem = problem
