@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from .._runtime.clock import heed
 from .._runtime.workers import interruptibly
 from .matrix import Factors, Matrix
 
@@ -30,6 +31,7 @@ class DenseLU(Factors):
         return _shaped(self.solve_columns(_as_columns(rhs), transposed), rhs)
 
     def solve_columns(self, columns: Tensor, transposed: bool) -> Tensor:
+        heed()
         return torch.linalg.lu_solve(self._lu, self._pivots, columns, adjoint=transposed)  # type: ignore[no-any-return]
 
 
@@ -61,10 +63,12 @@ class Dense(Matrix):
         return self._entries.abs()
 
     def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor:
+        heed()
         entries = self._entries.mT if transposed else self._entries
         return _shaped(entries @ _as_columns(vector), vector)
 
     def magnitudes(self, sizes: Tensor, *, transposed: bool = False) -> Tensor:
+        heed()
         entries = self._sizes.mT if transposed else self._sizes
         return _shaped(entries @ _as_columns(sizes), sizes)
 

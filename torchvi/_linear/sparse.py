@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._mcp.assembly import Pattern
 from .._runtime import memory
+from .._runtime.clock import heed
 from .._runtime.vectors import padded
 from .analysis import Analysis
 from .direct import Factorise, Rescaled, Triangular
@@ -67,6 +68,7 @@ class Product:
     def __call__(self, vector: Tensor, transposed: bool) -> Tensor:
         if vector.ndim > 2:
             return torch.stack([self(each, transposed) for each in vector])
+        heed()
         pattern = self._pattern
         vector = vector.expand(self._runs, -1)
         if transposed:
