@@ -8,6 +8,11 @@ from torch.distributions import Normal, Uniform
 from torch.testing import assert_close
 
 import torchvi as vi
+from torchvi._linear.systems import Systems
+from torchvi._methods.newton.phases import Interior
+from torchvi._runtime.clock import until
+from torchvi._runtime.signals import Overdue
+from torchvi._sampled.forms import Request, formulate
 
 
 def solved(game, **options):
@@ -483,3 +488,23 @@ def test_a_scenario_without_weight_can_bind_the_first_stage():
     result = solved(vi.Game({"a": player}, noise=vi.Scenarios(torch.linspace(10, 30, 20))))
     near(result.x["a"]["k"], 30)
     assert "has no bound" in result.warnings[0]
+
+
+@pytest.mark.parametrize("scenarios", [4, 120], ids=["dense", "sparse"])
+def test_steps_that_call_no_cost_can_be_dropped(scenarios):
+    """With many cases they take seconds, and Ctrl-C must not wait for them."""
+    game = newsvendor(vi.Scenarios(torch.linspace(50, 150, scenarios)))
+    problem = formulate(Request(runs=2), game, torch.empty(0))
+    system = Systems(problem).get()
+    z = system.mcp.embed(problem.start)
+    phase = Interior(system, on_model=True)
+    phase.begin(z)
+    matrix = system.linearize(z)[1]
+    everyone = torch.ones(2, 1, dtype=torch.bool)
+    for work in (
+        lambda: phase.step(everyone, 1),
+        lambda: matrix.times(z),
+        lambda: matrix.magnitudes(z),
+    ):
+        with until(lambda: True), pytest.raises(Overdue):
+            work()

@@ -18,7 +18,7 @@ _outer: ContextVar[Signals | None] = ContextVar("outer", default=None)
 
 
 def heed() -> None:
-    """Called wherever work may be dropped: before each evaluation of the user's functions."""
+    """Called wherever work may be dropped: before the user's functions, and a matrix, are used."""
     if (due := _due.get()) is not None and due():
         raise Overdue
 
