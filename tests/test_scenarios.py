@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from support import close
@@ -98,3 +99,109 @@ def test_columns_of_one_row_stay_together():
 def test_bad_data(arguments, message):
     with pytest.raises(ValueError, match=message):
         vi.Scenarios(*arguments)
+
+
+FRAME = pd.DataFrame({"d": [10.0, 30.0]}, index=["low", "high"])
+CHANCES = pd.Series({"high": 0.1, "low": 0.9})
+
+
+@pytest.mark.parametrize(
+    ("data", "weights", "labels"),
+    [
+        (FRAME, CHANCES, None),
+        (FRAME, CHANCES.to_dict(), None),
+        (FRAME, CHANCES, ["calm", "storm"]),
+        (FRAME, pd.Series([0.9, 0.1]), None),
+        (FRAME.reset_index(drop=True), CHANCES, ["low", "high"]),
+        (FRAME.set_axis([5, 3]), pd.Series({3: 0.1, 5: 0.9}), None),
+        (FRAME.set_axis([7, 7]), pd.Series([0.9, 0.1], index=[7, 7]), None),
+        ({"d": [10.0, 30.0]}, {"2025": 0.1, "2024": 0.9}, [2024, 2025]),
+        (FRAME.reset_index(drop=True), pd.Series({1: 0.1, 2: 0.9}), [2, 1]),
+        ({"d": [10.0, 30.0]}, pd.Series([0.9, 0.1]), [1, 0]),
+        ({"d": [10.0, 30.0]}, {1: 0.1, 0: 0.9}, None),
+        ({"e": FRAME["d"], "d": FRAME["d"][::-1]}, [0.9, 0.1], None),
+    ],
+)
+def test_rows_are_matched_by_their_labels(data, weights, labels):
+    noise = vi.Scenarios(data, weights, labels=labels)
+    close(noise.weights @ noise.data["d"], 12, 1e-12)
+
+
+def test_labels_and_cases_are_matched_too():
+    names = pd.Series({"high": "storm", "low": "calm"})
+    assert vi.Scenarios(FRAME, labels=names).labels == ["calm", "storm"]
+    game = vi.Game({"a": vi.Player(lambda x, xi: (x["a"] - xi["d"] * xi["p"]) ** 2)})
+    close(vi.solve(game, cases={"d": FRAME["d"], "p": CHANCES}).x["a"], [9, 3], 1e-9)
+    with pytest.warns(UserWarning, match="by position"):
+        vi.Scenarios({"d": FRAME["d"], "e": FRAME["d"].set_axis(["u", "v"])})
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (FRAME, {"weights": pd.Series({"hi": 0.1, "lo": 0.9})}, "lacks .'low', 'high'."),
+        (FRAME, {"weights": {"low": 1}}, "lacks .'high'."),
+        ([10, 30], {"weights": CHANCES.to_dict()}, "labels="),
+        (FRAME, {"labels": ["high", "low"]}, "another order"),
+        (FRAME.set_axis([1, 0]), {"weights": pd.Series([0.1, 0.9])}, "numbers in another order"),
+        ({"d": FRAME["d"], "e": pd.Series({"low": 1, "mid": 2})}, {}, "'e' lacks .'high'."),
+        (FRAME.iloc[[0, 0, 1]], {"weights": CHANCES.iloc[[0, 1, 1]]}, "repeats"),
+    ],
+)
+def test_labels_that_do_not_match_are_refused(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        vi.Scenarios(data, **options)
+
+
+def observer(noise, observes, cost=lambda a, xi: (a - xi["d"]) ** 2):
+    player = vi.Player(lambda x, xi: cost(x["a"], xi), vi.Variable(observes=observes))
+    return vi.Game({"a": player}, noise=noise)
+
+
+@pytest.mark.parametrize("first", [20240104.0, 2460313.5, 2**60])
+@pytest.mark.parametrize("samples", [None, 200])
+def test_float32_tells_ids_apart(first, samples):
+    step = 1 / 24 if first % 1 else 1
+    noise = vi.Scenarios({"id": np.array([first, first + step]), "d": [1.0, 3.0]})
+    game = observer(noise, lambda xi: xi["id"])
+    result = vi.solve(game, dtype=torch.float32, samples=samples)
+    assert result.status == "converged" and result.x["a"].dtype == torch.float32
+    close(result.x["a"], result.scenarios["d"], 1e-5)
+    assert vi.regret(game, result)["a"] < 1e-9
+
+
+def test_float32_costs_compare_ids():
+    def cost(x, xi):
+        money = xi["money"] @ torch.full((2,), 1e-7, dtype=torch.float32)
+        return (x["a"] - money * (xi["day"] == 20240105)) ** 2 / 2
+
+    data = {"day": np.array([20240104.0, 20240105]), "money": np.full((2, 2), 2e7 + 1)}
+    players = {"a": vi.Player(cost)}
+    summed = vi.solve(vi.Game(players, noise=vi.Scenarios(data)), dtype=torch.float32)
+    close(summed.x["a"], 2, 1e-5)
+    drawn = vi.solve(
+        vi.Game(players, noise=vi.Scenarios(data)), "hsa", steps=99, dtype=torch.float32
+    )
+    close(drawn.x["a"], 2, 0.6)
+    close(vi.solve(vi.Game(players), cases=data, dtype=torch.float32).x["a"], [0, 4], 1e-5)
+
+
+def test_ids_that_must_be_rounded_are_refused_in_observes():
+    noise = vi.Scenarios(np.array([[20240104, 1.0], [20240105, 3.0]]))
+    pick = torch.tensor([0, 1], dtype=torch.float32)
+    game = observer(noise, lambda xi: xi[0], lambda a, xi: (a - xi @ pick) ** 2)
+    with pytest.raises(ValueError, match="float32 cannot tell apart"):
+        vi.solve(game, dtype=torch.float32)
+
+
+@pytest.mark.parametrize("kind", [np.array, torch.tensor])
+def test_only_a_tensor_of_scenarios_is_not_copied(kind):
+    data, weights, upper = kind([1.0, 3.0]), kind([1.0, 1.0]), kind([50.0])
+    noise = vi.Scenarios(data, weights)
+    player = vi.Player(lambda x, xi: (x["a"] - xi) ** 2, vi.Box(0, upper))
+    data += 10
+    weights[0] = upper[0] = 0
+    game = vi.Game({"a": player}, noise=noise)
+    close(vi.solve(game).x["a"], 12 if kind is torch.tensor else 2, 1e-9)
+    noise.data[:] = 7
+    close(vi.solve(game).x["a"], 7, 1e-9)

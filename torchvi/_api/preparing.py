@@ -15,6 +15,7 @@ from .._evidence.judge import Judge
 from .._methods.base import Budget
 from .._model.game import Game
 from .._model.modules import knowing
+from .._noise.aligning import aligned_columns
 from .._runtime import modes
 from .._runtime.checks import unknown
 from .._sampled import fitting
@@ -98,6 +99,7 @@ def checked_cases(cases: Any) -> Any:
         return None
     named = isinstance(cases, Mapping) or hasattr(cases, "columns")
     columns = {name: cases[name] for name in cases} if named else {"cases": cases}
+    columns, _ = aligned_columns(columns)
     for name, values in columns.items():
         columns[name] = values if isinstance(values, Tensor) else torch.tensor(np.array(values))
     lengths = {name: tuple(values.shape[:1]) for name, values in columns.items()}

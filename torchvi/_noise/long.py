@@ -2,12 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._runtime.checks import unknown
+from .aligning import aligned_columns
+from .gaps import lacking_hours
 from .table import Table
 
 _CLOCK = re.compile(
@@ -32,6 +34,8 @@ def frame_as_table(frame: Any, columns: Sequence[str] | None, keys: Sequence[str
     names = list(getattr(frame, "columns", frame))
     for name in {*(columns or ()), *keys} - {*names}:
         raise ValueError(unknown("column", name, map(str, names)))
+    if isinstance(frame, Mapping):
+        frame = aligned_columns(dict(frame))[0]
     numbers = {}
     labels = {}
     for name in names:
@@ -160,10 +164,18 @@ def places(table: Table, days: list[Key], hours: list[str]) -> tuple[np.ndarray,
             )
     for day in ordered if len(seen) < len(ordered) * len(times) else ():
         if missing := [hour for hour in times if (day, hour) not in seen]:
-            some = ", ".join(missing[:5]) + f" and {len(missing) - 5} more" * (len(missing) > 5)
-            raise ValueError(f"day {'-'.join(day)} lacks hour {some}. {_CLOCK_CHANGE}")
+            raise ValueError(f"day {'-'.join(day)} lacks hour {_some(missing)}. {_CLOCK_CHANGE}")
+    if missing := lacking_hours(times):
+        raise ValueError(
+            f"every day lacks hour {_some(missing)}. {_CLOCK_CHANGE}; if the gap is meant, number "
+            "the hours 0, 1, 2, ... in a column of their own"
+        )
     index = np.array([[seen[day, hour] for hour in times] for day in ordered])
     return index, ["-".join(day) for day in ordered]
+
+
+def _some(hours: list[str]) -> str:
+    return ", ".join(hours[:5]) + f" and {len(hours) - 5} more" * (len(hours) > 5)
 
 
 def daily(values: np.ndarray, name: str, labels: list[str]) -> np.ndarray:

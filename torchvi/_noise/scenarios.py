@@ -1,5 +1,6 @@
 """Noise drawn from data."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
@@ -13,7 +14,9 @@ from torch import Tensor
 from .._runtime.checks import unknown
 from .._runtime.constant import exact
 from . import long
-from .nested import mapped, placed
+from .aligning import aligned_columns, aligned_labels, aligned_weights, index_of
+from .identifiers import placed_unless
+from .nested import mapped
 from .table import Format, read_table, tidy_name
 
 _FINE = 2**62
@@ -24,25 +27,32 @@ class Scenarios:
 
     `data` is a tensor, an array or a dict of them, one scenario along the first axis. A sample is
     one row, or a dict of rows. `weights` are relative probabilities, and `labels` name the rows.
-    A row of weight 0 is absent from the game.
+    A row of weight 0 is absent from the game. What has labels, as a Series or a dict of weights
+    does, is matched by them. `data` holds a tensor as it is, and a copy of anything else.
 
     >>> len(Scenarios({"demand": [90.0, 110.0]}, weights=[3, 1]))
     2
     """
 
+    # The columns that a solve does not round to its dtype.
+    _unrounded: Sequence[Tensor] = ()
+
     def __init__(self, data: Any, weights: Any = None, *, labels: Any = None) -> None:
         named = isinstance(data, Mapping) or hasattr(data, "columns")
         columns = {name: data[name] for name in data} if named else {"data": data}
+        columns, index = aligned_columns(columns)
         tensors = {name: _column(name, values) for name, values in columns.items()}
         lengths = {name: len(column) for name, column in tensors.items()}
         if len(set(lengths.values())) != 1:
             raise ValueError(f"Scenarios needs columns of one length, got {lengths}")
         self._count = next(iter(lengths.values()))
+        names = None if labels is None else aligned_labels(labels, index)
+        weights = aligned_weights(weights, index or index_of(labels), names)
         given = (*columns.values(), weights)
         self._wants_gradient = any(getattr(part, "requires_grad", False) for part in given)
         self.data: Tensor | dict[str, Tensor] = tensors if named else tensors["data"]
         self.weights = None if weights is None else _normalized(weights, self._count)
-        self.labels = None if labels is None else [str(label) for label in labels]
+        self.labels = None if names is None else [str(name) for name in names]
         if self.labels is not None and len(self.labels) != self._count:
             raise ValueError(f"{self._count} scenarios need as many labels, got {len(self.labels)}")
 
@@ -137,7 +147,12 @@ class Scenarios:
         return self.weights
 
     def _placed(self, like: Tensor) -> Any:
-        return mapped(lambda column: placed(column, like), self.data)
+        return mapped(lambda column: placed_unless(column, like, self._unrounded), self.data)
+
+    def _keeping(self, columns: Sequence[Tensor]) -> "Scenarios":
+        other = copy.copy(self)
+        other._unrounded = columns
+        return other
 
     def _sampler(self, like: Tensor) -> Callable[[int], Any]:
         pick = self._picker(like.device)

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -87,6 +87,12 @@ def parts_of_noise(noise: Any) -> list[Any]:
     if isinstance(noise, Mapping):
         return [leaf for part in noise.values() for leaf in parts_of_noise(part)]
     return [noise]
+
+
+def keeping(noise: Any, columns: Sequence[Tensor]) -> Any:
+    """The same noise, in which these columns of its `Scenarios` are not rounded."""
+    parts = (p._keeping(columns) if isinstance(p, Scenarios) else p for p in parts_of_noise(noise))
+    return _nested_as(noise, parts)
 
 
 def _nested_as(noise: Any, drawn: Any) -> Any:

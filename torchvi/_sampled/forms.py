@@ -19,13 +19,15 @@ from .._model.audit import Decisions
 from .._model.game import Game
 from .._model.recorder import Recorder
 from .._model.risk import Worst
-from .._noise.nested import leaves, mapped, merged, placed
+from .._noise.identifiers import placed_unless
+from .._noise.nested import leaves, mapped, merged
 from .._noise.scenarios import Scenarios
 from .._noise.smoothing import Smoothing
 from .._noise.source import parts_of_noise
 from .._runtime.team import Team
 from . import fitting, listing
 from .problem import Problem
+from .unrounded import blurred_columns, with_most_kept
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,8 @@ class Request:
     samples: int | None = None
     may_sum: bool = True  # a resumed run that began by sampling goes on so
     table: Any = None  # scenarios that were drawn before, (runs, samples, ...)
+    # Where `formulate` notes the columns of data that keep their dtype.
+    unrounded: list[Tensor] = field(default_factory=list)
 
     @property
     def case_count(self) -> int:
@@ -72,9 +76,12 @@ class Request:
     def runs_of_a_rank(self) -> int:
         return math.ceil(self.runs / self.team.ways("runs"))
 
+    def placed(self, column: Tensor, like: Tensor) -> Tensor:
+        return placed_unless(column, like, self.unrounded)
+
     def each_runs_case(self, like: Tensor) -> Any:
         copies = self.runs // self.case_count
-        return mapped(lambda leaf: torch.cat([placed(leaf, like)] * copies), self.cases)
+        return mapped(lambda leaf: torch.cat([self.placed(leaf, like)] * copies), self.cases)
 
     def problem(
         self,
@@ -105,6 +112,17 @@ class Request:
 
 
 def formulate(request: Request, game: Game, like: Tensor) -> Problem:
+    """Ids and dates that the solve's dtype would change stay as they are, where they can."""
+
+    def make(game: Game, kept: list[Tensor]) -> Problem:
+        request.unrounded[:] = kept
+        return _formulated(request, game, like)
+
+    columns = blurred_columns(game, request.cases, request.table, like)
+    return with_most_kept(game, columns, make) if columns else make(game, [])
+
+
+def _formulated(request: Request, game: Game, like: Tensor) -> Problem:
     """Check the game on a sample or two, and then choose between drawing and summing.
 
     A game without variables, named constraints or risk is ready once it has been checked, unless
@@ -271,7 +289,7 @@ def _drawn(request: Request, checked: Problem) -> ScenarioTree:
     if count < 2:
         raise ValueError(f"samples={count} gives no standard error; draw at least 2 scenarios")
     if request.table is not None:
-        table = mapped(lambda leaf: placed(leaf, checked.like), request.table)
+        table = mapped(lambda leaf: request.placed(leaf, checked.like), request.table)
     else:
         assert checked.sampler.source is not None
         with checked.sampler.seeded("scenarios"):
