@@ -239,3 +239,70 @@ def test_the_real_year_from_files_to_a_table(monkeypatch):
     assert capacities["value"].tolist() == pytest.approx([4373.1579, 487.5962, 34.1, 0], abs=1e-3)
     assert (len(prices), prices["scenario"].iloc[-1]) == (366 * 24, "2020-12-31")
     assert prices["value"].mean() == pytest.approx(34.92971, abs=1e-5)
+
+
+def two_days(hours):
+    table = {"day": [1] * len(hours) + [2] * len(hours), "hour": [*hours] * 2}
+    return vi.Scenarios.from_long(
+        {**table, "load": np.ones(2 * len(hours))}, day="day", hour="hour"
+    )
+
+
+def clock(minutes):
+    return [f"{minute // 60}:{minute % 60:02d}" for minute in minutes]
+
+
+@pytest.mark.parametrize(
+    ("hours", "gone", "named"),
+    [
+        (clock(range(0, 1440, 60)), slice(2, 3), "02:00"),
+        (clock(range(0, 1440, 60)), slice(0, 1), "00:00"),
+        (clock(range(0, 1440, 15)), slice(8, 12), "02:00, 02:15, 02:30, 02:45"),
+        (clock(range(30, 1440, 60)), slice(13, 14), "13:30"),
+        (list(range(1, 25)), slice(2, 3), "3"),
+        ([0.25 * n for n in range(96)], slice(9, 10), "2.25"),
+    ],
+)
+def test_an_hour_that_every_day_lacks(hours, gone, named):
+    two_days(hours)
+    with pytest.raises(ValueError, match=rf"every day lacks hour {named}\."):
+        two_days(hours[: gone.start] + hours[gone.stop :])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "hours",
+    [
+        clock(range(480, 1080, 60)),
+        clock([0, 60, 120, 1320, 1380]),
+        [0, 6, 8, 12, 18],
+        [0, 15, 30, 45, 100, 115, 130, 145],
+        ["peak", "base", "night"],
+    ],
+)
+def test_partial_and_irregular_days(hours):
+    assert two_days(hours).data["load"].shape == (2, len(hours))
+
+
+def test_a_break_in_a_partial_day_is_only_warned_of():
+    with pytest.warns(UserWarning, match="lacks hour 12"):
+        two_days([8, 9, 10, 11, 13, 14, 15, 16])
+
+
+def test_a_slash_in_a_name_does_not_decide_whose_a_constraint_is(tmp_path):
+    def player(name, *limits):
+        constraints = dict.fromkeys(limits, lambda x, xi: x[name] - 5)
+        return vi.Player(lambda x, xi: x[name] ** 2, constraints=constraints)
+
+    def owners(result):
+        rows = result.to_frame().query("kind == 'dual'").fillna({"player": ""})
+        return set(zip(rows["player"], rows["variable"], strict=True))
+
+    def limits(*names):
+        return dict.fromkeys(names, lambda x, xi: x["a"] - 9)
+
+    game = vi.Game({"a": player("a", "b/c"), "a/b": player("a/b")}, constraints=limits("a/b"))
+    assert owners(vi.solve(game)) == {("", "a/b"), ("a", "b/c")}
+    game = vi.Game({"a": player("a", "c")}, constraints=limits("a/b", "total"))
+    vi.solve(game).save(tmp_path / "r.json")
+    assert owners(vi.Result.load(tmp_path / "r.json")) == {("", "a/b"), ("", "total"), ("a", "c")}

@@ -9,6 +9,7 @@ from .._mcp import points
 from .._mcp.formulation import Formulation
 from .._noise.nested import mapped
 from .._sampled.problem import Problem
+from .tidy import InnerAxes
 
 
 class Axes(NamedTuple):
@@ -90,4 +91,6 @@ def _inner_axes(formulation: Formulation) -> dict[str, Any]:
         for each in formulation.constraints
         if not each.is_shared
     }
-    return {"x": decisions, "duals": duals}
+    axes = InnerAxes(x=decisions, duals=duals)
+    axes.owners = {each.name: each.owner for each in formulation.constraints}
+    return axes
