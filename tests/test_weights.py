@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import signal
 
 import games
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.stats import binom
 from support import close
 
 import torchvi as vi
+from torchvi._api.absent import _AbsentRows
 
 FLOATS = [torch.float64, torch.float32]
 
@@ -72,6 +74,13 @@ def test_a_rare_scenario_binds_the_first_stage_through_its_recourse(risk):
     close(result.x["a"]["k"], 50, 1e-8)
     close(result.x["a"]["y"], [2, 6, 50], 1e-8)
     close(result.costs["a"], 150 if risk else 58, 1e-8)
+
+
+def test_a_capacity_serves_the_whole_tail_of_a_distribution():
+    demand = np.arange(41.0)
+    result = solved(capacity(demand, binom.pmf(demand, 40, 0.05)))
+    close(result.x["a"]["y"], demand, 1e-8)
+    close(result.costs["a"], 40 + 2 * 2, 1e-10)
 
 
 @pytest.mark.parametrize(("weight", "far"), [(0, 1e9), (1e-30, 1e12), (1e-120, 1e120)])
@@ -145,6 +154,19 @@ def test_absent_rows_get_recourse_where_there_is_any():
     assert "scenario 0 ('w'), of weight 0" in result.warnings[0]
     close(solved(game, start=result).x["a"]["k"], 6, 1e-8)
     assert vi.regret(game, result)["a"] < 1e-8
+
+
+def test_a_signal_ends_the_search_for_absent_recourse(monkeypatch):
+    def settle(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return original(*arguments)
+
+    original = _AbsentRows._settle
+    monkeypatch.setattr(_AbsentRows, "_settle", settle)
+    with pytest.raises(vi.Interrupted) as caught:
+        vi.solve(capacity([2.0, 6, 3], [1, 1, 0]))
+    close(caught.value.result.x["a"]["k"], 6, 1e-8)
+    assert "scenario 2, of weight 0" in caught.value.result.warnings[0]
 
 
 def test_messages_count_the_rows_as_given():

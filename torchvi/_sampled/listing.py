@@ -17,9 +17,10 @@ from .._runtime.devices import widest
 
 @dataclass(frozen=True)
 class ListingSettings:
-    # A scenario's own unknowns, such as its prices, can be of the order 1/p. With this least p they
-    # fit into float32, and interior steps can reach them.
-    least: float = 1e-28
+    # A scenario's own unknowns, such as its prices, can be of the order 1/p. Interior steps reach
+    # them from the first of these probabilities, and they fit into float32 from the second.
+    least: float = 1e-19
+    least_of_outlier: float = 1e-28
     # Weights are uneven if one is under this share of the largest, and a scenario is an outlier if
     # it exceeds the likeliest by this factor.
     uneven: float = 1e-3
@@ -67,12 +68,18 @@ def table_of(noise: Any, like: Tensor) -> Any:
 
 
 def within_range(tree: ScenarioTree, costs: Costs, like: Tensor) -> ScenarioTree:
-    """With p_s raised to min(least, eps²/ρ_s), so that what is added stays far under rounding."""
+    """With p_s raised to min(least, eps/(count·ρ_s)), which adds at most one rounding to a mean.
+
+    An outlier's values may grow faster than ρ_s says, so it gets at most eps²/ρ_s.
+    """
     true = tree.probabilities
     if true.min() >= SETTINGS.least:
         return tree
-    floor = torch.finfo(like.dtype).eps ** 2 / _excess(tree, costs)
-    raised = true.maximum(floor.clamp(max=SETTINGS.least))
+    eps = torch.finfo(like.dtype).eps
+    excess = _excess(tree, costs)
+    usual = (eps / tree.count / excess).clamp(max=SETTINGS.least)
+    of_outlier = (eps**2 / excess).clamp(max=SETTINGS.least_of_outlier)
+    raised = true.maximum(torch.where(excess > SETTINGS.outlier, of_outlier, usual))
     return replace(tree, probabilities=raised, raised_by=raised - true)
 
 
@@ -84,7 +91,8 @@ def evened(tree: ScenarioTree, costs: Costs) -> ScenarioTree:
     true = tree.probabilities
     if true.min() >= SETTINGS.uneven * true.max():
         return tree
-    raised = true.maximum((SETTINGS.outlier / _excess(tree, costs)).clamp(SETTINGS.least, 1))
+    floor = (SETTINGS.outlier / _excess(tree, costs)).clamp(SETTINGS.least_of_outlier, 1)
+    raised = true.maximum(floor)
     return replace(tree, probabilities=raised / raised.sum(), is_evened=True)
 
 
