@@ -117,6 +117,15 @@ def test_a_rare_penalty_has_its_true_size(dtype):
     close(solved(game, dtype=dtype).x["a"]["k"], 2, 1e-5)
 
 
+@pytest.mark.parametrize("rate", [1e-6, 1e-24])
+def test_a_rare_scenario_with_dear_recourse_stays_rare(rate):
+    limit = {"need": lambda x, xi: 5 - x["a"]["k"] - xi * x["a"]["y"]}
+    game = solo(
+        lambda a, xi: a["k"] ** 2 + a["y"], [1, rate], [1, 1e-40], stages(), constraints=limit
+    )
+    close(solved(game).x["a"]["k"], 0.5, 1e-12)
+
+
 def test_a_raised_weight_that_shows_is_not_converged():
     limit = {"c": lambda x, xi: x["a"] - 100 - xi}
     game = solo(

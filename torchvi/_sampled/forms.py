@@ -190,16 +190,17 @@ def _listed(checked: Problem, constraints: list[NamedConstraint], case: Any) -> 
     tree = listing.listed(game.noise, checked.like)
     x = checked.named(Decisions(checked.trial), 0)
 
-    def costs(sample: Any) -> Tensor:
+    def values_in(sample: Any) -> Tensor:
         xi = merged(sample, case)
         paid = (checked.formulation.cost_in_scenario(name, x, x, xi, False) for name in x)
-        return torch.cat([cost.reshape(-1) for cost in paid])
+        limits = (each.value(x, x, xi) for each in constraints if each.varies)
+        return torch.cat([value.reshape(-1) for value in (*paid, *limits)])
 
     if not _takes_a_mean(game, constraints):
-        tree = listing.evened(tree, costs)
+        tree = listing.evened(tree, values_in)
     elif _why_sum(game, constraints) or checked.recorder.names & KINKED_FUNCTIONS:
         # Only then does a scenario have unknowns of its own.
-        tree = listing.within_range(tree, costs, checked.like)
+        tree = listing.within_range(tree, values_in, checked.like)
     return listing.on_device(tree, checked.like)
 
 

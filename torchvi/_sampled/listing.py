@@ -32,8 +32,8 @@ class ListingSettings:
 SETTINGS = ListingSettings()
 _TINY = torch.finfo(torch.float64).tiny
 
-# The players' costs in one scenario, at some point.
-Costs = Callable[[Any], Tensor]
+# The costs and the constraints in one scenario, at some point.
+Values = Callable[[Any], Tensor]
 
 
 def listed(noise: Any, like: Tensor) -> ScenarioTree:
@@ -67,7 +67,7 @@ def table_of(noise: Any, like: Tensor) -> Any:
     return rebuild(noise, iter(data))
 
 
-def within_range(tree: ScenarioTree, costs: Costs, like: Tensor) -> ScenarioTree:
+def within_range(tree: ScenarioTree, values_in: Values, like: Tensor) -> ScenarioTree:
     """With p_s raised to min(least, eps/(count·ρ_s)), which adds at most one rounding to a mean.
 
     An outlier's values may grow faster than ρ_s says, so it gets at most eps²/ρ_s.
@@ -76,14 +76,14 @@ def within_range(tree: ScenarioTree, costs: Costs, like: Tensor) -> ScenarioTree
     if true.min() >= SETTINGS.least:
         return tree
     eps = torch.finfo(like.dtype).eps
-    excess = _excess(tree, costs)
+    excess = _excess(tree, values_in)
     usual = (eps / tree.count / excess).clamp(max=SETTINGS.least)
     of_outlier = (eps**2 / excess).clamp(max=SETTINGS.least_of_outlier)
     raised = true.maximum(torch.where(excess > SETTINGS.outlier, of_outlier, usual))
     return replace(tree, probabilities=raised, raised_by=raised - true)
 
 
-def evened(tree: ScenarioTree, costs: Costs) -> ScenarioTree:
+def evened(tree: ScenarioTree, values_in: Values) -> ScenarioTree:
     """For a game that reads no weight's size. Equal ones suit the steps best.
 
     But a scenario that is not the worst keeps a trace of its weight, so an outlier stays rare.
@@ -91,22 +91,27 @@ def evened(tree: ScenarioTree, costs: Costs) -> ScenarioTree:
     true = tree.probabilities
     if true.min() >= SETTINGS.uneven * true.max():
         return tree
-    floor = (SETTINGS.outlier / _excess(tree, costs)).clamp(SETTINGS.least_of_outlier, 1)
+    floor = (SETTINGS.outlier / _excess(tree, values_in)).clamp(SETTINGS.least_of_outlier, 1)
     raised = true.maximum(floor)
     return replace(tree, probabilities=raised / raised.sum(), is_evened=True)
 
 
-def _excess(tree: ScenarioTree, costs: Costs) -> Tensor:
-    """ρ_s: the factor by which a scenario exceeds the likeliest, in a cost or a squared datum."""
+def _excess(tree: ScenarioTree, values_in: Values) -> Tensor:
+    """ρ_s: the factor by which a scenario exceeds the likeliest, in a value or a squared datum.
+
+    A datum that is far smaller counts by its inverse, as a tiny yield makes recourse dear.
+    """
 
     def ratios(values: list[Tensor]) -> Tensor:
         columns = [each.detach().cpu().double().reshape(tree.count, -1) for each in values]
         sizes = torch.cat(columns, 1).abs()
         usual = sizes[tree.probabilities.argmax()]
-        return (sizes / usual.where(usual > 0, 1.0)).nan_to_num(0.0).amax(1)
+        return (sizes / usual.where(usual > 0, 1.0)).nan_to_num(0.0)
 
     rows = mapped(itemgetter(0), tree.table)
-    return ratios(leaves(rows)).square().maximum(ratios([torch.vmap(costs)(rows)]))
+    data = ratios(leaves(rows))
+    data = torch.where((data > 0) & (data < 1 / SETTINGS.outlier), 1 / data, data)
+    return torch.cat([data.square(), ratios([torch.vmap(values_in)(rows)])], 1).amax(1)
 
 
 def on_device(tree: ScenarioTree, like: Tensor) -> ScenarioTree:
