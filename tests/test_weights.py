@@ -119,9 +119,13 @@ def test_a_rare_penalty_has_its_true_size(dtype):
 
 @pytest.mark.parametrize("rate", [1e-6, 1e-24])
 def test_a_rare_scenario_with_dear_recourse_stays_rare(rate):
-    limit = {"need": lambda x, xi: 5 - x["a"]["k"] - xi * x["a"]["y"]}
+    limit = {"need": lambda x, xi: 5 - x["a"]["k"] - (1 - xi).exp() * x["a"]["y"]}
     game = solo(
-        lambda a, xi: a["k"] ** 2 + a["y"], [1, rate], [1, 1e-40], stages(), constraints=limit
+        lambda a, xi: a["k"] ** 2 + a["y"],
+        [1, 1 - math.log(rate)],
+        [1, 1e-40],
+        stages(),
+        constraints=limit,
     )
     close(solved(game).x["a"]["k"], 0.5, 1e-12)
 

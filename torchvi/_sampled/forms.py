@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -188,20 +190,33 @@ def _tree(
 def _listed(checked: Problem, constraints: list[NamedConstraint], case: Any) -> ScenarioTree:
     game = checked.game
     tree = listing.listed(game.noise, checked.like)
-    x = checked.named(Decisions(checked.trial), 0)
-
-    def values_in(sample: Any) -> Tensor:
-        xi = merged(sample, case)
-        paid = (checked.formulation.cost_in_scenario(name, x, x, xi, False) for name in x)
-        limits = (each.value(x, x, xi) for each in constraints if each.varies)
-        return torch.cat([value.reshape(-1) for value in (*paid, *limits)])
-
+    values_in = partial(_values_in, checked, constraints, case)
     if not _takes_a_mean(game, constraints):
         tree = listing.evened(tree, values_in)
     elif _why_sum(game, constraints) or checked.recorder.names & KINKED_FUNCTIONS:
         # Only then does a scenario have unknowns of its own.
         tree = listing.within_range(tree, values_in, checked.like)
     return listing.on_device(tree, checked.like)
+
+
+def _values_in(
+    checked: Problem, constraints: list[NamedConstraint], case: Any, sample: Any
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The costs and the varying constraints at the trial point, and the slopes of the latter."""
+    xi = merged(sample, case)
+    x = checked.named(Decisions(checked.trial), 0)
+    values = [checked.formulation.cost_in_scenario(name, x, x, xi, False) for name in x]
+    slopes = []
+
+    def total(constraint: NamedConstraint, own: dict[str, Tensor]) -> Tensor:
+        return constraint.value(checked.named(Decisions(own), 0), x, xi).sum()
+
+    for constraint in (each for each in constraints if each.varies):
+        values.append(constraint.value(x, x, xi))
+        # torch.func refuses an autograd function of the old style.
+        with suppress(RuntimeError):
+            slopes += leaves(torch.func.grad(partial(total, constraint))(dict(checked.trial)))
+    return values, slopes
 
 
 def _takes_a_mean(game: Game, constraints: list[NamedConstraint]) -> bool:

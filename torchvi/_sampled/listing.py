@@ -32,8 +32,8 @@ class ListingSettings:
 SETTINGS = ListingSettings()
 _TINY = torch.finfo(torch.float64).tiny
 
-# The costs and the constraints in one scenario, at some point.
-Values = Callable[[Any], Tensor]
+# The costs and the constraints in one scenario at some point, and the constraints' slopes there.
+Values = Callable[[Any], tuple[list[Tensor], list[Tensor]]]
 
 
 def listed(noise: Any, like: Tensor) -> ScenarioTree:
@@ -97,9 +97,10 @@ def evened(tree: ScenarioTree, values_in: Values) -> ScenarioTree:
 
 
 def _excess(tree: ScenarioTree, values_in: Values) -> Tensor:
-    """ρ_s: the factor by which a scenario exceeds the likeliest, in a value or a squared datum.
+    """ρ_s: the factor by which a scenario exceeds the likeliest, in a value or a squared factor.
 
-    A datum that is far smaller counts by its inverse, as a tiny yield makes recourse dear.
+    The factors are its data and its slopes. One that is far smaller counts by its inverse, as a
+    tiny yield makes recourse dear.
     """
 
     def ratios(values: list[Tensor]) -> Tensor:
@@ -109,9 +110,10 @@ def _excess(tree: ScenarioTree, values_in: Values) -> Tensor:
         return (sizes / usual.where(usual > 0, 1.0)).nan_to_num(0.0)
 
     rows = mapped(itemgetter(0), tree.table)
-    data = ratios(leaves(rows))
-    data = torch.where((data > 0) & (data < 1 / SETTINGS.outlier), 1 / data, data)
-    return torch.cat([data.square(), ratios([torch.vmap(values_in)(rows)])], 1).amax(1)
+    values, slopes = torch.vmap(values_in)(rows)
+    factors = ratios([*leaves(rows), *slopes])
+    factors = torch.where((factors > 0) & (factors < 1 / SETTINGS.outlier), 1 / factors, factors)
+    return torch.cat([factors.square(), ratios(values)], 1).amax(1)
 
 
 def on_device(tree: ScenarioTree, like: Tensor) -> ScenarioTree:
