@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -19,14 +20,16 @@ from .._mcp.tree import Nodes, ScenarioTree, nodes_of
 from .._model.audit import Decisions
 from .._model.game import Game
 from .._model.recorder import Recorder
-from .._model.risk import LEAST_PROBABILITY
-from .._noise.nested import leaves, mapped, placed, rebuild
+from .._model.risk import Worst
+from .._noise.identifiers import placed_unless
+from .._noise.nested import leaves, mapped, merged
 from .._noise.scenarios import Scenarios
 from .._noise.smoothing import Smoothing
 from .._noise.source import parts_of_noise
 from .._runtime.team import Team
-from . import fitting
+from . import fitting, listing
 from .problem import Problem
+from .unrounded import blurred_columns, with_most_kept
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ class Request:
     samples: int | None = None
     may_sum: bool = True  # a resumed run that began by sampling goes on so
     table: Any = None  # scenarios that were drawn before, (runs, samples, ...)
+    # Where `formulate` notes the columns of data that keep their dtype.
+    unrounded: list[Tensor] = field(default_factory=list)
 
     @property
     def case_count(self) -> int:
@@ -73,9 +78,12 @@ class Request:
     def runs_of_a_rank(self) -> int:
         return math.ceil(self.runs / self.team.ways("runs"))
 
+    def placed(self, column: Tensor, like: Tensor) -> Tensor:
+        return placed_unless(column, like, self.unrounded)
+
     def each_runs_case(self, like: Tensor) -> Any:
         copies = self.runs // self.case_count
-        return mapped(lambda leaf: torch.cat([placed(leaf, like)] * copies), self.cases)
+        return mapped(lambda leaf: torch.cat([self.placed(leaf, like)] * copies), self.cases)
 
     def problem(
         self,
@@ -106,6 +114,17 @@ class Request:
 
 
 def formulate(request: Request, game: Game, like: Tensor) -> Problem:
+    """Ids and dates that the solve's dtype would change stay as they are, where they can."""
+
+    def make(game: Game, kept: list[Tensor]) -> Problem:
+        request.unrounded[:] = kept
+        return _formulated(request, game, like)
+
+    columns = blurred_columns(game, request.cases, request.table, like)
+    return with_most_kept(game, columns, make) if columns else make(game, [])
+
+
+def _formulated(request: Request, game: Game, like: Tensor) -> Problem:
     """Check the game on a sample or two, and then choose between drawing and summing.
 
     A game without variables, named constraints or risk is ready once it has been checked, unless
@@ -163,9 +182,50 @@ def _tree(
     remedy = f"It has {scenarios:,} scenarios; give fewer, or draw some with samples="
     unknowns = fitting.unknowns(game, constraints, scenarios)
     fitting.check(unknowns, request.runs_of_a_rank, fitting.OVER_SCENARIOS, checked.like, remedy)
-    tree = _drawn(request, checked) if count is None else _listed(game.noise, checked.like)
+    tree = _drawn(request, checked) if count is None else _listed(checked, constraints, case)
     wanted = bool(checked.sampler.source and checked.sampler.source.wants_gradient)
-    return replace(tree, nodes=_nodes(game, tree, case), wants_gradient=wanted)
+    return replace(tree.with_nodes(_nodes(game, tree, case)), wants_gradient=wanted)
+
+
+def _listed(checked: Problem, constraints: list[NamedConstraint], case: Any) -> ScenarioTree:
+    game = checked.game
+    tree = listing.listed(game.noise, checked.like)
+    values_in = partial(_values_in, checked, constraints, case)
+    if not _takes_a_mean(game, constraints):
+        tree = listing.evened(tree, values_in)
+    elif _why_sum(game, constraints) or checked.recorder.names & KINKED_FUNCTIONS:
+        # Only then does a scenario have unknowns of its own.
+        tree = listing.within_range(tree, values_in, checked.like)
+    return listing.on_device(tree, checked.like)
+
+
+def _values_in(
+    checked: Problem, constraints: list[NamedConstraint], case: Any, sample: Any
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The costs and the varying constraints at the trial point, and the slopes of the latter."""
+    xi = merged(sample, case)
+    x = checked.named(Decisions(checked.trial), 0)
+    values = [checked.formulation.cost_in_scenario(name, x, x, xi, False) for name in x]
+    slopes = []
+
+    def total(constraint: NamedConstraint, own: dict[str, Tensor]) -> Tensor:
+        return constraint.value(checked.named(Decisions(own), 0), x, xi).sum()
+
+    for constraint in (each for each in constraints if each.varies):
+        values.append(constraint.value(x, x, xi))
+        # torch.func refuses an autograd function of the old style.
+        with suppress(RuntimeError):
+            slopes += leaves(torch.func.grad(partial(total, constraint))(dict(checked.trial)))
+    return values, slopes
+
+
+def _takes_a_mean(game: Game, constraints: list[NamedConstraint]) -> bool:
+    """Whether the sizes of the weights matter. Under `Worst`, a node that is slack takes one."""
+    return (
+        not all(isinstance(player.risk, Worst) for player in game.players.values())
+        or any(each.varies and not each.holds_in_each for each in constraints)
+        or any(callable(observes) for *_, observes in game._observed)
+    )
 
 
 def _examined(game: Game, checked: Problem, samples: Any, case: Any) -> list[NamedConstraint]:
@@ -225,6 +285,8 @@ def _check_prices(game: Game, constraints: list[NamedConstraint]) -> None:
 
 
 def _combinations(noise: Any) -> int | None:
+    if isinstance(noise, Scenarios):
+        return int(noise._probabilities().count_nonzero())
     tables = parts_of_noise(noise)
     return math.prod(map(len, tables)) if all(isinstance(t, Scenarios) for t in tables) else None
 
@@ -237,34 +299,13 @@ def _is_cheap(checked: Problem, count: int | None) -> bool:
     return count is not None and not checked.networks and count * each <= most
 
 
-def _listed(noise: Any, like: Tensor) -> ScenarioTree:
-    """Every combination of the tables' rows, with the first table's changing slowest."""
-    tables = parts_of_noise(noise)
-    rows = torch.meshgrid([torch.arange(len(t), device="cpu") for t in tables], indexing="ij")
-    data = [
-        mapped(lambda leaf, at=at: placed(leaf[at.flatten()], like)[None], table.data)  # type: ignore[misc]
-        for table, at in zip(tables, rows, strict=True)
-    ]
-    even = [torch.ones(len(t), dtype=torch.float64, device="cpu") / len(t) for t in tables]
-    weights = (e if t.weights is None else t.weights for t, e in zip(tables, even, strict=True))
-    probabilities = reduce(torch.kron, weights)
-    probabilities = probabilities.clamp(min=LEAST_PROBABILITY * float(probabilities.max()))
-    return ScenarioTree(
-        rebuild(noise, iter(data)),
-        placed(probabilities, like),
-        False,
-        {},
-        labels=tables[0].labels if len(tables) == 1 else None,
-    )
-
-
 def _drawn(request: Request, checked: Problem) -> ScenarioTree:
     count = request.samples or SETTINGS.drawn
     runs = request.runs // request.case_count
     if count < 2:
         raise ValueError(f"samples={count} gives no standard error; draw at least 2 scenarios")
     if request.table is not None:
-        table = mapped(lambda leaf: placed(leaf, checked.like), request.table)
+        table = mapped(lambda leaf: request.placed(leaf, checked.like), request.table)
     else:
         assert checked.sampler.source is not None
         with checked.sampler.seeded("scenarios"):
@@ -276,13 +317,14 @@ def _drawn(request: Request, checked: Problem) -> ScenarioTree:
 
 
 def _nodes(game: Game, tree: ScenarioTree, case: Any) -> dict[int, Nodes]:
+    table = (tree.given or tree).table
     nodes: dict[int, Nodes] = {}
     for name, player in game.players.items():
         for key, (*_, observes) in player._variables.items():
             if not callable(observes) or id(observes) in nodes:
                 continue
             try:
-                _, count = nodes[id(observes)] = nodes_of(observes, tree.table, case)
+                _, count = nodes[id(observes)] = nodes_of(observes, table, case)
             except Exception as error:
                 error.add_note(f"This was raised by observes= of {key!r} of player {name!r}.")
                 raise

@@ -9,6 +9,7 @@ from .._mcp import points
 from .._mcp.formulation import Formulation
 from .._noise.nested import mapped
 from .._sampled.problem import Problem
+from .tidy import InnerAxes
 
 
 class Axes(NamedTuple):
@@ -46,7 +47,7 @@ def point(problem: Problem, x: Tensor, risk_weights: Tensor | None, axes: Axes) 
     formulation = problem.formulation
     duals = points.duals(formulation, x[:, problem.layout.decisions :], risk_weights)
     prices = points.shared_prices(formulation, duals)
-    decisions = points.decisions(formulation, x)
+    decisions = points.decisions(formulation, x, every_row=True)
     return {"x": axes.of(decisions), "prices": axes.of(prices), "duals": axes.of(duals)}
 
 
@@ -60,7 +61,8 @@ def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
     scenarios = None
     if tree is not None:
         by_run = tree.is_drawn and axes.runs is not None
-        scenarios = mapped(lambda leaf: (leaf if by_run else leaf[0]).clone(), tree.table)
+        table = (tree.given or tree).table
+        scenarios = mapped(lambda leaf: (leaf if by_run else leaf[0]).clone(), table)
     return {
         "violation": axes.of(
             {name: all_runs(problem, v) for name, v in violations if name in named}
@@ -89,4 +91,6 @@ def _inner_axes(formulation: Formulation) -> dict[str, Any]:
         for each in formulation.constraints
         if not each.is_shared
     }
-    return {"x": decisions, "duals": duals}
+    axes = InnerAxes(x=decisions, duals=duals)
+    axes.owners = {each.name: each.owner for each in formulation.constraints}
+    return axes
