@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -195,13 +197,14 @@ def test_ids_that_must_be_rounded_are_refused_in_observes():
 
 
 @pytest.mark.parametrize("kind", [np.array, torch.tensor])
-def test_only_a_tensor_of_scenarios_is_not_copied(kind):
+def test_numbers_are_copied_when_they_are_given(kind):
     data, weights, upper = kind([1.0, 3.0]), kind([1.0, 1.0]), kind([50.0])
     noise = vi.Scenarios(data, weights)
     player = vi.Player(lambda x, xi: (x["a"] - xi) ** 2, vi.Box(0, upper))
     data += 10
     weights[0] = upper[0] = 0
     game = vi.Game({"a": player}, noise=noise)
-    close(vi.solve(game).x["a"], 12 if kind is torch.tensor else 2, 1e-9)
-    noise.data[:] = 7
-    close(vi.solve(game).x["a"], 7, 1e-9)
+    with pytest.warns(match="edit the .data") if kind is torch.tensor else nullcontext():
+        close(vi.solve(game).x["a"], 2, 1e-9)
+        noise.data[:] = 7
+        close(vi.solve(game).x["a"], 7, 1e-9)

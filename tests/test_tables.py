@@ -302,7 +302,11 @@ def test_a_slash_in_a_name_does_not_decide_whose_a_constraint_is(tmp_path):
         return dict.fromkeys(names, lambda x, xi: x["a"] - 9)
 
     game = vi.Game({"a": player("a", "b/c"), "a/b": player("a/b")}, constraints=limits("a/b"))
-    assert owners(vi.solve(game)) == {("", "a/b"), ("a", "b/c")}
+    result = vi.solve(game)
+    result.save(tmp_path / "r.json")
+    assert (
+        owners(result) == owners(vi.Result.load(tmp_path / "r.json")) == {("", "a/b"), ("a", "b/c")}
+    )
     game = vi.Game({"a": player("a", "c")}, constraints=limits("a/b", "total"))
     vi.solve(game).save(tmp_path / "r.json")
     assert owners(vi.Result.load(tmp_path / "r.json")) == {("", "a/b"), ("", "total"), ("a", "c")}

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from os import PathLike
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from .._runtime.checks import unknown
 from .._runtime.constant import exact
+from .._runtime.introspection import version_of
 from . import long
 from .aligning import aligned_columns, aligned_labels, aligned_weights, index_of
 from .identifiers import placed_unless
@@ -28,7 +30,7 @@ class Scenarios:
     `data` is a tensor, an array or a dict of them, one scenario along the first axis. A sample is
     one row, or a dict of rows. `weights` are relative probabilities, and `labels` name the rows.
     A row of weight 0 is absent from the game. What has labels, as a Series or a dict of weights
-    does, is matched by them. `data` holds a tensor as it is, and a copy of anything else.
+    does, is matched by them. The numbers are copied; to change them, edit `data`.
 
     >>> len(Scenarios({"demand": [90.0, 110.0]}, weights=[3, 1]))
     2
@@ -51,6 +53,8 @@ class Scenarios:
         given = (*columns.values(), weights)
         self._wants_gradient = any(getattr(part, "requires_grad", False) for part in given)
         self.data: Tensor | dict[str, Tensor] = tensors if named else tensors["data"]
+        originals = (v for v in columns.values() if isinstance(v, Tensor) and not v.is_inference())
+        self._originals = [(each.detach(), version_of(each)) for each in originals]
         self.weights = None if weights is None else _normalized(weights, self._count)
         self.labels = None if names is None else [str(name) for name in names]
         if self.labels is not None and len(self.labels) != self._count:
@@ -155,6 +159,12 @@ class Scenarios:
         return other
 
     def _sampler(self, like: Tensor) -> Callable[[int], Any]:
+        if any(version_of(original) != version for original, version in self._originals):
+            warnings.warn(
+                "a tensor has been edited since it was given to Scenarios, which keeps a copy of "
+                "its first values; edit the .data of the Scenarios, or make a new one",
+                stacklevel=1,
+            )
         pick = self._picker(like.device)
         data = self._placed(like)
         return lambda count: mapped(itemgetter(pick(count)), data)
@@ -180,7 +190,7 @@ def _wanted(columns: Any, weights: str | None, spelt: Callable[[Any], Any]) -> l
 def _column(name: object, values: Any) -> Tensor:
     try:
         column = (
-            values.detach()
+            values.detach().clone()
             if isinstance(values, Tensor)
             else torch.as_tensor(np.array(values), device="cpu")
         )

@@ -9,7 +9,6 @@ from .._mcp import points
 from .._mcp.formulation import Formulation
 from .._noise.nested import mapped
 from .._sampled.problem import Problem
-from .tidy import InnerAxes
 
 
 class Axes(NamedTuple):
@@ -52,10 +51,12 @@ def point(problem: Problem, x: Tensor, risk_weights: Tensor | None, axes: Axes) 
 
 
 def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
-    """The fields violation, scenarios and axes, from this rank's whole points."""
+    """The fields violation, scenarios, axes and owners, from this rank's whole points."""
     if problem.game._is_plain:
         return {}
-    named = {each.name for each in problem.formulation.constraints if not each.is_shared}
+    named = {
+        each.name: each.owner for each in problem.formulation.constraints if not each.is_shared
+    }
     violations = problem.oracle.violations(x).items()
     tree = problem.tree
     scenarios = None
@@ -70,6 +71,7 @@ def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
         "scenarios": scenarios,
         "scenario_labels": tree.labels if tree else None,
         "axes": _inner_axes(problem.formulation),
+        "owners": named,
     }
 
 
@@ -91,6 +93,4 @@ def _inner_axes(formulation: Formulation) -> dict[str, Any]:
         for each in formulation.constraints
         if not each.is_shared
     }
-    axes = InnerAxes(x=decisions, duals=duals)
-    axes.owners = {each.name: each.owner for each in formulation.constraints}
-    return axes
+    return {"x": decisions, "duals": duals}

@@ -50,6 +50,7 @@ class Result:
     scenario_labels: list[str] | None = None
     cases: int | None = None
     axes: dict[str, Any] = field(default_factory=dict)
+    owners: dict[str, str | None] = field(default_factory=dict)
     modules: dict[str, Any] = field(default_factory=dict)
 
     def interval(self, level: float = 0.95) -> dict[str, Any]:

@@ -18,7 +18,7 @@ FORMAT = 3
 # decisions that are dicts.
 _SINCE = {
     **dict.fromkeys(("duals", "violation", "scenarios", "scenario_labels", "cases", "axes"), 2),
-    "optimality": 3,
+    **dict.fromkeys(("optimality", "owners"), 3),
 }
 RESULT = "result.json"
 _GROWTH = 6

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -16,12 +16,6 @@ _LABELS = ("kind", "player", "variable")
 _AXES = ("run", "case", "scenario", "member", "index")
 _FORMULA = re.compile(r"[\s\ufeff]*[=+\-@＝＋－＠]|[\t\r\n]")
 _ROW_BYTES = 300
-
-
-class InnerAxes(dict[str, Any]):
-    """`Result.axes`, with the player that each constraint binds. A name with "/" does not tell."""
-
-    owners: dict[str, str | None]
 
 
 class Block(NamedTuple):
@@ -57,10 +51,10 @@ def blocks(result: Any) -> Iterator[Block]:
                 yield from (block(kind, player, key, values[key], inner[key]) for key in values)
             else:
                 yield block(kind, player, None, values, inner)
-    is_known = isinstance(result.axes, InnerAxes)
-    owners = result.axes.owners if is_known else _owners_by_name(result, members)
     for name, values in result.duals.items():
-        owner = owners[name]
+        # A file of version 2 has only the name, with which a player's constraint begins.
+        by_name = max((p for p in result.x if name.startswith(f"{p}/")), key=len, default=None)
+        owner = result.owners.get(name, by_name)
         own_name = name if owner is None else name[len(owner) + 1 :]
         yield block("dual", owner, own_name, values, result.axes["duals"][name])
     for kind, values in (("price", result.prices), ("price_stderr", result.prices_stderr)):
@@ -68,22 +62,6 @@ def blocks(result: Any) -> Iterator[Block]:
             yield block(kind, None, None, values, [])
     for player, values in result.costs.items():
         yield block("cost", player, None, values, members(player))
-
-
-def _owners_by_name(result: Any, members: Callable[[str], list[str]]) -> dict[str, str | None]:
-    """A saved result has only names, of which a player's begin with "player/".
-
-    So may the game's. But `axes` lists those first, and then the players' in their order, and a
-    population's have an axis of members.
-    """
-    owners: dict[str, str | None] = {}
-    possible = list(result.x)
-    for name, axes in reversed(result.axes.get("duals", {}).items()):
-        fitting = (p for p in possible if ("member" in axes) == bool(members(p)))
-        owner = max((p for p in fitting if name.startswith(f"{p}/")), key=len, default=None)
-        owners[name] = owner
-        possible = [] if owner is None else possible[: possible.index(owner) + 1]
-    return owners
 
 
 def _header(found: list[Block]) -> list[str]:
