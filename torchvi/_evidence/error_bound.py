@@ -7,6 +7,7 @@ measured rounding,
 
 This is a sampled estimate to first order, with margins, and no proof. J⁺ leaves out the null space.
 That lies among solutions if `valleys` finds it level, and else `descent` is how far it falls.
+The rounding that large constants hide, which `absorption` draws, gives a second such bound.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,8 @@ from .._linear.equations import Equations
 from .._linear.matrix import equilibrate
 from .._linear.system import Local
 from .._runtime.vectors import finite, inf_norm, norm
+from .absorption import hidden_rounding
+from .hidden_error import hidden_distance
 from .rounding import Rounding
 from .valleys import descent, falls_nearer_zero
 
@@ -70,10 +73,14 @@ def error_bound(local: Local, rounding: Rounding) -> ErrorBound:
     errors = rounding.bound.maximum(system.eps / 2 * (matrix.magnitudes(z.abs()) + value.abs()))
     firm = SETTINGS.firm * errors + system.rounding * scaling.tolerance_scale
     is_weak = ~inactive & system.bounds.movable & (value.abs() <= firm)
-    if not is_weak.any():
+    if is_weak.any():
+        released = _on_unknowns(local, inactive | is_weak, rounding, checks_valley=False)
+        found = released._replace(distance=torch.maximum(found.distance, released.distance))
+    hidden = hidden_rounding(local)
+    if hidden is None:
         return found
-    released = _on_unknowns(local, inactive | is_weak, rounding, checks_valley=False)
-    return ErrorBound(torch.maximum(found.distance, released.distance), released.null_direction)
+    by_hidden = hidden_distance(local, SETTINGS.safety * hidden, _zero(local))
+    return found._replace(distance=torch.maximum(found.distance, by_hidden))
 
 
 def _on_unknowns(
