@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._evidence.absorption import absorption_advice
 from .._methods.base import Flaw, Method, samples_used
 from .._noise.draws import length
 from .._sampled.diagnosis import BLOWN_UP, diagnose
@@ -164,6 +165,9 @@ def _message(
             and is_lost.any()
         ):
             message += f" Farthest from balance is {found.worst_row(int(is_lost.int().argmax()))}."
+        if problem.team.size == 1 and found and found.system:
+            runs = (grades.status == Status.STALLED) & (end.flaw == Flaw.NONE)
+            message = absorption_advice(found.system.local(found.z), runs) + message
         return message
     if interrupted:
         return wording.INTERRUPTED
