@@ -11,6 +11,9 @@ from .forms import ONE, Atom, Expressions
 from .intervals import Interval
 from .primitives import larger
 
+# Rounding under this share of a gap's coefficients is within the default tolerance.
+_COARSE = 1e-10
+
 
 def gap_form(atom: Atom) -> csr_array:
     """What changes its sign where a kink of two pieces is crossed."""
@@ -44,6 +47,15 @@ class Ranges:
         is_larger = atom.node is not None and atom.node.target is larger
         gap = self.of(gap_form(atom)) if is_larger else None
         return behaviour(atom, [self.of(each.form) for each in atom.operands], gap)
+
+    def is_blurred(self, atom: Atom) -> bool:
+        """Whether the rounding of large constants in a `larger` can hide that it is crossed."""
+        constants = (abs(each.form[:, [ONE]].toarray()[:, 0]) for each in atom.operands)
+        rounding = np.finfo(float).eps * np.minimum(*constants)
+        form = gap_form(atom)
+        gap = self.of(form)
+        is_near = np.minimum(abs(gap.low), abs(gap.high)) < rounding
+        return bool((is_near & (rounding > _COARSE * abs(form).sum(1))).any())
 
     def sweep(self) -> Iterator[tuple[Atom, Behaviour]]:
         """Fill in the atoms' ranges, in their order."""

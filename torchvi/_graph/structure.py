@@ -179,7 +179,7 @@ def _sides(
         while pending:
             atom, behaviour = next(sweep)
             # A kink that is never crossed is concave as well as convex.
-            if atom in pending and behaviour.concave.all():
+            if atom in pending and behaviour.concave.all() and not ranges.is_blurred(atom):
                 sides[atom] = behaviour.slopes[0].low > 0
             pending.discard(atom)
     return sides
