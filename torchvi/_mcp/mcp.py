@@ -204,9 +204,10 @@ class MCP:
         """The KKT conditions at a point of the domains, by the user's functions if they serve."""
         return self._over_ranks(self._rows(*self._leaves(inside), create_graph=False).detach())
 
-    def with_graph(self, z: Tensor) -> Tensor:
+    def with_graph(self, z: Tensor, *, inset: bool = True) -> Tensor:
         """F at z, differentiable in whatever the user's functions capture."""
-        return self._rows(*self._leaves(self.inside(z)[0]), create_graph=True)
+        inside = self.inside(z) if inset else self.domains.nearest(z, off_bounds=False)
+        return self._rows(*self._leaves(inside[0]), create_graph=True)
 
     def derivative(self, inside: Tensor) -> Derivative:
         """Autograd's products with the Jacobian of `map`."""
