@@ -1,9 +1,9 @@
 """Gives a result its gradients."""
 
+import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from .._evidence import implicit
 from .._noise.nested import leaves, mapped
@@ -16,31 +16,52 @@ from .._solve.verdict import Conclusion
 # A run that stalled this near to a solution can still be differentiated.
 _SETTLED = 1e-3
 
+_OUTCOMES = {
+    "budget": "ended before it reached a solution",
+    "stalled": "stalled short of a solution",
+    "diverged": "diverged",
+}
+_REMEDIES = {"budget": "Raise steps= or seconds=.", "stalled": "Solve it alone to see why."}
+
 
 def with_gradients(result: Result, problem: Problem, end: Conclusion, request: Request) -> Result:
     """A case that has failed refuses only the gradients that ask about it."""
     claim = end.claim
     found = end.certificate
-    errors = [] if found is None else found.error[:, 0].expand(request.runs).tolist()
-    pairs = zip(leaves(result.run_status), errors, strict=False)
-    good = [
-        status != "diverged" and (status != "stalled" or error < _SETTLED)
-        for status, error in pairs
-    ]
-    if found is None or found.system is None or not (all if request.cases is None else any)(good):
-        raise ValueError(
-            "the equilibrium cannot be differentiated, as the solve has no isolated solution "
-            f"and its system is singular or undefined. It {result.status}: {result.message}"
-        )
-    usable: Tensor | None = None
+    runs = _runs(result, problem, end)
+    refusals = [run.refusal for run in runs]
+    each_alone = request.cases is not None
+    if found is None or found.system is None or (all if each_alone else any)(refusals):
+        raise implicit.refused(refusals)
     with torch.enable_grad():
-        if request.cases is not None:
-            usable = torch.tensor(good, device=claim.x.device)
-            sources = [run if fine else good.index(True) for run, fine in enumerate(good)]
+        if each_alone:
+            sources = [refusals.index("") if why else run for run, why in enumerate(refusals)]
             cases = mapped(lambda leaf: leaf[sources], request.each_runs_case(problem.like))
             data = problem.tree.for_runs(request.runs, cases) if problem.tree else cases
             found.system.problem.oracle.caller.use_data(tuple(leaves(data)))
         draws = claim.solved_on.draws if claim.solved_on else claim.fresh
-        x = implicit.with_gradients(claim.x, found, draws, usable)
+        x, weights = implicit.with_gradients(claim.x, found, draws, runs, each_alone=each_alone)
         axes = presenting.Axes(result.runs, result.cases)
-        return replace(result, **presenting.point(problem, x, end.risk_weights, axes))
+        return replace(result, **presenting.point(problem, x, weights, axes))
+
+
+def _runs(result: Result, problem: Problem, end: Conclusion) -> list[implicit.Run]:
+    """What stands in the way of each run's gradients, in the words of its own status."""
+    found = end.certificate
+    statuses = leaves(result.run_status)
+    is_linearized = found is not None and found.system is not None
+    errors = [math.inf] * len(statuses)
+    if found is not None and is_linearized:
+        errors = found.error[:, 0].expand(len(statuses)).tolist()
+    runs = []
+    for status, error in zip(statuses, errors, strict=True):
+        # The message is that of the worst status.
+        message = result.message if status == result.status else _REMEDIES.get(status, "")
+        why = f"the solve {_OUTCOMES.get(status)}. {message}"
+        is_settled = error < _SETTLED or (problem.noisy and end.claim.ready)
+        if status == "diverged" or not is_linearized or (status == "stalled" and error >= _SETTLED):
+            runs.append(implicit.Run(why, ""))
+        else:
+            # Short of a solution, a singular system says nothing of the game.
+            runs.append(implicit.Run("", why if status == "budget" and not is_settled else ""))
+    return runs

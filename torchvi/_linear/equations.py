@@ -65,7 +65,8 @@ class Equations:
     def null_part(self, vector: Tensor, *, transposed: bool = False) -> Tensor:
         """(δ/(A + δ))³·vector."""
         if self.matrix.is_iterative:
-            return vector - self.solve(self.times(vector))
+            image = self.times(vector, transposed=transposed)
+            return vector - self.solve(image, transposed=transposed)
         for _ in range(SETTINGS.null_passes):
             vector = self.factors.solve(self.shift * vector, transposed=transposed)
         return vector
