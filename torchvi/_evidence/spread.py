@@ -19,6 +19,7 @@ from .._noise.draws import Draws, length, take
 from .._runtime.vectors import inf_norm, norm, padded, positive_or
 from .._sampled.means import Sample, Sampled
 from .._sampled.problem import Problem
+from .._sampled.rarity import is_unseen
 from .._sampled.widths import Gaps, most_draws, narrowest
 
 
@@ -56,8 +57,17 @@ class Spread(NamedTuple):
 def spread(system: KKTSystem, z: Tensor, sample: Sample, *, lacks_multipliers: bool) -> Spread:
     """The root-mean-square distance from the point of `z` to the true solution, by coordinate.
 
-    What remains of Newton's correction counts too.
+    What remains of Newton's correction counts too. A sample that shows none of a spread which the
+    noise has gives no bound but the domain's.
     """
+    problem = system.problem
+    found = _of_sample(system, z, sample, lacks_multipliers)
+    unseen = is_unseen(problem, sample.draws).expand(len(z), 1)
+    unseen = problem.team.mean(unseen.to(z), "samples") == 1
+    return found._replace(stderr=torch.where(unseen, problem.space.diameters, found.stderr))
+
+
+def _of_sample(system: KKTSystem, z: Tensor, sample: Sample, lacks_multipliers: bool) -> Spread:
     at = partial(_spread, system, z, sample, lacks_multipliers)
     if not system.mcp.has_rounded_kinks:
         return at(None, False)

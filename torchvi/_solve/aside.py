@@ -14,6 +14,7 @@ from .._noise.nested import mapped
 from .._runtime.clock import Clock, until
 from .._runtime.signals import Overdue
 from .._sampled.problem import Problem
+from .._sampled.rarity import drawn_scenarios, is_unseen
 
 
 def standard_errors(
@@ -36,7 +37,10 @@ def standard_errors(
         return blank
     problem.work.count(count * cut.work.evaluations)
     answers = torch.where(method.strategy.best.error.isfinite(), method.x, torch.nan)
-    return sections.from_sections(problem, x, cut, answers.unflatten(0, (-1, count)), tolerance)
+    # Sections that are all alike agree, whatever the sample has missed.
+    unseen = is_unseen(problem, drawn_scenarios(problem))
+    answers = answers.unflatten(0, (-1, count)).masked_fill(unseen[..., None], torch.nan)
+    return sections.from_sections(problem, x, cut, answers, tolerance)
 
 
 def _cut(problem: Problem, count: int) -> Problem:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._noise.draws import Draws, length, take
+from ..._sampled import rarity
 from ..._sampled.means import Sample
 from ..._sampled.problem import Problem
 from .. import formats
@@ -94,6 +95,18 @@ class GrowingSample(Method):
         return self.drawn >= min(SETTINGS.serious // self._ways, self._limit)
 
     @property
+    def _has_room(self) -> bool:
+        return self.drawn < self._capacity
+
+    def _is_spread_unseen(self) -> bool:
+        """Standard errors come from the store, so once that is full, no more draws would help."""
+        if self._has_room:
+            return False
+        team = self.problem.team
+        unseen = rarity.is_unseen(self.problem, self.store).to(self.overflow)
+        return team.any(team.mean(unseen.expand(len(self.failed), 1), "samples") == 1)
+
+    @property
     def _sample(self) -> Sample:
         drawn = max(self.drawn, 1)
         return Sample(
@@ -142,6 +155,10 @@ class GrowingSample(Method):
             self.finished = True
         elif self._spend_all:
             self._next_stage(SETTINGS.growth * self.drawn)
+        elif self._has_room and team.any(rarity.wants_more(self.problem, self.store)):
+            self._next_stage(min(SETTINGS.growth * self.drawn, self._capacity))
+        elif self._is_spread_unseen():
+            self.finished = True
         else:
             error = self.judge(self._claim()).error
             worst = float(team.max(torch.where(self.failed, 0.0, error).max(), "runs"))
@@ -172,6 +189,9 @@ class GrowingSample(Method):
         if self.blind_stages > 1:
             claim.stuck = torch.ones_like(claim.stuck)
             claim.advice = _NOT_ISOLATED
+        if self.finished and self._is_spread_unseen():
+            claim.stuck = torch.ones_like(claim.stuck)
+            claim.advice = rarity.unseen_advice(length(self.store) * self._ways)
         return claim
 
     def glimpse(self) -> Claim:
