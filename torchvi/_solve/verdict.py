@@ -19,6 +19,7 @@ from .._runtime.clock import Clock, uninterruptible, until
 from .._runtime.signals import Overdue
 from .._runtime.vectors import inf_norm
 from .._sampled.problem import Problem
+from .._sampled.rarity import sample_warnings
 from . import wording
 from .presenting import all_runs
 
@@ -149,6 +150,11 @@ def _inspected(problem: Problem, end: Conclusion) -> Conclusion:
         warnings = []
         if found is not None and system is not None and not problem.is_averse:
             warnings = curvature_warnings(system.local(found.z), unproved_players(system))
+        if found is not None:
+            draws = claim.solved_on.draws if claim.solved_on else claim.fresh
+            pooled = len(found.z) < len(claim.x)
+            mcp = None if system is None else system.mcp
+            warnings += sample_warnings(problem, mcp, claim.x, draws, pooled=pooled)
     warnings = next(filter(None, problem.team.collect(warnings)), [])
     has_moving_jumps = problem.team.any(abrupt.are_moving) and found is not None
     flaw = torch.full_like(end.flaw, Flaw.JUMP) if has_moving_jumps else end.flaw
