@@ -6,9 +6,8 @@ itself uncertain by 1/(2√k) if an event was seen k times. Draws are (count, ru
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -34,6 +33,8 @@ class RaritySettings:
     # From so many draws on, a variance under this share of the true one has missed an event.
     many: int = 200
     variance: float = 0.05
+    # That is looked into for tables of up to so many numbers, as it takes a pass over them.
+    table: int = 2**20
     # Two maps or outcomes are the same if they differ by at most so many roundings.
     roundings: float = 64.0
 
@@ -48,7 +49,12 @@ class _Part(NamedTuple):
 
     name: str
     draws: Tensor  # (count, runs, components)
-    variance: Callable[[], Tensor]  # of the noise itself, by component; NaN where it is not known
+    noise: Any  # a distribution, a table, a function or data
+    place: int  # among the tensors of that
+
+    def variance(self) -> Tensor:
+        """Of the noise itself, by component. It is NaN where it is not known."""
+        return _variance(self.noise, self.place).to(self.draws.device, torch.float32)
 
     def events(self) -> Tensor:
         """How many draws differ from the usual value, (runs, components). Exact only if few."""
@@ -61,7 +67,7 @@ class _Part(NamedTuple):
         return events < min(SETTINGS.few, SETTINGS.share * len(self.draws))
 
     def varies(self) -> Tensor:
-        return (self.variance() > 0).to(self.draws.device)
+        return self.variance() > 0
 
     def label(self, component: int) -> str:
         return f"entry {component} of " * (self.draws.shape[-1] > 1) + self.name
@@ -72,15 +78,14 @@ def _parts(problem: Problem, draws: Draws) -> Iterator[_Part]:
         return
     caller = problem.oracle.caller
     example = problem.tree.table if problem.tree else caller.xi((*caller.data, *draws))
-    for (name, variance), leaf in zip(_sources(problem.game.noise, example), draws, strict=False):
+    sources = _sources(problem.game.noise, example)
+    for (name, noise, place), leaf in zip(sources, draws, strict=False):
         if leaf.numel() and not leaf.is_complex():
-            yield _Part(name, leaf.reshape(*leaf.shape[:2], -1), variance)
+            yield _Part(name, leaf.reshape(*leaf.shape[:2], -1), noise, place)
 
 
-def _sources(
-    noise: Any, example: Any, path: str = ""
-) -> Iterator[tuple[str, Callable[[], Tensor]]]:
-    """For each tensor of a sample, its name and what gives its variance."""
+def _sources(noise: Any, example: Any, path: str = "") -> Iterator[tuple[str, Any, int]]:
+    """For each tensor of a sample, its name, the noise that draws it, and its place in that."""
     if isinstance(noise, Mapping):
         for key, part in noise.items():
             yield from _sources(part, example[key], f"{path}[{key!r}]")
@@ -89,7 +94,7 @@ def _sources(
     count = len(leaves(example))
     for place in range(count):
         key = keys[place] if len(keys) == count else f"[{place}]" * (count > 1)
-        yield f"xi{path}{key}", partial(_variance, noise, place)
+        yield f"xi{path}{key}", noise, place
 
 
 def _variance(noise: Any, place: int) -> Tensor:
@@ -183,7 +188,10 @@ def sample_warnings(
 def _missed(part: _Part) -> str:
     count = len(part.draws)
     events = part.events()
-    variance = part.variance().to(part.draws.device, torch.float32)
+    rows = len(part.noise) if isinstance(part.noise, Scenarios) else 0
+    if rows * events.shape[-1] > SETTINGS.table and not part.is_rare(events).any():
+        return ""
+    variance = part.variance()
     is_rare = part.is_rare(events) & (variance != 0)
     if is_rare.any():
         run, component = is_rare.nonzero()[0].tolist()
@@ -217,7 +225,7 @@ def _gives_one_map(problem: Problem, x: Tensor, draws: Draws) -> bool:
 
 
 def _gives_one_outcome(problem: Problem, mcp: MCP, x: Tensor) -> bool:
-    """Whether in some run all scenarios have the same decisions, costs and constraints."""
+    """Whether in some run all scenarios have the same decisions, costs and violations."""
     scenario = mcp.scenario
     caller, draws = scenario.batch(())
     is_moved = scenario.index is not None
@@ -226,7 +234,10 @@ def _gives_one_outcome(problem: Problem, mcp: MCP, x: Tensor) -> bool:
         local = gathered(x, scenario.index.to(x.device))
 
     def outcome(own: Tensor, *data: Tensor) -> Tensor:
-        return torch.cat([own, *scenario.outputs(caller, own, own, *data)])
+        outputs = scenario.outputs(caller, own, own, *data)
+        players = len(problem.game.players)
+        violations = (rows.clamp(min=0) for rows in outputs[players:])
+        return torch.cat([own, *outputs[:players], *violations])
 
     outcomes = caller.on_draws(outcome, [local], draws, moved=is_moved)
     spread = outcomes.amax(0) - outcomes.amin(0)
