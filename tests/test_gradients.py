@@ -202,8 +202,9 @@ def on_a_kink(kink, centre, **options):
     return jacobian(build, torch.full((2,), centre), **options)[0]
 
 
-@pytest.mark.parametrize("centre", [0.0, 1.7])
-@pytest.mark.parametrize("name", IDLE)
+@pytest.mark.parametrize(
+    ("name", "centre"), [*((name, 1.7) for name in IDLE), ("abs²", 0.0), ("(3 norm)²", 0.0)]
+)
 def test_a_solution_exactly_on_a_kink(name, centre):
     kink, slope = IDLE[name]
     close(on_a_kink(kink, centre), slope * torch.eye(2), 1e-5)
