@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._evidence.absorption import absorption_advice
 from .._methods.base import Dynamics, Flaw, Method, samples_used
 from .._noise.draws import length
 from .._responses.players import responding_players
@@ -182,16 +183,13 @@ def _why_stalled(method: Method, end: Conclusion, is_stalled: Tensor, errors: Te
     run = int(errors.masked_fill(~is_stalled, -1.0).argmax())
     message = wording.why_stalled(method, end, run, float(errors[run]))
     found = end.certificate
+    if method.problem.team.size > 1 or found is None or found.system is None:
+        return message
     is_lost = message in (end.claim.advice, wording.AT_REST) and errors[run].isinf()
-    if (
-        is_lost
-        and method.problem.team.size == 1
-        and not method.problem.noisy
-        and found
-        and found.system
-    ):
+    if is_lost and not method.problem.noisy:
         message += f" Farthest from balance is {found.worst_row(run)}."
-    return message
+    is_sound = is_stalled & (end.flaw == Flaw.NONE)
+    return absorption_advice(found.system.local(found.z), is_sound) + message
 
 
 def _caveat(end: Conclusion, unproved: list[str]) -> str:
