@@ -22,6 +22,7 @@ import torchvi as vi
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from library import complementarity, kinked, nash, nonlinear, programs
+from nonconvex import RandomGame
 
 PLOT = Path(__file__).parents[1] / "docs/speed.png"
 
@@ -67,7 +68,7 @@ def library() -> None:
     torch.set_num_threads(1)
     rows = []
     for family in (complementarity, nash, programs, nonlinear, kinked):
-        solved, steps, seconds = 0, [], []
+        solved, proved, steps, seconds = 0, 0, [], []
         for case in family.CASES.values():
             game, began = case.build(), time.perf_counter()
             result = vi.solve(game)
@@ -75,11 +76,31 @@ def library() -> None:
             steps.append(result.steps)
             error = case.error({name: x.numpy() for name, x in result.x.items()})
             solved += result.status == "converged" and error < 1e-6
+            proved += result.optimality == "global"
         name = family.__name__.removeprefix("library.")
-        rows.append(
-            [name, len(steps), solved, int(np.median(steps)), np.median(seconds), max(seconds)]
-        )
-    table(["family", "problems", "solved", "median steps", "median, s", "longest, s"], rows)
+        times = np.median(seconds), max(seconds)
+        rows.append([name, len(steps), solved, proved, int(np.median(steps)), *times])
+    header = ["family", "problems", "solved", "global", "median steps", "median, s", "longest, s"]
+    table(header, rows)
+
+
+def nonconvex() -> None:
+    torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
+    seconds: dict[str, list[float]] = {"solved": [], "refused": [], "wrong": []}
+    for seed in range(1000, 1500):
+        game, began = RandomGame(seed), time.perf_counter()
+        result = vi.solve(game.build())
+        spent = time.perf_counter() - began
+        if result.status != "converged":
+            seconds["refused"].append(spent)
+        else:
+            seconds["solved" if game.is_equilibrium(result.x) else "wrong"].append(spent)
+    rows = [
+        [outcome, len(times), *((np.median(times), max(times)) if times else ("", ""))]
+        for outcome, times in seconds.items()
+    ]
+    table(["outcome", "games", "median, s", "longest, s"], rows)
 
 
 def scaling() -> None:
@@ -154,7 +175,7 @@ if __name__ == "__main__":
         for f in (
             *(loop, exact, library, scaling, overhead, ranks, commands, data, accuracy),
             *(networks, auctions, classes, market, cases, launches, coverage, tables),
-            *(models, quadratic, small),
+            *(models, quadratic, small, nonconvex),
         )
     }
     if unknown := set(sys.argv[1:]) - sections.keys():

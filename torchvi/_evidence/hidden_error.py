@@ -55,6 +55,8 @@ def _scales(local: Local, is_moving: Tensor) -> tuple[Tensor, Tensor]:
     unknowns = local.system.unknowns
     is_level = ~(unknowns.is_decision | unknowns.is_dual)
     sizes = positive_or(own_sizes(local), 1.0) * ~is_level
+    # A member's variables may differ by many orders, so each that has a size of its own keeps it.
+    sizes = positive_or(local.scaling.sizes * ~(is_level | unknowns.is_weight), sizes)
     inverse_terms = finite(is_moving / local.matrix.magnitudes(sizes))
     of_levels = finite(1 / local.matrix.magnitudes(inverse_terms, transposed=True))
     columns = torch.where(is_level, positive_or(of_levels, 1.0), sizes) * is_moving

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from .._runtime.clock import heed
-from .._runtime.vectors import finite, positive_or
+from .._runtime.vectors import finite, inf_norm, positive_or
+from .._sampled.problem import Problem
 from .deviations import Deviations
 
 
@@ -47,6 +48,12 @@ def has_constraints(deviations: Deviations) -> bool:
     return (has_rows and problem.layout.prices > 0) or problem.game._joint is not None
 
 
+def meets_constraints(problem: Problem, x: Tensor) -> Tensor:
+    """For each run, whether all hold at the point `x`, to half of the digits."""
+    feasible = FeasibleSets(Deviations(problem, list(problem.game.players), x, ()))
+    return feasible.violation <= problem.eps**0.5
+
+
 def colours_of(deviations: Deviations) -> Tensor:
     """Deviators of one colour share no constraint, so they can try their moves together."""
     problem = deviations.problem
@@ -66,6 +73,7 @@ class FeasibleSets:
         self._problem = problem = deviations.problem
         self.is_whole_domain = not has_constraints(deviations)
         self.copies = 0  # how many evaluations of the constraints one point takes
+        self.violation = torch.zeros_like(deviations.x[:, :1])  # the largest at x, over its terms
         if self.is_whole_domain:
             return
         x = deviations.x
@@ -84,6 +92,7 @@ class FeasibleSets:
         terms = slopes + finite(rows[0]).abs()
         self._terms = positive_or(terms, 1.0)
         self._rounding = SETTINGS.roundings * problem.eps * (terms > 0)
+        self.violation = inf_norm(self._limits / self._terms)
         self._bound = self._deviator_of_each_row(rows.shape[-1])
 
     def _rows(self, points: Tensor, others: Tensor) -> Tensor:

@@ -219,7 +219,7 @@ class _Search:
     def _starts(
         self, deviations: Deviations, feasible: FeasibleSets, scan: Scan, budget: int
     ) -> Candidates:
-        """The lowest point, and a third each of the room beyond hills, beyond kinks and at random."""
+        """The lowest point, and a third each at random, beyond hills and beyond kinks."""
         third = max(1, budget // (3 * SETTINGS.points_by_start))
         count = min(SETTINGS.random_starts, third)
         random = rays.scattered(deviations, deviations.x, count, "starts")

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ..._linear.system import KKTSystem
+from ..._responses.feasible import meets_constraints
 from ..._responses.players import responding_players
-from ..._responses.walls import walls_near, within
+from ..._responses.walls import may_jump, walls_near, within
 from ..._runtime.vectors import inf_norm, ratio
 from ..._sampled.problem import Problem
 from .. import formats
@@ -52,8 +53,16 @@ class Refutations(Stateful):
     def includes(self, x: Tensor) -> Tensor:
         if not len(self._points):
             return torch.zeros_like(x[:, :1], dtype=torch.bool)
-        same = self._problem.eps**RESPONDING.same
-        return (_distances(self._problem, self._points, x) <= same).any(0)
+        problem = self._problem
+        same = problem.eps**RESPONDING.same
+        is_same = _distances(problem, self._points, x) <= same
+        if is_same.any() and may_jump(problem):
+            # The two sides of a jump are different points, however near.
+            points = torch.cat([x[None], torch.where(is_same, self._points, x)])
+            for costs in problem.oracle.costs(points, ()).values():
+                costs = costs.view(*points.shape[:2], -1)
+                is_same &= ((costs[1:] - costs[0]).abs() <= same * costs[0].abs()).all(-1, True)
+        return is_same.any(0)
 
     def note(self, x: Tensor, *, rests: Tensor, cycles: Tensor) -> None:
         self.resting = torch.where(rests, x, self.resting)
@@ -117,7 +126,10 @@ class Responding(Phase):
         is_last = len(self._trail) >= RESPONDING.most_rounds
         cycles = has_returned | self._gains_persist() if is_last else has_returned
         rests = gainers == 0
-        self._refutations.note(x, rests=working & rests, cycles=working & cycles)
+        if (working & (rests | cycles)).any():
+            # A response may break a constraint as far as x does, so it says nothing of such an x.
+            counts = working & meets_constraints(problem, x)
+            self._refutations.note(x, rests=counts & rests, cycles=counts & cycles)
         return rests | cycles | is_last
 
     def _gains_persist(self) -> Tensor:

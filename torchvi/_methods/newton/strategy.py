@@ -289,7 +289,9 @@ class Strategy(Stateful):
         systems = self._judge.systems
         system = systems.get(self.spare)
         if attempt.kind is Kind.FIRST_ORDER:
-            return not self._problem.is_averse
+            # Where best responses cycle, so would small steps.
+            has_cycled = self.ended | (self.refutations.dynamics == Dynamics.CYCLING)
+            return not (self._problem.is_averse or has_cycled.all())
         if attempt.kind in (Kind.RESPONSES, Kind.ESCAPE):
             is_called_for = attempt.kind is Kind.RESPONSES or bool(self._can_escape.any())
             return is_called_for and not self._problem.noisy and bool(unproved_players(system))

@@ -1,0 +1,284 @@
+"""Games that are not convex: no player gains at a point that is converged, and regret is right."""
+
+import itertools
+import shutil
+
+import games
+import pytest
+import torch
+from games import solo
+from nonconvex import RandomGame
+from support import close
+
+import torchvi as vi
+from torchvi.problems import duopoly
+
+INTERCEPTS = (45.0, 90.0, 120.0, 100.0)
+
+
+def converged(game, **options):
+    result = vi.solve(game, **options)
+    assert result.status == "converged", result.message
+    return result
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_games_against_a_grid(seed):
+    game = RandomGame(seed)
+    assert game.is_equilibrium(converged(game.build()).x)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_regret_of_random_games_against_a_grid(seed):
+    game = RandomGame(seed)
+    x = {name: torch.full((size,), 0.4 * game.units[name]) for name, size in game.sizes.items()}
+    regrets = vi.regret(game.build(), x)
+    assert {name: float(v) for name, v in regrets.items()} == pytest.approx(game.gains(x), rel=1e-3)
+
+
+def test_optimality_is_printed_and_stored(tmp_path):
+    proved = converged(duopoly.game(), logdir=tmp_path / "proved")
+    assert proved.optimality == vi.Result.load(tmp_path / "proved").optimality == "global"
+    assert "optimality global" in str(proved) and "local" not in proved.message
+    players = {
+        "a": vi.Player(lambda x, xi: (x["a"] - 1) ** 2),
+        "b": vi.Player(lambda x, xi: (x["b"] ** 2 - 1) ** 2 + x["b"] * x["a"] / 2),
+    }
+    searched = converged(vi.Game(players), logdir=tmp_path / "searched")
+    assert searched.optimality == vi.Result.load(tmp_path / "searched").optimality == "local"
+    assert "local: the problem of player 'b' is not proved convex" in searched.message
+    assert "best responses from" in searched.message and "optimality local" in str(searched)
+
+
+def test_a_constraint_that_is_not_convex_makes_the_answer_local():
+    outside = solo(lambda a: (a - 0.1) ** 2, start=-2.0, shared=lambda x: 1 - x["a"] ** 2)
+    result = converged(outside)
+    assert result.optimality == "local"
+    close(result.x["a"], 1, 1e-9)
+
+
+def test_an_older_result_claims_nothing():
+    assert vi.Result.load(games.DATA / "version-1/auto-exact").optimality == "local"
+    assert vi.Result.load(games.DATA / "version-2/two-stage-finished").optimality == "local"
+
+
+def congested_profit(own, rival):
+    return (100 - own - ((rival - own) / 2).clamp(-3, 3)) * own
+
+
+def test_a_congested_line_has_no_pure_equilibrium():
+    def firm(name, rival):
+        return vi.Player(lambda x, xi: -congested_profit(x[name], x[rival]), vi.Box(0, 100))
+
+    result = vi.solve(vi.Game({"a": firm("a", "b"), "b": firm("b", "a")}))
+    assert result.status == "stalled" and result.error == torch.inf
+    assert "no pure equilibrium" in result.message and "tol" not in result.message
+    grid = torch.linspace(0, 100, 200_001)
+    gains = {
+        name: float(congested_profit(grid, result.x[rival]).max() + result.costs[name])
+        for name, rival in ("ab", "ba")
+    }
+    name = max(gains, key=gains.get)
+    assert f"player {name!r} gains {gains[name]:.4g} " in result.message
+
+
+def markets(fee=300.0, noise=None, unit=1.0):
+    def firm(name, fee):
+        def cost(x, xi):
+            own, total = x[name] / unit, (x["a"] + x["b"]) / unit
+            price = torch.tensor(INTERCEPTS) + (0 if xi is None else xi) - total
+            return (torch.where(own > 0, fee, 0.0) - price * own).sum()
+
+        return vi.Player(cost, vi.Box(0), shape=4)
+
+    return vi.Game({"a": firm("a", fee), "b": firm("b", 0.0)}, noise=noise)
+
+
+@pytest.mark.parametrize(
+    ("options", "unit", "within"),
+    [({}, 1.0, 1e-9), ({}, 1e7, 1e-9), ({}, 1e-7, 1e-9), ({"dtype": torch.float32}, 1.0, 1e-4)],
+)
+def test_a_firm_leaves_a_market_that_does_not_pay_its_fee(options, unit, within):
+    result = converged(markets(unit=unit), **options)
+    close(result.x["a"] / unit, [0, 30, 40, 100 / 3], within)
+    close(result.x["b"] / unit, [22.5, 30, 40, 100 / 3], within)
+    everywhere = dict.fromkeys("ab", unit * torch.tensor(INTERCEPTS) / 3)
+    close(games.flat(vi.regret(markets(unit=unit), everywhere)), [75, 0], 1e-8)
+
+
+def test_it_does_so_under_noise():
+    result = converged(markets(noise=torch.distributions.Normal(0.0, 3.0)))
+    assert result.x["a"][0] == 0
+    assert (result.x["b"][0] - 22.5).abs() < 4 * result.stderr["b"][0]
+
+
+def test_another_method_names_the_gain_that_it_cannot_follow():
+    result = vi.solve(markets(), "extragradient")
+    assert result.status == "stalled" and "player 'a' gains 75 " in result.message
+
+
+def test_a_run_that_is_stopped_among_its_responses_goes_on(tmp_path):
+    whole = converged(markets(fee=1000.0))
+    for steps in (whole.steps - 2, whole.steps - 1):
+        stopped = vi.solve(markets(fee=1000.0), steps=steps, logdir=tmp_path / str(steps))
+        assert stopped.status == "budget"
+        resumed = converged(markets(fee=1000.0), logdir=tmp_path / str(steps), resume=True)
+        assert resumed.steps == whole.steps
+        assert torch.equal(games.flat(resumed.x), games.flat(whole.x))
+
+
+@pytest.mark.parametrize("name", ["exact", "noisy"])
+def test_a_checkpoint_of_version_3_goes_on(name, tmp_path):
+    """The files were written by commit 7a5ce99, with steps=3."""
+    game = duopoly.game() if name == "noisy" else markets(fee=0.0)
+    folder = shutil.copytree(games.DATA / "version-3" / name, tmp_path / "run")
+    result = converged(game, logdir=folder, resume=True)
+    stored = vi.Result.load(games.DATA / "version-3" / name)
+    assert result.history["step"][: len(stored.history["step"])] == stored.history["step"]
+    close(result.x["b"], 20 if name == "noisy" else torch.tensor(INTERCEPTS) / 3, 0.1)
+
+
+def test_each_case_has_its_own_exits():
+    def cost(x, fee):
+        return (x["a"] - 3) ** 2 + fee * (x["a"] > 0)
+
+    result = converged(vi.Game({"a": vi.Player(cost, vi.Box(0))}), cases=[8.9, 9.1, 0.0, 50.0])
+    close(result.x["a"], [3, 0, 3, 0], 1e-9)
+
+
+@pytest.mark.parametrize("cap", [None, 70.0])
+def test_only_so_many_firms_enter_as_can_pay_the_fee(cap):
+    def cost(own, x, xi):
+        return 100.0 * (own > 0) - (100 - own - (x["f"].sum() - x["f"])) * own
+
+    limit = None if cap is None else lambda x: x["f"].sum() - cap
+    firms = vi.Population(cost, vi.Box(0), count=40)
+    output = converged(vi.Game({"f": firms}, shared=limit)).x["f"]
+    rivals = output.sum() - output
+    best = ((100 - rivals) / 2).minimum((cap or 100) - rivals)
+    least = (100 - (100 - rivals - best) * best).clamp(max=0)
+    close(cost(output, {"f": output}, None), least, 1e-7)
+    assert 0 < output.count_nonzero() < 40
+
+
+def test_logit_prices_that_pay_only_if_all_rise():
+    values, slopes, types = torch.tensor([[6, 3], [3, 0.3], [0.8, 0.2]])[..., None]
+
+    def profit(own, rival, worth):
+        appeal = (values + worth[0] - slopes * own).exp()
+        rest = 1 + (values + worth[1] - slopes * rival).exp().sum(-1, keepdim=True)
+        return ((own - 0.5) * types * appeal / (rest + appeal.sum(-1, keepdim=True))).sum()
+
+    players = {
+        "a": vi.Player(lambda x, xi: -profit(x["a"], x["b"], (0, -2)), vi.Box(0), start=[1.0] * 5),
+        "b": vi.Player(lambda x, xi: -profit(x["b"], x["a"], (-2, 0)), vi.Box(0), start=[1.0]),
+    }
+    x = converged(vi.Game(players)).x
+    assert x["a"].min() > 9
+    for name, rival, worth in (("a", "b", (0, -2)), ("b", "a", (-2, 0))):
+        alike = torch.linspace(0.5, 30, 3000)[:, None].expand(-1, len(x[name]))
+        best = torch.vmap(profit, (0, None, None))(alike, x[rival], worth).max()
+        assert best <= profit(x[name], x[rival], worth) + 1e-12
+
+
+def near(a, centre):
+    return (a - torch.tensor(centre)).square().sum()
+
+
+@pytest.mark.parametrize(
+    ("cost", "shape", "truth"),
+    [
+        (lambda a: (a - 3) ** 2 - 5000.0 * ((a > 37) & (a < 37.01)), (), 37),
+        (lambda a: near(a, 3.0).minimum(1e4 * near(a, [40.0, 70, 20]) - 1), 3, [40, 70, 20]),
+        (lambda a: (a - 3) ** 2 + 10.0 * (a != 6), (), 6),
+        (lambda a: (a - 40) ** 2 / 10 + torch.where(a >= 50, 1.0, 2.0) * a, (), 50),
+    ],
+    ids=["a narrow window", "a narrow well", "a fee for any change", "a discount"],
+)
+def test_minima_that_only_the_graph_points_to(cost, shape, truth):
+    close(converged(solo(cost, vi.Box(0, 100), shape=shape)).x["a"], truth, 1e-9)
+
+
+def test_a_move_along_a_curved_equality():
+    game = solo(
+        lambda a: a[0] ** 3,
+        vi.Box(-1, 1),
+        shape=2,
+        shared_equal=lambda x: x["a"][1] - x["a"][0] ** 2,
+    )
+    close(converged(game).x["a"], [-1, 1], 1e-9)
+
+
+@pytest.mark.parametrize("on_simplex", [False, True])
+def test_unit_commitment_against_enumeration(on_simplex):
+    rates, fees = torch.tensor([[10.0, 12, 15, 11], [3.75, 0.6, 0.1, 5]])
+
+    def cost(a):
+        return (rates * a + 4 * a**2 + fees * (a > 0)).sum()
+
+    def dispatched(is_on):
+        output = torch.zeros(4)
+        output[is_on] = vi.Simplex().project(-rates[is_on] / 8)
+        return cost(output)
+
+    balance = {} if on_simplex else {"shared_equal": lambda x: x["a"].sum() - 1}
+    game = solo(cost, vi.Simplex() if on_simplex else vi.Box(0, 1), shape=4, **balance)
+    patterns = list(itertools.product([False, True], repeat=4))[1:]
+    close(converged(game).costs["a"], min(dispatched(torch.tensor(p)) for p in patterns), 1e-9)
+
+
+@pytest.mark.parametrize("margin", [-1e-5, 1e-5])
+def test_entry_with_recourse_that_barely_pays(margin):
+    """The best size is 16, with which it sells min(16, demand/2)."""
+    demands = torch.tensor([20.0, 36, 44, 28])
+    earned = (demands * (demands / 2).clamp(max=16) - (demands / 2).clamp(max=16) ** 2).mean() - 64
+    fee = earned * (1 - margin)
+
+    def cost(x, xi):
+        size, sales = x["a"]["size"], x["a"]["sales"]
+        return 4 * size + fee * (size > 0) - ((xi - sales) * sales).mean()
+
+    own = {"size": vi.Variable(vi.Box(0)), "sales": vi.Variable(vi.Box(0), shape=3, observes="all")}
+    limit = {"size": lambda x, xi: x["a"]["sales"] - x["a"]["size"]}
+    game = vi.Game({"a": vi.Player(cost, own, constraints=limit)}, noise=vi.Scenarios(demands))
+    close(converged(game).x["a"]["size"], 16 * (margin > 0), 1e-7)
+    idle = {"a": {"size": 0.0, "sales": torch.zeros(4, 3)}}
+    close(vi.regret(game, idle)["a"], earned * max(margin, 0), 1e-8)
+
+
+def test_a_jump_that_moves_with_another_variable_is_no_bound():
+    game = solo(lambda a: near(a, [3.0, 5]) - 20.0 * (a.sum() >= 10), vi.Box(0, 20), shape=2)
+    result = vi.solve(game)
+    assert result.status == "stalled" and "come to rest" in result.message
+    close(result.x["a"], [4, 6], 0.05)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e4, 1e8])
+def test_regret_does_not_depend_on_units(unit):
+    """Each unit of demand is met early for 2 or 3, or late for 4, and so early in part."""
+    demands = unit * torch.tensor([[10.0, 20], [30, 10], [20, 40]])
+    rates = torch.tensor([2.0, 3]) / unit
+
+    def cost(x, xi):
+        return rates @ x["a"]["early"] + 4 / unit * x["a"]["late"].sum()
+
+    own = {
+        "early": vi.Variable(vi.Box(0), shape=2),
+        "late": vi.Variable(vi.Box(0), shape=2, observes="all"),
+    }
+    limit = {"demand": lambda x, xi: xi - x["a"]["early"] - x["a"]["late"]}
+    game = vi.Game({"a": vi.Player(cost, own, constraints=limit)}, noise=vi.Scenarios(demands))
+    early = unit * torch.tensor([20.0, 10])
+    plan = {"early": 1.2 * early, "late": 1.2 * (demands - early).clamp(min=0)}
+    close(vi.regret(game, {"a": plan})["a"], 0.2 * (70 + 4 * 50 / 3), 1e-7)
+
+
+def test_a_search_that_fails_is_not_zero():
+    game = solo(
+        lambda a: (a - torch.arange(6.0)).abs().max() + a.exp().sum(), vi.Box(0, 9), shape=6
+    )
+    with pytest.warns(match="player 'a' has failed"):
+        assert vi.regret(game, {"a": torch.full((6,), 0.01)}, steps=1)["a"] != 0
+    assert vi.regret(game, {"a": torch.full((6,), 0.01)})["a"] > 0
+    with pytest.warns(match="player 'a' has failed"):
+        assert vi.regret(solo(lambda a: a), {"a": 0.0})["a"] != 0
