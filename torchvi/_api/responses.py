@@ -31,9 +31,10 @@ from .._model.players import Participant
 from .._model.risk import by_scenario
 from .._noise.nested import leaves, mapped, merged, rebuild
 from .._noise.scenarios import Scenarios
+from .._responses.candidates import tried
 from .._responses.deviations import Deviations
+from .._responses.exploring import Stationary
 from .._responses.feasible import FeasibleSets
-from .._responses.scan import tried
 from .._responses.search import best_responses
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem
@@ -221,10 +222,12 @@ def _searched(problem: Problem, judge: Judge) -> Tensor:
     draws = problem.draw(SETTINGS.draws, "responses")
     y = problem.start
     for _ in range(SETTINGS.most_searches if names else 0):
+        # Where the costs look convex, `auto` is the quicker way down.
+        stationary = None if judge.traits.trained else Stationary(torch.zeros_like(y))
         if problem.noisy or judge.traits.trained:
-            responses = best_responses(problem, traced, names, y, draws)
+            responses = best_responses(problem, traced, names, y, draws, stationary)
         else:
-            responses = exact_responses(judge.systems.get(), names, y)
+            responses = exact_responses(judge.systems.get(), names, y, stationary)
         if not responses.gains.any():
             break
         y = responses.taken(problem, y)

@@ -22,7 +22,7 @@ from .._methods.newton.active_set import Polished, polish
 from .._methods.newton.nearby import with_multipliers
 from .._methods.newton.phases import solve_aside
 from .._methods.newton.settings import ACTIVE_SET
-from .._responses.search import Searched
+from .._responses.exploring import Searched
 from .._runtime.vectors import finite, inf_norm, positive_or, ratio, repeated
 from .error_bound import error_bound
 from .rounding import Rounding, is_balanced, measured_rounding
@@ -217,5 +217,7 @@ def _relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
     unit = torch.where(natural > 0, natural.minimum(SETTINGS.most_unit * overall), overall)
     of_start = positive_or(inf_norm(system.problem.start[:, :cut]).to(z), 1.0)
     unit = torch.where(overall > 0, unit, of_start)
-    distance = (x[:, :cut] - witness[:, :cut]).abs() + bound[:, :cut]
+    # Where a slope is infinite on a bound, x stands an inset off it, which is no error.
+    apart = (x[:, :cut] - witness[:, :cut]).abs()
+    distance = apart * (apart > 2 * system.mcp.domains.inset) + bound[:, :cut]
     return ratio(distance, torch.maximum(size, system.eps**SETTINGS.floor * unit))

@@ -16,6 +16,7 @@ from .._linear.systems import Systems
 from .._mcp.formulation import Formulation
 from .._methods.newton.phases import solve_aside
 from .._methods.newton.start import first_point
+from .._responses.cooperation import feasible_point
 from .._runtime.vectors import inf_norm, positive_or
 from .._sampled.problem import Problem
 from .saddles import saddles
@@ -40,6 +41,11 @@ class FeasibilitySettings:
 
 SETTINGS = FeasibilitySettings()
 
+_NOT_CONVEX = (
+    " They are not proved convex, so this rests on a search; if you know a point that meets them, "
+    "pass it as start=."
+)
+
 
 def contradiction(problem: Problem) -> str:
     """What cannot be met in the problem's one run, or ""."""
@@ -50,6 +56,9 @@ def contradiction(problem: Problem) -> str:
     if (rows <= 0).all() and not rows[layout.inequalities :].any():
         return ""
     system = Systems(problem, costless=True).get()
+    is_convex = system.mcp.traced.has_convex_constraints
+    if not is_convex and feasible_point(problem, problem.start)[1]:
+        return ""
     start = layout.padded(problem.trial_decisions[None])
     message = _from_start(system, problem.space.project(start))
     size = start.abs().max().clamp(min=1)
@@ -57,7 +66,7 @@ def contradiction(problem: Problem) -> str:
         other = problem.space.project(start + scatter * size * problem.probe(1, "seek", index)[0])
         if not message or not _from_start(system, other):
             return ""
-    return message
+    return message + _NOT_CONVEX * bool(message and not is_convex)
 
 
 def _from_start(system: System, start: Tensor) -> str:

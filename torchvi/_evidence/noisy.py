@@ -10,8 +10,9 @@ from .._linear.system import KKTSystem, Local
 from .._methods.base import Claim, Flaw
 from .._methods.newton.active_set import polish
 from .._noise.draws import Draws, length, take
+from .._responses.exploring import Stationary
 from .._responses.players import unproved_players
-from .._responses.search import Stationary, best_responses
+from .._responses.search import best_responses
 from .._runtime.vectors import finite, inf_norm
 from .._sampled import metric
 from .._sampled.means import Sample

@@ -13,8 +13,9 @@ from torch import Tensor
 from .._linear.system import KKTSystem, Local
 from .._methods.base import Flaw
 from .._methods.newton.alone import exact_responses
+from .._responses.exploring import Stationary
 from .._responses.players import unproved_players
-from .._responses.search import Responses, Stationary
+from .._responses.search import Responses
 from .._runtime.vectors import inf_norm, positive_or, ratio
 from .curvature import concave_ways
 from .saddles import across_concave_kinks, saddles

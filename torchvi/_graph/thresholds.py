@@ -12,6 +12,8 @@ from .program import Program, name_of
 from .structure import Kink, Treatment
 
 _COMPARISONS = ("gt", "ge", "lt", "le", "eq", "ne")
+# These jump at each whole number, plus this.
+_STAIRS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "frac": 0.0, "round": 0.5}
 
 
 class Thresholds:
@@ -25,7 +27,8 @@ class Thresholds:
         for node in program.steps:
             if moving.intersection(node.all_input_nodes):
                 moving.add(node)
-        self._nodes = [node for node in program.steps if node in moving and _is_comparison(node)]
+        jumps = (node for node in program.steps if name_of(node) in _STAIRS or _is_comparison(node))
+        self._nodes = [node for node in jumps if node in moving]
         self._nodes += [kink.node for kink in kinks if _may_be_concave(kink)]
         self._sources = [source for node in self._nodes for source in node.all_input_nodes]
         self._program = Program(program.graph, self._sources)
@@ -33,11 +36,17 @@ class Thresholds:
     def __bool__(self) -> bool:
         return bool(self._nodes)
 
-    def __call__(self, *inputs: Tensor) -> Tensor:
-        """All the gaps, as one vector."""
+    def __call__(self, own: Tensor, origin: Tensor, *rest: Tensor) -> Tensor:
+        """All the gaps, as one vector. Of stairs, they are the three nearest to `origin`."""
+        arguments = self._arguments(own, *rest)
+        has_stairs = any(name_of(node) in _STAIRS for node in self._nodes)
+        before = self._arguments(origin, *rest) if has_stairs else arguments
+        gaps = map(_gap, self._nodes, arguments, before)
+        return torch.cat([gap.reshape(-1).to(own.dtype) for gap in gaps])
+
+    def _arguments(self, *inputs: Tensor) -> list[Any]:
         values = dict(zip(self._sources, self._program(*inputs), strict=True))
-        gaps = (_gap(node, torch.fx.map_arg(node.args, values.__getitem__)) for node in self._nodes)
-        return torch.cat([gap.reshape(-1).to(inputs[0].dtype) for gap in gaps])
+        return [torch.fx.map_arg(node.args, values.__getitem__) for node in self._nodes]
 
 
 def _is_comparison(node: Node) -> bool:
@@ -55,7 +64,10 @@ def _may_be_concave(kink: Kink) -> bool:
     return is_crossed and kink.node.target in (larger, top)
 
 
-def _gap(node: Node, arguments: Any) -> Tensor:
+def _gap(node: Node, arguments: Any, before: Any) -> Tensor:
+    if (shift := _STAIRS.get(name_of(node))) is not None:
+        nearest = (before[0].detach() - shift).round() + shift
+        return torch.stack([arguments[0] - (nearest + stair) for stair in (-1, 0, 1)])
     if node.target is step:
         return arguments[0]  # type: ignore[no-any-return]
     if node.target is not top:

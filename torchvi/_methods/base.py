@@ -121,8 +121,9 @@ class Dynamics(IntEnum):
     """Where best responses have led, in a run that found no equilibrium."""
 
     UNKNOWN = 0
-    CYCLING = 1
-    AT_REST = 2  # nobody gains, but the KKT conditions do not hold
+    RESTLESS = 1  # they neither end nor repeat
+    CYCLING = 2
+    AT_REST = 3  # nobody gains, but the KKT conditions do not hold
 
 
 @dataclass

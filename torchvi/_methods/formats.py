@@ -115,7 +115,12 @@ STRATEGY: Record = {
     "refutations": "refutations",
     "walls": "_walls",
 }
-REFUTATIONS: Record = {"points": "_points", "dynamics": "dynamics", "resting": "resting"}
+REFUTATIONS: Record = {
+    "points": "_points",
+    "dynamics": "dynamics",
+    "resting": "resting",
+    "rounds": "_rounds",
+}
 INCUMBENT: Record = {
     "x": "x",
     "unknowns": "unknowns",
@@ -151,7 +156,6 @@ RESPONDING: Record = {
     "share": "_share",
     "trail": "_trail",
     "gainers": "_gainers",
-    "gains": "_gains",
 }
 FIRST_ORDER: Record = {"descent": "_descent"}
 

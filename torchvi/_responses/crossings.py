@@ -38,17 +38,15 @@ class Crossings(NamedTuple):
     total: int  # of the thresholds, tried or not
 
 
-def crossings(deviations: Deviations, traced: TracedGame, most: int) -> Crossings:
+def crossings(deviations: Deviations, gaps: "Gaps | None", most: int) -> Crossings:
     """Over all the scenarios. If there are more than `most` thresholds, some are drawn."""
     x = deviations.x
-    thresholds = traced.thresholds
     beside, further = (
         deviations.problem.eps**power for power in (SETTINGS.beside, SETTINGS.further)
     )
     offsets = x.new_tensor([-further, -beside, 0, beside, further])
-    if not thresholds:
+    if gaps is None:
         return Crossings(x.new_zeros(len(offsets), 0, *x.shape), offsets, 0)
-    gaps = _Gaps(deviations, traced, thresholds)
     total = gaps.scenarios * gaps.entries
     chosen = torch.arange(min(total, most), device=x.device)
     if total > most:
@@ -72,10 +70,11 @@ def crossings(deviations: Deviations, traced: TracedGame, most: int) -> Crossing
     return Crossings(deviations.projected(y + offsets[:, None, None, None] * line), offsets, total)
 
 
-class _Gaps:
+class Gaps:
     """A threshold is numbered by its scenario and then its entry. Noise is taken at one draw."""
 
     def __init__(self, deviations: Deviations, traced: TracedGame, thresholds: Thresholds) -> None:
+        self._deviations = deviations
         self._x = deviations.x
         self._thresholds = thresholds
         self._scenario = traced.scenario
@@ -87,7 +86,7 @@ class _Gaps:
     def _in_scenarios(self, points: Tensor, scenarios: Tensor) -> Tensor:
         """All the gaps of each point, in its own scenario."""
         heed()
-        given = [points, self._x.expand_as(points)]
+        given = [each.expand_as(points) for each in (points, self._x, self._deviations.others)]
         if self._scenario.index is not None:
             index = self._scenario.index.to(points.device)[scenarios, None]
             given = [each.gather(-1, index.expand(-1, len(self._x), -1)) for each in given]
@@ -105,3 +104,18 @@ class _Gaps:
                 return gap, torch.zeros_like(points)
             (slope,) = torch.autograd.grad(gap.sum(), own, materialize_grads=True)
         return gap.detach(), finite(slope)
+
+    def normals(self, points: Tensor, ahead: Tensor) -> Tensor:
+        """The sum of the gradients of the gaps that change their sign on the way `ahead`.
+
+        It looks at the first scenario alone.
+        """
+        first = torch.zeros(len(points), dtype=torch.long, device=points.device)
+        there = self._in_scenarios(ahead, first)
+        with torch.enable_grad():
+            own = points.detach().requires_grad_()
+            here = self._in_scenarios(own, first)
+            turns = (there.sign() - here.sign()).detach().sign()
+            if not (here.requires_grad and turns.any()):
+                return torch.zeros_like(points)
+            return finite(torch.autograd.grad((turns * here).sum(), own, materialize_grads=True)[0])

@@ -1,8 +1,8 @@
 """Descends from several starts at once, by the values of the costs, so no kink or jump stops it.
 
 Each round tries a few directions at a few lengths around each start's radius, and takes the lowest
-point. The directions are the steepest one, the one along a ridge, the way that the start has come,
-single variables, and random ones.
+point. The directions are the steepest one, those along a ridge and along a jump, the way that the
+start has come, single variables, and random ones.
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from .._runtime.vectors import finite
+from .candidates import Candidates, distances, step_units, tried
+from .crossings import Gaps
 from .deviations import Deviations
 from .feasible import FeasibleSets
-from .scan import Candidates, distances, step_units, tried
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class _State(NamedTuple):
 def descend(
     deviations: Deviations,
     feasible: FeasibleSets,
+    gaps: Gaps | None,
     starts: Candidates,
     minima: Candidates,
     budget: int,
@@ -75,7 +77,7 @@ def descend(
             break
         some = _State(*(each[moving] for each in state))
         for whole, part in zip(
-            state, _round(deviations, feasible, some, index, budget), strict=True
+            state, _round(deviations, feasible, gaps, some, index, budget), strict=True
         ):
             whole[moving] = part
         history.append(state.costs.clone())
@@ -103,17 +105,25 @@ def _is_progressing(history: list[Tensor], minima: Candidates, eps: float) -> Te
 
 
 def _round(
-    deviations: Deviations, feasible: FeasibleSets, state: _State, index: int, budget: int
+    deviations: Deviations,
+    feasible: FeasibleSets,
+    gaps: Gaps | None,
+    state: _State,
+    index: int,
+    budget: int,
 ) -> _State:
     y = state.points
     units = step_units(deviations, y)
     reach = units * deviations.spread(state.radius)
     shares = y.new_tensor(SETTINGS.shares)
     uphill, directions = _directions(deviations, state, units, reach)
+    if gaps is not None and deviations.singles != 1:
+        directions.append(_along_threshold(deviations, gaps, y, directions[0], units, reach))
     spare = budget // (len(shares) * len(y)) - len(directions)
     directions += _blind_directions(deviations, y, index, spare // 2)
 
-    ends = deviations.projected(y + reach * torch.stack(directions))
+    ends = y + reach * torch.stack(directions)
+    ends = deviations.projected(ends, ends == y)
     ends = feasible.restored(ends.flatten(0, 1))[0].view_as(ends)
     trials = y.lerp(ends, shares[:, None, None, None, None])
     found = tried(deviations, feasible, trials.flatten(0, 2))
@@ -148,6 +158,16 @@ def _directions(
     is_blocked = [((y <= lower) & (d < 0)) | ((y >= upper) & (d > 0)) for d in directions]
     free = [deviations.normalised(d * ~b) for d, b in zip(directions, is_blocked, strict=True)]
     return torch.where(deviations.spread(deviations.largest(here) > 0), -free[0], 1.0), free
+
+
+def _along_threshold(
+    deviations: Deviations, gaps: Gaps, y: Tensor, down: Tensor, units: Tensor, reach: Tensor
+) -> Tensor:
+    """The way `down`, without its part across the kink or the jump that it would soon meet."""
+    normal = gaps.normals(y, deviations.projected(y + SETTINGS.shares[-3] * reach * down)) * units
+    normal = normal * ~(deviations.is_on_bound(y) & (down == 0))
+    across = finite(deviations.total(down * normal) / deviations.total(normal * normal))
+    return deviations.normalised(down - deviations.spread(across) * normal)
 
 
 def _blind_directions(deviations: Deviations, y: Tensor, index: int, most: int) -> list[Tensor]:

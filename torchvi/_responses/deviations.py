@@ -25,6 +25,10 @@ class DeviationSettings:
     # A member counts as at zero under this share of the largest decision, or eps to this power.
     negligible: float = 1e-12
     least: float = 1.9
+    # A held variable is pushed so many sizes out before a projection, which is exact to eps to
+    # this power.
+    push: float = 100.0
+    blur: float = 0.75
     # A batch in which a factorisation fails is halved so often, to find the points that work.
     most_halvings: int = 5
     # The search itself passes about so often over each point.
@@ -61,15 +65,24 @@ def positions_of(problem: Problem, names: list[str]) -> Iterator[Positions]:
 
 class Deviations:
     """Of the members of the players `names` from `x`, with their costs averaged over `draws`.
+    The rivals are at `others`, which is `x` unless it is given.
 
     `labels` has each position's deviator, or `count` if it has none. `ranks` numbers each one's
     variables that are worth moving singly, and is −1 for the others.
     """
 
-    def __init__(self, problem: Problem, names: list[str], x: Tensor, draws: Draws) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        names: list[str],
+        x: Tensor,
+        draws: Draws,
+        others: Tensor | None = None,
+    ) -> None:
         self.problem = problem
         self.names = names
         self.x = x[:, : problem.layout.decisions]
+        self.others = self.x if others is None else others
         self.draws = draws
         self._domains = own_domains(problem.layout)
         self.labels = torch.full_like(self.x[0], -1, dtype=torch.long)
@@ -135,14 +148,46 @@ class Deviations:
         """For each deviator, its part of the point that `index` names along the first axis."""
         return points.gather(0, self.spread(index)[None])[0]
 
+    def has_moved(self, points: Tensor) -> Tensor:
+        return self.largest(points - self.x) > 0
+
     def normalised(self, directions: Tensor) -> Tensor:
         return finite(directions / self.spread(self.largest(directions)))
 
     # The domains.
 
-    def projected(self, points: Tensor) -> Tensor:
-        """The nearest points of the deviators' domains. Whoever is no deviator stays at x."""
-        return torch.where(self.labels < self.count, self._domains._project(points), self.x)
+    def projected(self, points: Tensor, held: Tensor | None = None) -> Tensor:
+        """The nearest points of the deviators' domains. Whoever is no deviator stays at x.
+
+        Variables that are `held` on their bounds stay there if the others can make up for it.
+        """
+        if self.has_only_boxes:
+            return torch.where(self.labels < self.count, self._domains._project(points), self.x)
+        lower, upper = self.bounds
+        if held is not None:
+            outwards = (points >= upper).to(points) - (points <= lower).to(points)
+            points = points + SETTINGS.push * self.sizes * held * outwards
+        points = self._domains._project(points)
+        # Rounding must not lift a variable off its bound, where a fee may begin.
+        for end in self.bounds:
+            points = torch.where((points - end).abs() < self.blur * self.sizes, end, points)
+        return torch.where(self.labels < self.count, points, self.x)
+
+    @cached_property
+    def is_in_box(self) -> Tensor:
+        marks = torch.zeros_like(self.labels, dtype=torch.bool)
+        for block in self.problem.layout.players:
+            marks[block.span] = block.domain._separable
+        return marks
+
+    @property
+    def has_only_boxes(self) -> bool:
+        return all(block.domain._separable for block in self.problem.layout.players)
+
+    @property
+    def blur(self) -> float:
+        """The share of a size by which a projected point may be off its domain."""
+        return 0.0 if self.has_only_boxes else float(self.problem.eps**SETTINGS.blur)
 
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:
@@ -205,13 +250,13 @@ class Deviations:
     def _costs(self, points: Tensor) -> Tensor:
         padded = self.problem.layout.padded
         costs = self.problem.oracle.costs(
-            padded(points), self.draws, others=padded(self.x), regularized=True
+            padded(points), self.draws, others=padded(self.others), regularized=True
         )
         return torch.cat([costs[name].reshape(*points.shape[:2], -1) for name in self.names], -1)
 
     def _slopes(self, points: Tensor) -> Tensor:
         padded = self.problem.layout.padded
-        slopes = self.problem.oracle(padded(points), self.draws, others=padded(self.x))
+        slopes = self.problem.oracle(padded(points), self.draws, others=padded(self.others))
         return slopes[..., : points.shape[-1]]
 
 
@@ -249,7 +294,7 @@ class ScenarioDeviations(Deviations):
 
         def of_some(some: Tensor) -> Tensor:
             heed()
-            return caller.on_draws(of_run, [some, self.x.expand_as(some)], (), moved=True)
+            return caller.on_draws(of_run, [some, self.others.expand_as(some)], (), moved=True)
 
         at_once = max(1, problem.oracle.room // len(self.x))
         return torch.cat([of_some(some) for some in points.split(at_once)])
@@ -281,7 +326,10 @@ def deviations_of(
 ) -> Iterator[Deviations]:
     """Of whole members, and then of those with recourse within each scenario."""
     yield Deviations(problem, names, x, draws)
+    if later := with_recourse(problem, names):
+        yield ScenarioDeviations(problem, later, x, draws)
+
+
+def with_recourse(problem: Problem, names: list[str]) -> list[str]:
     pairs = zip(names, positions_of(problem, names), strict=True)
-    with_recourse = [name for name, positions in pairs if positions.within is not None]
-    if with_recourse:
-        yield ScenarioDeviations(problem, with_recourse, x, draws)
+    return [name for name, positions in pairs if positions.within is not None]

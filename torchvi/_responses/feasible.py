@@ -17,7 +17,6 @@ from torch import Tensor
 
 from .._runtime.clock import heed
 from .._runtime.vectors import finite, inf_norm, positive_or
-from .._sampled.problem import Problem
 from .deviations import Deviations
 
 
@@ -46,12 +45,6 @@ def has_constraints(deviations: Deviations) -> bool:
     owners = {None, *deviations.names}
     has_rows = any(rows.constraint.owner in owners for rows in problem.formulation.rows)
     return (has_rows and problem.layout.prices > 0) or problem.game._joint is not None
-
-
-def meets_constraints(problem: Problem, x: Tensor) -> Tensor:
-    """For each run, whether all hold at the point `x`, to half of the digits."""
-    feasible = FeasibleSets(Deviations(problem, list(problem.game.players), x, ()))
-    return feasible.violation <= problem.eps**0.5
 
 
 def colours_of(deviations: Deviations) -> Tensor:
@@ -84,7 +77,8 @@ class FeasibleSets:
 
         nudges = SETTINGS.move_share * deviations.sizes * deviations.random(SETTINGS.moves, "rows")
         points = torch.cat([x[None], deviations.projected(x + nudges)])
-        rows = self._rows(points, points)
+        # The rivals move too, since their terms are rounded as well.
+        rows = self._rows(points, deviations.others + (points - x))
         place = torch.arange(rows.shape[-1], device=x.device)
         self._is_equality = (place >= problem.layout.inequalities) & (place < problem.layout.prices)
         self._limits = torch.where(self._is_equality, rows[0], rows[0].clamp(min=0))
@@ -111,6 +105,9 @@ class FeasibleSets:
                 rows = (flat - joint._project(flat.detach())).norm(dim=-1, keepdim=True)
             found.append(rows.unflatten(0, points.shape[:-1]))
         return torch.cat(found, -1)
+
+    def _excess(self, points: Tensor) -> Tensor:
+        return self._rows(points, self._deviations.others) - self._limits
 
     def _deviator_of_each_row(self, count: int) -> Tensor:
         """(colours, rows): the one of that colour whom the row binds, or the number of all."""
@@ -161,7 +158,7 @@ class FeasibleSets:
         pairs = zip(self._has_colour.split(at_once), self._bound.split(at_once), strict=True)
         for has_colour, bound in pairs:
             alone = torch.where(deviations.spread(has_colour)[:, None, None], points, x)
-            excess = (self._rows(alone, x) - self._limits) / self._terms
+            excess = self._excess(alone) / self._terms
             excess = excess.movedim(0, -2).flatten(-2)
             labels = bound.flatten()
             is_equality = self._is_equality.repeat(len(bound))
@@ -224,12 +221,14 @@ class FeasibleSets:
             goes_on = is_working.flatten(1).any(1)
             if not goes_on.any():
                 break
-            moved, last = self._step(here, squares * is_working, slope, last)
+            moved, last = self._step(here, squares * is_working, slope, last, is_fixed[moving])
             points[moving] = torch.where(deviations.spread(is_working), moved, here)
             moving, last, least, waited = (v[goes_on] for v in (moving, last, least, waited))
         return points, is_feasible
 
-    def _step(self, y: Tensor, squares: Tensor, g: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    def _step(
+        self, y: Tensor, squares: Tensor, g: Tensor, last: Tensor, is_fixed: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The next point and its direction. `g` and the directions are in units of the sizes."""
         deviations = self._deviations
         sizes = deviations.sizes
@@ -240,10 +239,10 @@ class FeasibleSets:
         excess = deviations.spread(squares)
         # What the domain lets through of a plain step.
         plain = finite(excess / dot(g, g))
-        d = finite((y - deviations.projected(y - plain * sizes * g)) / (plain * sizes))
+        d = finite((y - deviations.projected(y - plain * sizes * g, is_fixed)) / (plain * sizes))
         d = d - finite(dot(d, last).clamp(max=0) / dot(last, last)) * last
         length = finite(excess / dot(g, d)).clamp(min=0)
-        return deviations.projected(y - length * sizes * d), d
+        return deviations.projected(y - length * sizes * d, is_fixed), d
 
 
 def _gradient(total: Tensor, points: Tensor) -> Tensor:

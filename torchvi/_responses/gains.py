@@ -3,7 +3,7 @@
     gain > slack·(|cost before| + |cost after|) + safety·jitter + significant·its standard error.
 
 The jitter is what the cost changes over a move as short as the point's own error, or as rounding.
-It is measured between two points on one side, so that a jump is not taken for it.
+It is measured between points on one side, so that a jump is not taken for it.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,9 @@ from torch import Tensor
 
 from .._noise.draws import Draws, length, take
 from .._runtime.vectors import finite, positive_or
+from .candidates import Candidates
 from .deviations import Deviations
 from .feasible import has_constraints
-from .scan import Candidates
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ def gains(deviations: Deviations, ends: Candidates, draws: Draws, error: Tensor 
     none = torch.zeros_like(ends.costs[0])
     if torch.equal(ends.points, x.expand_as(ends.points)):
         return Gains(x, none, none)
-    points = torch.cat([x[None], ends.points])
+    # A projection from far away is off by its rounding there, which a second one removes.
+    points = torch.cat([x[None], deviations.projected(ends.points)])
     groups = _groups(deviations, draws, len(points))
     costs = torch.stack([deviations.on(group).costs(points) for group in groups])
     saved = costs[:, :1] - costs[:, 1:]
@@ -69,7 +70,7 @@ def gains(deviations: Deviations, ends: Candidates, draws: Draws, error: Tensor 
         margin = margin + SETTINGS.significant * saved.std(0) / len(groups) ** 0.5
 
     gain, best = gain.masked_fill(~(gain > margin), 0.0).max(0)
-    moved = torch.where(deviations.spread(gain > 0), deviations.picked(ends.points, best), x)
+    moved = torch.where(deviations.spread(gain > 0), deviations.picked(points[1:], best), x)
     shares = gain / positive_or(both.gather(0, best[None])[0], 1.0)
     return Gains(moved, gain * deviations.probabilities, shares)
 
@@ -89,12 +90,14 @@ def _jitter(deviations: Deviations, points: Tensor, error: Tensor | None) -> Ten
     # A constraint is met to the rounding of all that it sums, even by a variable at zero.
     sizes = points.abs().maximum(deviations.sizes * has_constraints(deviations))
     lengths = SETTINGS.roundings * deviations.problem.eps * sizes
+    lengths = lengths + deviations.blur * deviations.sizes
     if error is not None:
         lengths[0] = lengths[0].maximum(error[:, : points.shape[-1]])
+    # A projection would lift these off their bounds by turns.
+    is_held = deviations.is_on_bound(points) & ~deviations.is_in_box
     signs = deviations.random(SETTINGS.moves, "jitter").sign()[:, None]
-    moves = torch.cat([signs, -signs]) * lengths
-    nudged = deviations.projected(torch.stack([points + moves, points + 2 * moves]))
-    once, twice = deviations.costs(nudged.flatten(0, 2)).unflatten(0, nudged.shape[:3])
-    # A jump that lies between the two spoils one move, and not its opposite.
-    changes = finite(twice - once).abs().unflatten(0, (2, -1))
-    return torch.where((changes > 0).all(0), changes.amin(0), changes.amax(0)).amax(0)
+    moves = torch.cat([signs, -signs]) * lengths * ~is_held
+    nudged = deviations.projected(torch.stack([points + k * moves for k in (1, 2, 3)]), is_held)
+    costs = deviations.costs(nudged.flatten(0, 2)).unflatten(0, nudged.shape[:3])
+    # A jump on the way spoils one of the two changes.
+    return finite(costs.diff(dim=0)).abs().amin(0).amax(0)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .._runtime.vectors import ratio
+from .candidates import Candidates, distances, tried
 from .descent import SETTINGS as DESCENT
 from .deviations import Deviations, ScenarioDeviations
 from .feasible import FeasibleSets
-from .scan import Candidates, distances, tried
 
 # From a point, and the member that moves in each run (runs, 1): a stationary point of its problem.
 SolveAlone = Callable[[Tensor, Tensor], Tensor]

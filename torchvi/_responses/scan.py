@@ -5,12 +5,12 @@ and so in another basin. Where every ray is convex there are none of the latter.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._runtime.vectors import finite
+from .candidates import Candidates, distances, tried
 from .crossings import Crossings
 from .deviations import Deviations
 from .feasible import FeasibleSets
@@ -21,8 +21,8 @@ from .rays import Rays
 class ScanSettings:
     # A bend or a hill counts from eps to this power, as a share of the costs on its ray.
     visible: float = 0.65
-    # So many points beyond hills are kept, and as many beyond kinks,
-    # at least this share of a size apart.
+    # So many points are kept beyond kinks, and beyond hills. The latter are this share of a size
+    # apart.
     kept: int = 8
     apart: float = 0.1
     # The points that are held at a time have so many numbers.
@@ -30,34 +30,6 @@ class ScanSettings:
 
 
 SETTINGS = ScanSettings()
-
-
-class Candidates(NamedTuple):
-    points: Tensor  # (count, runs, decisions)
-    costs: Tensor  # (count, runs, deviators), infinite where a deviator has no such point
-
-    def joined(self, other: "Candidates") -> "Candidates":
-        return Candidates(*map(torch.cat, zip(self, other, strict=True)))
-
-    def first(self, count: int) -> "Candidates":
-        return Candidates(self.points[:count], self.costs[:count])
-
-    def lowest(self, deviations: Deviations) -> "Candidates":
-        costs, index = self.costs.min(0)
-        return Candidates(deviations.picked(self.points, index)[None], costs[None])
-
-
-def tried(
-    deviations: Deviations,
-    feasible: FeasibleSets | None,
-    points: Tensor,
-    held: Tensor | None = None,
-) -> Candidates:
-    """These points of the domains, once pulled onto the `feasible` sets, with their costs."""
-    if feasible is None or feasible.is_whole_domain:
-        return Candidates(points, deviations.costs(points))
-    points, is_feasible = feasible.restored(points, held)
-    return Candidates(points, deviations.costs(points).masked_fill(~is_feasible, torch.inf))
 
 
 class Scan:
@@ -125,7 +97,9 @@ class Scan:
         points, costs, has_moved = (v.unflatten(0, (-1, len(bends))) for v in (*found, has_moved))
         lowest, index = costs.masked_fill(~(bends & has_moved), torch.inf).min(0)
         found = Candidates(deviations.picked(points, index), lowest)
-        self.beyond_kinks = self._lowest_apart(self.beyond_kinks.joined(found), apart)
+        self.beyond_kinks = self.beyond_kinks.joined(found).lowest_apart(
+            deviations, SETTINGS.kept, apart
+        )
 
     def _noise(self, costs: Tensor) -> Tensor:
         """What rounding may do to the costs on lines, which are (points, lines, ...)."""
@@ -160,24 +134,5 @@ class Scan:
             return
         lowest, index = costs.masked_fill(~is_beyond, torch.inf)[1:].min(0)
         found = Candidates(deviations.picked(points, index), lowest)
-        self.beyond_hills = self._lowest_apart(self.beyond_hills.joined(found), SETTINGS.apart)
-
-    def _lowest_apart(self, pool: Candidates, apart: float) -> Candidates:
-        deviations = self._deviations
-        kept = pool.first(0)
-        while len(kept.points) < SETTINGS.kept and pool.costs.isfinite().any():
-            best = pool.lowest(deviations)
-            kept = kept.joined(best)
-            is_near = distances(deviations, pool.points, best.points) < apart
-            pool = pool._replace(costs=pool.costs.masked_fill(is_near, torch.inf))
-        return kept
-
-
-def step_units(deviations: Deviations, points: Tensor) -> Tensor:
-    """The sizes, or the decisions themselves where those are larger, within the bounds."""
-    lower, upper = deviations.bounds
-    return deviations.sizes.maximum(points.abs().minimum(upper - lower))
-
-
-def distances(deviations: Deviations, points: Tensor, centre: Tensor) -> Tensor:
-    return deviations.largest((points - centre) / step_units(deviations, centre))
+        pool = self.beyond_hills.joined(found)
+        self.beyond_hills = pool.lowest_apart(deviations, SETTINGS.kept, SETTINGS.apart)

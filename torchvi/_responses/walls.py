@@ -20,9 +20,9 @@ from .._linear.system import KKTSystem
 from .._noise.draws import Draws
 from .._runtime.vectors import finite
 from .._sampled.problem import Problem
+from .budget import guiding_draws, points_for
 from .deviations import Deviations, deviations_of
 from .players import unproved_players
-from .search import guiding_draws, points_for
 
 # Only these functions can make a cost jump.
 _ABRUPT = {
@@ -114,27 +114,20 @@ def _edges(deviations: Deviations, sign: int) -> _Edges | None:
     eps = deviations.problem.eps
     is_moved = (deviations.ranks == torch.arange(count, device=x.device)[:, None])[:, None]
     step = sign * eps**SETTINGS.reach * deviations.sizes * is_moved
-    outer, further = (deviations.projected(x + k * step) for k in (1, 2))
+    is_on_bound = deviations.is_on_bound(x)
+    outer, further = (deviations.projected(x + k * step, is_on_bound & ~is_moved) for k in (1, 2))
     here, there, beyond = deviations.costs(torch.cat([x[None], outer, further])).split(
         [1, count, count]
     )
     usual = (beyond - there).abs() + eps * here.abs()
     heights = finite(torch.where(there - here > SETTINGS.dwarfs * usual, there - here, 0.0))
-    is_on_bound = deviations.is_on_bound(x)
     is_unclear = torch.where(is_moved, ~is_on_bound, is_on_bound & (outer != x))
-    heights = heights * (deviations.largest((is_unclear & ~_is_in_box(deviations)).to(x)) == 0)
+    heights = heights * (deviations.largest((is_unclear & ~deviations.is_in_box).to(x)) == 0)
     is_found = heights.flatten(1).any(1)
     if not is_found.any():
         return None
     edges = _Edges(*(v[is_found] for v in (is_moved, x.expand_as(outer), outer, heights)))
     return _narrowed(deviations, edges, here)
-
-
-def _is_in_box(deviations: Deviations) -> Tensor:
-    is_in_box = torch.zeros_like(deviations.labels, dtype=torch.bool)
-    for block in deviations.problem.layout.players:
-        is_in_box[block.span] = block.domain._separable
-    return is_in_box
 
 
 def _narrowed(deviations: Deviations, edges: _Edges, here: Tensor) -> _Edges:
@@ -174,7 +167,7 @@ def _stays(deviations: Deviations, edges: _Edges, walls: Walls) -> Tensor:
     stays = edges.heights > 0
     for sign in (1, -1):
         moved = everyone.projected((x + sign * nudge).clamp(*walls))
-        moved = torch.where(_is_in_box(everyone), moved, x)
+        moved = torch.where(everyone.is_in_box, moved, x)
         around = type(deviations)(problem, deviations.names, moved, deviations.draws)
         inner, outer = (torch.where(edges.is_moved, end, moved) for end in edges[1:3])
         stays = stays & _rises(around, inner, outer, edges.heights)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._methods.base import Claim, Dynamics, Flaw, Method
-from .._responses.search import Searched
+from .._responses.exploring import Searched
 from .._sampled.problem import Problem
 
 # So many players are named.

@@ -107,7 +107,20 @@ def _judged(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
     mcp = found.system.mcp
     if problem.is_averse:
         end = end._replace(risk_weights=all_runs(problem, mcp.risk_weights(found.z)))
-    return end._replace(value=_map_at_witness(problem, mcp, found, end))
+    return end._replace(
+        value=_within_walls(problem, found, _map_at_witness(problem, mcp, found, end))
+    )
+
+
+def _within_walls(problem: Problem, found: Certificate, value: Tensor) -> Tensor:
+    """The map without what a jump holds, as the residual leaves out what a bound holds."""
+    system = found.system
+    if system is None or system.lower is system.mcp.lower:
+        return value
+    is_below = (found.z <= system.lower) & (system.lower > system.mcp.lower)
+    is_above = (found.z >= system.upper) & (system.upper < system.mcp.upper)
+    below, above = (problem.space.local(v[:, : problem.layout.size]) for v in (is_below, is_above))
+    return value.masked_fill((below & (value > 0)) | (above & (value < 0)), 0.0)
 
 
 def _with_prices_of_witness(problem: Problem, end: Conclusion) -> Conclusion:
@@ -165,13 +178,14 @@ def _inspected(problem: Problem, end: Conclusion) -> Conclusion:
 
 
 def _with_gains(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:
-    """Where best responses cycle, somebody gains even if the point is not stationary."""
+    """Where best responses do not settle, somebody gains even if the point is not stationary."""
     found = end.certificate
     claim = end.claim
     gains = None if found is None else found.gains
     if found is None or claim.dynamics is None or problem.noisy:
         return end._replace(gains=gains)
-    is_unexplained = (claim.dynamics == Dynamics.CYCLING) & ~found.passed & (end.flaw == 0)
+    moves_on = (claim.dynamics == Dynamics.CYCLING) | (claim.dynamics == Dynamics.RESTLESS)
+    is_unexplained = moves_on & ~found.passed & (end.flaw == 0)
     if is_unexplained.any():
         system = judge.systems.get()
         x = problem.space.gather(claim.x)

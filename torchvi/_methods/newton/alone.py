@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._linear.system import KKTSystem
-from ..._responses.search import Responses, Stationary, best_responses
+from ..._responses.exploring import Stationary
+from ..._responses.search import Responses, best_responses
 from ..._responses.walls import walls_near, within
 from ..._runtime.vectors import inf_norm
 from .active_set import polish

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._linear.system import KKTSystem
-from ..._responses.feasible import meets_constraints
+from ..._responses.cooperation import feasible_point, meets_constraints
 from ..._responses.players import responding_players
 from ..._responses.walls import may_jump, walls_near, within
 from ..._runtime.vectors import inf_norm, ratio
@@ -45,6 +45,7 @@ class Refutations(Stateful):
         self._points = problem.start[None][:0]  # NaN in the runs that had none at that time
         self.dynamics = torch.full_like(problem.start[:, :1], Dynamics.UNKNOWN, dtype=torch.long)
         self.resting = problem.start  # where they have come to rest, if they have
+        self._rounds = 0
 
     def add(self, x: Tensor, runs: Tensor) -> None:
         if runs.any():
@@ -64,10 +65,15 @@ class Refutations(Stateful):
                 is_same &= ((costs[1:] - costs[0]).abs() <= same * costs[0].abs()).all(-1, True)
         return is_same.any(0)
 
-    def note(self, x: Tensor, *, rests: Tensor, cycles: Tensor) -> None:
-        self.resting = torch.where(rests, x, self.resting)
-        found = torch.where(rests, Dynamics.AT_REST, cycles * Dynamics.CYCLING)
-        self.dynamics = torch.maximum(self.dynamics, found)
+    def note(self, x: Tensor, dynamics: Tensor) -> None:
+        """What a round from `x` has shown."""
+        self._rounds += 1
+        self.resting = torch.where(dynamics == Dynamics.AT_REST, x, self.resting)
+        self.dynamics = torch.maximum(self.dynamics, dynamics)
+
+    @property
+    def is_tired(self) -> bool:
+        return self._rounds >= RESPONDING.most_rounds_in_all
 
 
 class Responding(Phase):
@@ -86,12 +92,13 @@ class Responding(Phase):
         start = systems[0].problem.start
         self._x = start
         self._share = torch.ones_like(start[:, :1])
-        # By round: the point, the number of those who gain there, and the largest relative gain.
-        self._trail = start[None][:0]
-        self._gainers = self._gains = self._share[None][:0]
+        self._gainers = torch.inf * self._share  # how many there were in the last round
+        self._trail = start[None][:0]  # the point of each round
 
     def begin(self, z: Tensor) -> None:
         self._x = self.system.mcp.defined_point(z)
+        if not self._has_moved:
+            self._x = feasible_point(self.system.problem, self._x)[0]
 
     def step(self, working: Tensor, most: int) -> Trial:
         is_over = torch.zeros_like(working) if self._has_moved else self._respond(working)
@@ -109,9 +116,8 @@ class Responding(Phase):
         x = self._x
         responses = exact_responses(first, responding_players(first), x)
         gainers = (responses.gains > 0).sum(-1, keepdim=True).to(x)
-        if len(self._gainers):
-            is_swinging = gainers > RESPONDING.fewer * self._gainers[-1]
-            self._share = torch.where(is_swinging, self._share / 2, self._share)
+        is_swinging = gainers > RESPONDING.fewer * self._gainers
+        self._share = torch.where(is_swinging, self._share / 2, self._share)
         self._x = torch.where(working, responses.taken(problem, x, self._share), x)
 
         step = _distances(problem, x, self._x)
@@ -120,21 +126,16 @@ class Responding(Phase):
         )
         moves_singly = self._share * responses.gains.shape[-1] <= 1
         self._trail = torch.cat([self._trail, x.masked_fill(~moves_singly, torch.nan)[None]])
-        self._gainers = torch.cat([self._gainers, gainers[None]])
-        self._gains = torch.cat([self._gains, inf_norm(responses.shares)[None]])
+        self._gainers = gainers
 
-        is_last = len(self._trail) >= RESPONDING.most_rounds
-        cycles = has_returned | self._gains_persist() if is_last else has_returned
-        rests = gainers == 0
-        if (working & (rests | cycles)).any():
-            # A response may break a constraint as far as x does, so it says nothing of such an x.
-            counts = working & meets_constraints(problem, x)
-            self._refutations.note(x, rests=counts & rests, cycles=counts & cycles)
-        return rests | cycles | is_last
-
-    def _gains_persist(self) -> Tensor:
-        earlier, lately = self._gains[-2 * RESPONDING.window :].chunk(2)
-        return lately.amax(0) > RESPONDING.fading * earlier.amax(0)
+        found = torch.full_like(self._refutations.dynamics, Dynamics.UNKNOWN)
+        if len(self._trail) >= RESPONDING.most_rounds or self._refutations.is_tired:
+            found.fill_(Dynamics.RESTLESS)
+        found = found.masked_fill(has_returned, Dynamics.CYCLING)
+        found = found.masked_fill(gainers == 0, Dynamics.AT_REST) * working
+        # A response may break a constraint as far as x does, so it says nothing of such an x.
+        self._refutations.note(x, found * meets_constraints(problem, x) if found.any() else found)
+        return found != Dynamics.UNKNOWN
 
     def _stationary_point(self, working: Tensor) -> tuple[Tensor, Tensor, bool]:
         """Unknowns, the runs in which they are a new one, and whether they are the spare ones."""

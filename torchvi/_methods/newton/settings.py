@@ -143,16 +143,15 @@ class PhaseSettings:
 class RespondingSettings:
     """Best-response dynamics."""
 
+    # From one start, and from all.
     most_rounds: int = 24
+    most_rounds_in_all: int = 60
     # The share of the gainers that moves is halved unless their number falls to this share.
     fewer: float = 0.75
     # Two stationary points are the same within eps to this power, in sizes of a member. Two points
     # of the dynamics are so within this share of the last step.
     same: float = 0.4
     returned: float = 0.01
-    # Gains that have not fallen to this share over so many rounds are taken for a cycle too.
-    fading: float = 0.25
-    window: int = 8
 
 
 @dataclass(frozen=True)

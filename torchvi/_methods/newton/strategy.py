@@ -294,6 +294,7 @@ class Strategy(Stateful):
             return not (self._problem.is_averse or has_cycled.all())
         if attempt.kind in (Kind.RESPONSES, Kind.ESCAPE):
             is_called_for = attempt.kind is Kind.RESPONSES or bool(self._can_escape.any())
+            is_called_for = is_called_for and not self.refutations.is_tired
             return is_called_for and not self._problem.noisy and bool(unproved_players(system))
         if attempt.kind is Kind.SQUARES:
             its_own = systems.get(self.spare or (attempt.spare and systems.has_spare))

@@ -17,8 +17,9 @@ from torch import Tensor
 from ..._linear.system import KKTSystem, System
 from ..._mcp.mcp import MCP, Data
 from ..._noise.draws import Draws, length, take
+from ..._responses.exploring import Stationary
 from ..._responses.players import unproved_players
-from ..._responses.search import Stationary, best_responses
+from ..._responses.search import best_responses
 from ..._responses.walls import walls_near
 from ..._runtime.vectors import inf_norm, ratio
 from ..._sampled.diagnosis import diagnose
@@ -332,6 +333,6 @@ class SampledAuto(GrowingSample):
         strategy = self.strategy
         is_settled = torch.equal(strategy.shown, strategy.best.x) and strategy.is_over
         unknowns = {strategy.spare: self.z} if is_settled else {}
-        cycles = self.responses == SETTINGS.most_responses
-        dynamics = torch.full_like(self.stuck, cycles * Dynamics.CYCLING, dtype=torch.long)
+        is_restless = self.responses == SETTINGS.most_responses
+        dynamics = torch.full_like(self.stuck, is_restless * Dynamics.RESTLESS, dtype=torch.long)
         return Claim(self.x, self.stuck, NO_SOLUTION_FOUND, unknowns, dynamics=dynamics)
