@@ -250,7 +250,7 @@ def test_a_jump_that_moves_with_another_variable_is_no_bound():
     game = solo(lambda a: near(a, [3.0, 5]) - 20.0 * (a.sum() >= 10), vi.Box(0, 20), shape=2)
     result = vi.solve(game)
     assert result.status == "stalled" and "come to rest" in result.message
-    close(result.x["a"], [4, 6], 0.05)
+    close(result.x["a"], [4, 6], 1e-3)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e4, 1e8])
@@ -282,3 +282,76 @@ def test_a_search_that_fails_is_not_zero():
     assert vi.regret(game, {"a": torch.full((6,), 0.01)})["a"] > 0
     with pytest.warns(match="player 'a' has failed"):
         assert vi.regret(solo(lambda a: a), {"a": 0.0})["a"] != 0
+
+
+@pytest.mark.parametrize("fee", [0.0, 5.0])
+def test_economies_of_scale_keep_a_firm_out(fee):
+    def firm(name, rate):
+        def cost(x, xi):
+            return rate * x[name].sqrt() + fee * (x[name] > 0) + (x["a"] + x["b"] - 100) * x[name]
+
+        return vi.Player(cost, vi.Box(0, 100))
+
+    x = converged(vi.Game({"a": firm("a", 100), "b": firm("b", 220)})).x
+    assert x["b"] == 0
+    close(50 / x["a"].sqrt() + 2 * x["a"], 100, 1e-9)
+
+
+@pytest.mark.parametrize("form", ["inequality", "section", "least lots"])
+def test_one_unit_is_swapped_for_another(form):
+    draws = torch.rand(3, 8, generator=torch.Generator().manual_seed(105))
+    fees, rates, sizes = torch.tensor([[50], [5], [5]]) + torch.tensor([[300], [25], [15]]) * draws
+    demand, least = float(sizes.sum() / 2), sizes * 0.6 * (form == "least lots")
+    limits = {"demand": lambda x, xi: demand - x["a"].sum()}
+    if form == "least lots":
+        limits["lots"] = lambda x, xi: x["a"] * (least - x["a"])
+    player = vi.Player(
+        lambda x, xi: (fees * (x["a"] > 0) + rates * x["a"]).sum(),
+        vi.BoxSection(0, sizes, 1, demand) if form == "section" else vi.Box(0, sizes),
+        shape=8,
+        constraints=None if form == "section" else limits,
+    )
+    # Each choice of units is dispatched in merit order.
+    order = rates.argsort()
+    is_on = torch.tensor(list(itertools.product([0.0, 1.0], repeat=8)))
+    room = is_on * (sizes - least)[order]
+    lacking = (demand - is_on @ least[order])[:, None] - (room.cumsum(1) - room)
+    output = is_on * least[order] + lacking.clamp(min=0).minimum(room)
+    costs = (output @ rates[order] + is_on @ fees[order])[output.sum(1) > demand - 1e-9]
+    result = converged(vi.Game({"a": player}))
+    close(result.costs["a"], costs.min(), 1e-8)
+    assert result.residual < 1e-9
+
+
+def test_a_plant_that_pays_only_on_some_days():
+    def cost(x, xi):
+        size, output = x["a"]["size"], x["a"]["output"]
+        return 14 * size + (10 - xi + output) * output + 400.0 * (output > 0)
+
+    own = {"size": vi.Variable(vi.Box(0)), "output": vi.Variable(vi.Box(0), observes="all")}
+    limit = {"size": lambda x, xi: x["a"]["output"] - x["a"]["size"]}
+    days = torch.linspace(20, 100, 10)
+    result = converged(
+        vi.Game({"a": vi.Player(cost, own, constraints=limit)}, noise=vi.Scenarios(days))
+    )
+    sizes = torch.linspace(0, 50, 50_001)[:, None]
+    paid = cost({"a": {"size": sizes, "output": ((days - 10) / 2).minimum(sizes)}}, days)
+    close(result.costs["a"], paid.minimum(14 * sizes).mean(1).min(), 1e-6)
+
+
+def test_regret_on_a_stair_of_a_total():
+    aims = torch.tensor([10.0, 20, 30, 15, 25])
+    game = solo(lambda a: near(a, aims.tolist()) + 60 * (a.sum() / 23).ceil(), vi.Box(0), shape=5)
+    close(vi.regret(game, {"a": aims}, steps=20)["a"], 60 - 5 * 1.6**2, 1e-4)
+
+
+def test_a_concave_cost_on_a_polyhedron_against_its_vertices():
+    rows = torch.rand(4, 6, generator=torch.Generator().manual_seed(0))
+    weights = torch.linspace(1, 2, 6)
+    domain = vi.Polyhedron(rows, torch.ones(4), lower=0.0)
+    result = converged(solo(lambda a: -weights @ a**2, domain, shape=6))
+    sides, limits = torch.cat([rows, -torch.eye(6)]), torch.tensor([1.0] * 4 + [0.0] * 6)
+    chosen = torch.tensor(list(itertools.combinations(range(10), 6)))
+    vertices = torch.linalg.solve(sides[chosen], limits[chosen])
+    vertices = vertices[(vertices @ sides.T <= limits + 1e-9).all(1)]
+    close(result.costs["a"], (-(vertices**2) @ weights).min(), 1e-9)

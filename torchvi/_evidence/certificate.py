@@ -217,7 +217,7 @@ def _relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
     unit = torch.where(natural > 0, natural.minimum(SETTINGS.most_unit * overall), overall)
     of_start = positive_or(inf_norm(system.problem.start[:, :cut]).to(z), 1.0)
     unit = torch.where(overall > 0, unit, of_start)
-    # Where a slope is infinite on a bound, x stands an inset off it, which is no error.
+    # Where a cost is undefined on a bound, x stands an inset off it, which is no error.
     apart = (x[:, :cut] - witness[:, :cut]).abs()
     distance = apart * (apart > 2 * system.mcp.domains.inset) + bound[:, :cut]
     return ratio(distance, torch.maximum(size, system.eps**SETTINGS.floor * unit))

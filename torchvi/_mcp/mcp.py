@@ -191,15 +191,21 @@ class MCP:
         point = self.domains.nearest(z[:, : self.layout.size], off_bounds=off_bounds)[0]
         return point.to(self.placement.like.dtype)
 
-    def defined_point(self, z: Tensor) -> Tensor:
-        """As `point`, but inset where a cost is undefined on the bound, as x·log x is at 0."""
+    def defined_point(self, z: Tensor, *, with_slopes: bool = False) -> Tensor:
+        """As `point`, but inset where a cost is undefined on the bound, as x·log x is at 0.
+
+        An infinite slope that holds it on the bound, as that of √x does, counts as undefined only
+        `with_slopes`, or under noise.
+        """
         x = self.point(z)
         inner = x if self.is_affine else self.point(z, off_bounds=True)
         if torch.equal(x, inner):
             return x
         first = self.over(self.data._replace(draws=take(self.data.draws, 0, 1)))
         value = first.map(self.domains.nearest(z, off_bounds=False)[0])
-        return torch.where(value.isfinite().all(-1, keepdim=True), x, inner)
+        is_held = ((z <= self.lower) & (value > 0)) | ((z >= self.upper) & (value < 0))
+        is_defined = value.isfinite() | (is_held & (not with_slopes and not self.data.draws))
+        return torch.where(is_defined.all(-1, keepdim=True), x, inner)
 
     def embed(self, point: Tensor, *, central: bool = False) -> Tensor:
         """The unknowns that go with decisions and prices. Other multipliers are zero.

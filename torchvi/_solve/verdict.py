@@ -117,10 +117,12 @@ def _within_walls(problem: Problem, found: Certificate, value: Tensor) -> Tensor
     system = found.system
     if system is None or system.lower is system.mcp.lower:
         return value
-    is_below = (found.z <= system.lower) & (system.lower > system.mcp.lower)
-    is_above = (found.z >= system.upper) & (system.upper < system.mcp.upper)
-    below, above = (problem.space.local(v[:, : problem.layout.size]) for v in (is_below, is_above))
-    return value.masked_fill((below & (value > 0)) | (above & (value < 0)), 0.0)
+    with problem.work.uncounted():
+        pushes = system.value(found.z)
+    is_below = (found.z <= system.lower) & (system.lower > system.mcp.lower) & (pushes > 0)
+    is_above = (found.z >= system.upper) & (system.upper < system.mcp.upper) & (pushes < 0)
+    held = pushes.where(is_below | is_above, 0.0)[:, : problem.layout.size]
+    return value - problem.space.local(held).to(value)
 
 
 def _with_prices_of_witness(problem: Problem, end: Conclusion) -> Conclusion:
@@ -139,7 +141,8 @@ def _with_prices_of_witness(problem: Problem, end: Conclusion) -> Conclusion:
 
 def _map_at_witness(problem: Problem, mcp: MCP, found: Certificate, end: Conclusion) -> Tensor:
     """The map to report, where autograd's is not the one that counts."""
-    if not problem.noisy and (mcp.is_rewritten or problem.is_averse):
+    is_steep = bool(end.value.isinf().any() and found.passed.any())
+    if not problem.noisy and (mcp.is_rewritten or problem.is_averse or is_steep):
         # At a kink or a tie, the slope that counts is the one that the witness has.
         z = torch.cat([problem.space.gather(end.claim.x), found.z[:, problem.layout.size :]], -1)
         counts = found.passed | problem.is_averse | ~inf_norm(end.value).isfinite()

@@ -23,7 +23,7 @@ class FirstOrder(Phase):
             self._descent.use_pool(draws, offset.to(problem.like))
 
     def begin(self, z: Tensor) -> None:
-        self._descent.begin_at(self.system.mcp.defined_point(z))
+        self._descent.begin_at(self.system.mcp.defined_point(z, with_slopes=True))
 
     def step(self, working: Tensor, most: int) -> Trial:
         descent = self._descent
