@@ -64,7 +64,7 @@ def test_hsa_starts_at_k_equal_one():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"nu": 1.0}, "relaxed=True"),
+        ({"nu": 2.0}, "relaxed=True"),
         ({"c": 1.1}, "at most eta/2"),
         ({"eta": 3.0}, "cannot exceed"),
         ({"r": 2.0}, "r must lie"),

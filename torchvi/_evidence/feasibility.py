@@ -83,7 +83,15 @@ def _from_start(system: System, start: Tensor) -> str:
         return ""
     rows = (distances > SETTINGS.named_share * distances.max()).nonzero()[:, 0]
     words = _shared_words if problem.formulation.is_plain else _named_words
-    return words(problem.formulation, rows.tolist(), violations[0, prices][rows].tolist())
+    what = words(problem.formulation, rows.tolist(), violations[0, prices][rows].tolist())
+    return f"{what} Loosen them{', or widen the domains' * _has_limits(problem)}."
+
+
+def _has_limits(problem: Problem) -> bool:
+    """Whether some domain is less than the whole space."""
+    is_decision = ~problem.space.is_price
+    far = SETTINGS.far * inf_norm(problem.start).clamp(min=1) * is_decision
+    return any(not torch.equal(problem.space.project(x), x) for x in (far, -far))
 
 
 def _is_farkas_proof(system: System, z: Tensor) -> bool:
@@ -119,8 +127,7 @@ def _shared_words(formulation: Formulation, rows: list[int], violations: list[fl
     ]
     return (
         "The shared constraints are contradictory: no point of the players' domains meets them. "
-        f"At best, {' and '.join(parts)} are violated by up to {max(violations):.3g}. "
-        "Loosen them, or widen the domains."
+        f"At best, {' and '.join(parts)} are violated by up to {max(violations):.3g}."
     )
 
 
@@ -144,8 +151,7 @@ def _named_words(formulation: Formulation, rows: list[int], violations: list[flo
     more = f", and others in scenarios {_few(others)}" * bool(others)
     return (
         "The constraints are contradictory: no point of the players' domains meets them. At best, "
-        f"these are violated by up to {worst:.3g}: {'; '.join(parts)}{more}. "
-        "Loosen them, or widen the domains."
+        f"these are violated by up to {worst:.3g}: {'; '.join(parts)}{more}."
     )
 
 

@@ -161,11 +161,15 @@ class Jacobians:
     def check_memory(self) -> None:
         if self._lacks_memory and self._sparse is not None:
             analysis = self._sparse[1]
+            # Only `auto` sums over scenarios.
+            other = ', or use method="extragradient"' * (
+                self._mcp.placement.formulation.tree is None
+            )
             raise MemoryError(
                 f"factoring the Jacobian of {self._mcp.size:,} unknowns needs about "
                 f"{analysis.solver.bytes / 1e9:,.1f} GB of memory, and "
                 f"{analysis.free / 1e9:,.1f} GB is free. GMRES, which needs less, has failed on "
-                'it. Make the game smaller, or use method="extragradient"'
+                f"it. Make the game smaller{other}"
             )
 
     @cached_property

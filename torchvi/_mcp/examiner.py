@@ -46,7 +46,9 @@ class Examiner:
         def at(point: Named) -> Tensor:
             return constraint.value(_like(x, point), _like(x, point), xi)
 
-        with explained(constraint.label, constraint.function, leaves(x)[0], xi, shapes=x):
+        with explained(
+            self.game, constraint.label, constraint.function, leaves(x)[0], xi, shapes=x
+        ):
             shape = self._checked_shape(constraint, x, xi)
             calls_before = len(self.recorder.trace)
             if not self.game.batched:

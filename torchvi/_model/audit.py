@@ -21,6 +21,7 @@ _MISFIT = re.compile(
     r"size of tensor|size mismatch|shapes? |tensor size|out of bounds|invalid index"
 )
 _BATCHED = "make the game with batched=True"
+_ONE_SAMPLE = "more than 1 value per channel"  # batch norm raises a ValueError for it
 _IN_PLACE = "changes its argument in place; write x = x + 1 for x += 1"
 _REMEDIES = {
     "solve cannot run inside": (
@@ -29,30 +30,32 @@ _REMEDIES = {
     ),
     "data-dependent control flow": (
         "branches on a tensor, as `if` and Python's max do; write torch.where(condition, a, b) or "
-        f"torch.maximum, or, without recourse or risk, {_BATCHED}"
+        "torch.maximum"
     ),
-    ".item()": (
-        "calls .item(), float() or math; keep values as tensors and use torch functions, "
-        f"or {_BATCHED}"
-    ),
+    ".item()": "calls .item(), float() or math; keep values as tensors and use torch functions",
     "numpy()": "uses NumPy on a tensor; use the torch function of the same name",
     "data pointer": "uses NumPy or .tolist() on a tensor; use torch functions",
     "`data` under vmap": "writes weights into a module; call vi.with_weights(module, x[name])",
     "'NoneType'": "computes with None; xi is None unless the game has noise=",
-    "dynamic shape": f"indexes with a mask; multiply by it, use torch.where, or {_BATCHED}",
-    "random operation": (
-        f"draws random numbers; give them to the game as noise=, or, for dropout, {_BATCHED}"
-    ),
-    "inplace arithmetic": (
-        f"writes into a tensor; build a new one with torch.stack or torch.where, or {_BATCHED}"
-    ),
+    "dynamic shape": "indexes with a mask; multiply by it, or use torch.where",
+    "random operation": "draws random numbers; give them to the game as noise=",
+    "inplace arithmetic": "writes into a tensor; build a new one with torch.stack or torch.where",
     "in-place operation": _IN_PLACE,
-    "does not require grad": f"calls autograd itself; use torch.func.grad, or {_BATCHED}",
-    "requires_grad_()": f"calls autograd itself; use torch.func.grad, or {_BATCHED}",
+    "does not require grad": "calls autograd itself; use torch.func.grad",
+    "requires_grad_()": "calls autograd itself; use torch.func.grad",
     "'Variables'": 'computes with a dict of variables; pick one, as in x[name]["output"]',
-    "more than 1 value per channel": (
-        f"applies batch norm to one sample; {_BATCHED}, and give it batches of two or more"
-    ),
+    _ONE_SAMPLE: "applies batch norm to one sample; call .eval() on the module",
+}
+# What else helps, in a game that can be batched.
+_IF_BATCHED = {
+    "data-dependent control flow": f", or {_BATCHED}",
+    ".item()": f", or, if that number needs no gradient, {_BATCHED}",
+    "dynamic shape": f", or {_BATCHED}",
+    "random operation": f", or, for dropout, {_BATCHED}",
+    "inplace arithmetic": f", or {_BATCHED}",
+    "does not require grad": f", or {_BATCHED}",
+    "requires_grad_()": f", or {_BATCHED}",
+    _ONE_SAMPLE: f", or {_BATCHED}, and give it batches of two or more",
 }
 
 
@@ -82,11 +85,11 @@ class GameError(ValueError):
         return ValueError, self.args
 
 
-def _remedy(error: Exception, like: Tensor) -> str | None:
+def _remedy(error: Exception, game: Game, like: Tensor, xi: Any) -> str | None:
     text = str(error)
     if isinstance(error, _NoSuchName):
         return f"asks for a wrong name: {error.args[0]}"
-    if not isinstance(error, RuntimeError | TypeError):
+    if not isinstance(error, RuntimeError | TypeError) and _ONE_SAMPLE not in text:
         return None
     lowered = text.lower()
     if "float" in lowered and "double" in lowered:
@@ -96,11 +99,16 @@ def _remedy(error: Exception, like: Tensor) -> str | None:
         )
     if "same device" in lowered or "expected device" in lowered:
         return f"uses a tensor that is not on {like.device}; move it there, or use vi.Constant"
-    return next((remedy for sign, remedy in _REMEDIES.items() if sign in text), None)
+    sign = next((sign for sign in _REMEDIES if sign in text), None)
+    if sign is None or (sign == "'NoneType'" and xi is not None):
+        return None
+    may_batch = not game._has_recourse_or_risk
+    return _REMEDIES[sign] + _IF_BATCHED.get(sign, "") * may_batch
 
 
 @contextmanager
 def explained(
+    game: Game,
     who: str,
     function: object,
     like: Tensor,
@@ -114,7 +122,9 @@ def explained(
     except GameError:
         raise
     except Exception as error:
-        remedy = _remedy(error, like) or (otherwise and otherwise.format(_first_line(error)))
+        remedy = _remedy(error, game, like, xi) or (
+            otherwise and otherwise.format(_first_line(error))
+        )
         if remedy is None and shapes is not None and _MISFIT.search(str(error)):
             known = mapped(
                 lambda leaf: [*leaf.shape], {"x": shapes, "xi": {} if xi is None else xi}
@@ -153,7 +163,10 @@ def audit_constraints(game: Game, x: dict[str, Tensor], recorder: Recorder) -> l
         return [0, 0]
     for each in filter(None, (game.shared, game.shared_equal)):
         check_signature("the shared constraint", each, ("x",), "it cannot depend on the noise")
-    with explained("the shared constraint", function, next(iter(x.values()))), torch.enable_grad():
+    with (
+        explained(game, "the shared constraint", function, next(iter(x.values()))),
+        torch.enable_grad(),
+    ):
         point = Decisions({name: value.clone().requires_grad_() for name, value in x.items()})
         values = game._shared_values(point)
         if not game.batched:
@@ -183,7 +196,7 @@ def audit_player(
     arguments = ("own", "x", "xi") if isinstance(player, Population) else ("x", "xi")
     check_signature(who, player.cost, arguments, "xi is None without noise")
     shown = None if (parts := named(x)) is x else parts
-    with explained(who, player.cost, x[name], xi, shapes=shown), torch.enable_grad():
+    with explained(game, who, player.cost, x[name], xi, shapes=shown), torch.enable_grad():
         own = x[name].clone().requires_grad_()
         rest = Decisions({key: value.clone() for key, value in x.items()})
         for key in rest if game.batched else [name] * isinstance(player, Population):
@@ -195,7 +208,8 @@ def audit_player(
             raise GameError(f"{who} {_IN_PLACE}", player.cost)
         if not game.batched:
             noise = [] if xi is None else [xi]
-            with explained(who, player.cost, own, xi, f"cannot run under vmap ({{}}); {_BATCHED}"):
+            batch = f"; {_BATCHED}" * (not game._has_recourse_or_risk)
+            with explained(game, who, player.cost, own, xi, "cannot run under vmap ({})" + batch):
                 vectorised(
                     lambda values: cost_at(*values),
                     [x[name], x, *noise],
@@ -204,10 +218,15 @@ def audit_player(
         recorder.forget_intermediates()
         if not by_values and _gradient(cost.sum(), own) is None:
             mine = "`own`" if isinstance(player, Population) else f"x[{name!r}]"
+            jumps = (
+                "With recourse or risk, a cost that only jumps must be made continuous"
+                if game._has_recourse_or_risk
+                else 'If the cost only jumps, pass gradient="values"'
+            )
             raise GameError(
                 f"{who} does not depend on its own decision; compute it from {mine} with torch "
                 "operations, without detach() or torch.tensor(), and call a network through "
-                'vi.with_weights. If the cost only jumps, pass gradient="values"',
+                f"vi.with_weights. {jumps}",
                 player.cost,
             )
         if isinstance(player, Population) and not own.is_meta:
@@ -222,7 +241,7 @@ def _hinting(game: Game, xi: Any) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            if called and xi is not None and not game.batched:
+            if called and xi is not None and not (game.batched or game._has_recourse_or_risk):
                 error.add_note(f"xi is one sample. If a module needs a batch, {_BATCHED}.")
             raise
 

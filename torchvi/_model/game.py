@@ -162,6 +162,12 @@ class Game:
         ]
 
     @property
+    def _has_recourse_or_risk(self) -> bool:
+        """Then it is solved over all its scenarios at once, which rules out some options."""
+        is_averse = any(player.risk and player.risk.weight for player in self.players.values())
+        return bool(self._observed) or (is_averse and self.noise is not None)
+
+    @property
     def _is_plain(self) -> bool:
         """Whether it has no variables, named constraints or risk."""
         players = self.players.values()

@@ -1,6 +1,7 @@
 """The paper's stepsize sequences, in plain floats."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,9 +66,13 @@ class Theorem:
         if c > eta / 2:
             raise ValueError(f"c must be at most eta/2 = {eta / 2:g}, got {c:g}")
         if not relaxed and not theorem.holds:
+            other = ""
+            with suppress(ValueError):
+                theorem.schedule()
+                other = ", or pass relaxed=True to give up the error bound"
             raise ValueError(
                 f"Theorem 1 needs nu ≥ diameter·lipschitz/√2 = {theorem.least_nu:g}, got "
-                f"{theorem.nu:g}; raise nu, or pass relaxed=True to give up the error bound"
+                f"{theorem.nu:g}; raise nu{other}"
             )
         theorem.schedule()
         return theorem
