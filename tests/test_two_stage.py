@@ -443,7 +443,7 @@ def test_a_scenario_that_cannot_be_met_is_named():
         (lambda: vi.solve(one(lambda x, xi: 2 * x["a"])), "pick one"),
         (lambda: vi.solve(one(total), start={"a": {"use": torch.ones(5)}}), r"'use'.*shape \(5,\)"),
         (lambda: vi.solve(one(total), start={"a": {"used": 1}}), "variable 'used'"),
-        (lambda: vi.solve(one(total), "dasa"), 'dasa cannot.*method="auto"'),
+        (lambda: vi.solve(one(total), "dasa"), 'at once.*use method="auto"'),
         (lambda: vi.solve(one(total), smoothing=vi.MSR(0.1)), "smoothing="),
         (lambda: vi.solve(vi.Game(one(total).players)), "pass noise="),
         (lambda: vi.CVaR(90), "strictly between 0 and 1"),

@@ -89,13 +89,14 @@ def is_monotone(local: Local) -> bool:
     return True
 
 
-def curvature_warnings(local: Local, unproved: list[str]) -> list[str]:
+def curvature_warnings(local: Local, unproved: list[str], sequel: str) -> list[str]:
+    """`sequel` follows the warning of a cost that is not convex."""
     has_own_hessians = not local.system.jacobians.by_differences
     for way in concave_ways(local, unproved) if unproved and has_own_hessians else ():
         who = local.system.problem.formulation.describe(int(way.abs().amax(0).sign().argmax()))
         return [
             f"The cost of {who} is not convex here: it has negative curvature in the player's own "
-            "decision, so a stationary point need not be an equilibrium. Check it with regret()."
+            f"decision, so a stationary point need not be an equilibrium.{sequel}"
         ]
     # The gradient of one convex cost is monotone.
     members = sum(block.members for block in local.system.problem.layout.players)

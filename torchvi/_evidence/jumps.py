@@ -36,15 +36,9 @@ class JumpSettings:
 
 SETTINGS = JumpSettings()
 
-_BY_VALUES = 'Solve with gradient="values", which does.'
-_OVER_SCENARIOS = (
-    "With recourse or risk, write a continuous cost, such as a share between 0 and 1 for a switch. "
-    'Without them, gradient="values" sees jumps.'
-)
-
 
 class Jumps(NamedTuple):
-    warnings: list[str]
+    players: list[str]  # whose costs jump
     # Whether one near the point moves with the noise. Then the mean cost has a slope from it.
     are_moving: bool
 
@@ -69,15 +63,12 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
     apart = (~((places - places[:, :1]).abs() < SETTINGS.moving)).any(1) & found.any(1)
     layout = problem.layout
     first = 0
-    warnings = []
+    players = []
     for block in layout.players:
         if found[..., first : first + block.members].any():
-            warnings.append(
-                f"The cost of player {block.name!r} jumps as its decision changes, and autograd "
-                f"does not see a jump. {_OVER_SCENARIOS if problem.tree else _BY_VALUES}"
-            )
+            players.append(block.name)
         first += block.members
-    return Jumps(warnings[:4], bool(apart[:2].any()))
+    return Jumps(players, bool(apart[:2].any()))
 
 
 def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from .._noise.draws import Draws
 from .._runtime.checks import count, number
 from .._sampled.means import Sample
 from .._sampled.problem import Problem
+from .._sampled.remedies import AUTO, how_to_sum
 from .._sampled.traits import Traits
 from . import formats
 from .formats import Stateful
@@ -132,7 +133,7 @@ class Claim:
     x: Tensor
     # Where more steps would not help. There the default tolerance yields to the last one.
     stuck: Tensor
-    advice: str = ""  # for those
+    advice: str = ""  # what has happened to those
     # The MCP's unknowns, in the first system (False) or in the spare one (True).
     unknowns: Mapping[bool, Tensor] = field(default_factory=dict)
     asked: Tensor | None = None  # the runs to judge, if not all
@@ -192,6 +193,7 @@ class Method(Stateful):
     stepsizes_are_fixed = True
     # Whether it passes through far points by design, so that such a one shows no divergence.
     may_overshoot = False
+    steering = AUTO
     x: Tensor
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
@@ -233,6 +235,11 @@ class Method(Stateful):
     def counters(self) -> dict[str, float]:
         """Anything else worth logging, by its tag."""
         return {}
+
+    def summing(self) -> str:
+        """How to have the noise summed in place of sampled, as a sentence."""
+        has_samples = self.budget.samples is not None
+        return how_to_sum(self.problem, self.steering, has_samples=has_samples)
 
     def move_to(self, x: Tensor) -> None:
         """Go on from a whole point, for want of the rest of the state."""

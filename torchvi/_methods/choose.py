@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._noise.draws import length
+from .._noise.draws import Draws, length
 from .._runtime.checks import number, unknown
 from .._runtime.constant import exact
+from .._sampled.diagnosis import diagnose
 from .._sampled.problem import Problem
+from .._sampled.remedies import Steering
 from .._sampled.traits import Traits
 from .._sets import Polyhedron
 from ..optim._schedules import Harmonic, Theorem
@@ -124,11 +126,13 @@ def build(
         theta = number("theta", 1.0 if settings.theta is None else settings.theta)
         harmonic = Scheduled(*common, repeater, [Harmonic(theta)])
         harmonic.constants = {"theta": theta}
+        harmonic.steering = Steering(False, "stepsize (it grows with theta=)")
         return harmonic
     theorem, report, drawn = find_constants(problem, budget, settings, method)
     each = ratios(problem, theorem, settings.r)
     adaptive = Scheduled(*common, repeater, [theorem.schedule()], each, drawn)
     adaptive.constants = report
+    adaptive.steering = Steering(False, "stepsize (it falls as nu= grows)")
     return adaptive
 
 
@@ -161,10 +165,7 @@ def find_constants(
         found = estimate(problem, draws)
         drawn = length(draws)
         if "eta" in estimated and not found.eta > 1e-7 * found.lipschitz:
-            raise NotStronglyMonotone(
-                f"{method} needs a strongly monotone map, but the estimate of eta is "
-                f"{found.eta:.2g}; use method='auto', pass eta=, or add regularization= to the game"
-            )
+            raise NotStronglyMonotone(_why_no_eta(problem, draws, method, found.eta))
         lipschitz = found.lipschitz
         smoothing = problem.sampler.smoothing
         if smoothing is not None and "lipschitz" in estimated:
@@ -201,6 +202,19 @@ def find_constants(
         theorem,
         {**asdict(theorem), **report, "estimated": estimated, "guarantee": guarantee},
         drawn,
+    )
+
+
+def _why_no_eta(problem: Problem, draws: Draws, method: str, eta: float) -> str:
+    value = problem.oracle(problem.start, draws)
+    broken = ~problem.space.inf_norm(value).isfinite()
+    if problem.team.any(broken):
+        why = diagnose(problem, 1, broken, problem.start, value, draws) if broken.any() else ""
+        return f"{method} cannot estimate eta. {next(filter(None, problem.team.collect(why)))}"
+    enough = f" of more than {problem.game.regularization - eta:.2g}" * (eta < -1e-6)
+    return (
+        f"{method} needs a strongly monotone map, but the estimate of eta is {eta:.2g}; use "
+        f"method='auto', give the game a regularization={enough}, or pass eta= if you know it"
     )
 
 

@@ -13,6 +13,7 @@ from .._sampled import metric as units
 from .._sampled.diagnosis import diagnose, runaway
 from .._sampled.metric import Metric
 from .._sampled.problem import Problem
+from .._sampled.remedies import AUTO, Steering
 from ..optim import _rules
 from . import formats
 from .formats import Stateful
@@ -59,8 +60,15 @@ class Descent(Stateful):
 
     RECORD = formats.DESCENT
 
-    def __init__(self, problem: Problem, repeater: Repeater, correction: Correction) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        repeater: Repeater,
+        correction: Correction,
+        steering: Steering = AUTO,
+    ) -> None:
         self._problem = problem
+        self._steering = steering
         self._repeater = repeater
         self._correction = correction
         self.pool: Draws = ()
@@ -163,7 +171,9 @@ class Descent(Stateful):
     def _fail(self, broken: Tensor, point: Tensor, symptom: Tensor, draws: Draws) -> None:
         broken = broken & ~self.failed
         if self._problem.team.any(broken) and broken.any() and not self.failure:
-            self.failure = diagnose(self._problem, self.steps + 1, broken, point, symptom, draws)
+            self.failure = diagnose(
+                self._problem, self.steps + 1, broken, point, symptom, draws, self._steering
+            )
         self.failed = self.failed | broken
 
     def _repeat(self, step: Step, state: State, fixed: State, count: int) -> State:
@@ -223,8 +233,9 @@ class Descent(Stateful):
         if self._problem.team.any(escaped) and escaped.any() and not self.failure:
             run = int(escaped.int().argmax())
             position = int(space.gather(growth)[run].argmax())
-            size = float(space.gather(self.x)[run, position].abs())
-            self.failure = runaway(self._problem, position, size, f"by step {self.steps}")
+            single = self._problem.alone.first_run(run)
+            x = space.gather(self.x)[run : run + 1]
+            self.failure = runaway(single, x, position, f"by step {self.steps}", self._steering)
         self.failed = self.failed | escaped
 
     def _assess(self, tolerance: float) -> None:

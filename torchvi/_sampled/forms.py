@@ -29,6 +29,7 @@ from .._noise.source import parts_of_noise
 from .._runtime.team import Team
 from . import fitting, listing
 from .problem import Problem
+from .remedies import obstacles_to_summing
 from .unrounded import blurred_columns, with_most_kept
 
 
@@ -151,7 +152,7 @@ def _formulated(request: Request, game: Game, like: Tensor) -> Problem:
     why_sum = _why_sum(game, constraints)
     if why_sum and why_not:
         raise ValueError(
-            f"{why_sum}, so the game is solved over all its scenarios at once. {why_not}"
+            f"{why_sum}, so the game is solved over all its scenarios at once. For that, {why_not}"
         )
 
     tree = None
@@ -179,7 +180,8 @@ def _tree(
     ):
         count = None
     scenarios = count or request.samples or SETTINGS.drawn
-    remedy = f"It has {scenarios:,} scenarios; give fewer, or draw some with samples="
+    fewer = "give fewer, or draw some" if count else "draw fewer"
+    remedy = f"It has {scenarios:,} scenarios; {fewer} with samples="
     unknowns = fitting.unknowns(game, constraints, scenarios)
     fitting.check(unknowns, request.runs_of_a_rank, fitting.OVER_SCENARIOS, checked.like, remedy)
     tree = _drawn(request, checked) if count is None else _listed(checked, constraints, case)
@@ -261,15 +263,12 @@ def _why_sum(game: Game, constraints: list[NamedConstraint]) -> str:
 
 def _why_not_sum(request: Request, game: Game) -> str:
     """What stands in the way of summing over scenarios, or ""."""
-    if request.method != "auto":
-        return f'The method {request.method} cannot do that; use method="auto"'
-    given = {
-        "smoothing=": request.smoothing is not None,
-        'gradient="values"': request.by_values,
-        "batched=True": game.batched,
-        "joint= (write it as constraints=)": game.joint is not None,
-    }
-    return next((f"That cannot be done with {name}" for name in given if given[name]), "")
+    return obstacles_to_summing(
+        game,
+        is_auto=request.method == "auto",
+        smoothed=request.smoothing is not None,
+        by_values=request.by_values,
+    )
 
 
 def _check_prices(game: Game, constraints: list[NamedConstraint]) -> None:
@@ -329,10 +328,12 @@ def _nodes(game: Game, tree: ScenarioTree, case: Any) -> dict[int, Nodes]:
                 error.add_note(f"This was raised by observes= of {key!r} of player {name!r}.")
                 raise
             if tree.is_drawn and count > max(1, tree.count // SETTINGS.sharing):
+                # Values that never repeat would not with more draws either.
+                more = " raise samples=," * (count < tree.count)
                 raise ValueError(
                     f"the variable {key!r} of player {name!r} observes {count} different values in "
                     f"{tree.count} drawn scenarios, so it would all but know the rest of the "
-                    "noise. Round the observation to a few values, raise samples=, or give the "
+                    f"noise. Round the observation to a few values,{more} or give the "
                     "tree as Scenarios"
                 )
     return nodes

@@ -41,8 +41,6 @@ class RaritySettings:
 
 SETTINGS = RaritySettings()
 
-_REMEDY = "Give the outcomes and their probabilities as Scenarios, which are summed exactly"
-
 
 class _Part(NamedTuple):
     """One of the noise's tensors."""
@@ -148,15 +146,15 @@ def wants_more(problem: Problem, draws: Draws) -> bool:
     return False
 
 
-def unseen_advice(count: int) -> str:
+def unseen_advice(count: int, remedy: str) -> str:
     return (
         f"A part of the noise was the same in all {count:,} draws that are kept, though it does "
-        f"vary, so no standard error is known. {_REMEDY}."
+        f"vary, so no standard error is known. {remedy}"
     )
 
 
 def sample_warnings(
-    problem: Problem, mcp: MCP | None, x: Tensor, draws: Draws, *, pooled: bool
+    problem: Problem, mcp: MCP | None, x: Tensor, draws: Draws, remedy: str, *, pooled: bool
 ) -> list[str]:
     """Of the first thing that the drawn scenarios, or else the `draws`, may have missed.
 
@@ -179,10 +177,8 @@ def sample_warnings(
         seen = f"In all {count:,} draws, the noise made no difference to the players' choices."
     if not seen:
         return []
-    return [
-        f"{seen} A rare event may be missing from the answer and from its standard errors. "
-        f"{_REMEDY}, or raise samples=."
-    ]
+    missing = "A rare event may be missing from the answer and from its standard errors."
+    return [f"{seen} {missing} {remedy}"]
 
 
 def _missed(part: _Part) -> str:

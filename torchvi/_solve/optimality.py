@@ -60,6 +60,8 @@ def why_no_equilibrium(
         words += "a player's cost curves downwards there."
     else:
         words += "a player gains by moving alone."
+    if claim.dynamics is None and method.judge.traits.trained:
+        return f"{words} This method does not go on from such a move. Try another start=."
     if claim.dynamics is None:
         return f'{words} This method does not go on from such a move, and method="auto" does.'
     if not method.finished:
@@ -67,8 +69,8 @@ def why_no_equilibrium(
     if claim.dynamics[run] == Dynamics.CYCLING:
         return (
             f"{words} Best responses go round in a cycle, so the game may have no pure "
-            "equilibrium. For a mixed one, let each player choose probabilities over a grid of "
-            "its actions, on a Simplex."
+            "equilibrium. For a mixed one, let each player choose probabilities over a fine grid "
+            "of its actions, on a Simplex, and pay its expected cost."
         )
     return (
         f"{words} Best responses from there did not settle, so the game may have no pure "

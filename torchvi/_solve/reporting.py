@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._evidence.absorption import absorption_advice
 from .._methods.base import Dynamics, Flaw, Method, samples_used
 from .._noise.draws import length
 from .._responses.players import responding_players
@@ -172,24 +171,16 @@ def _message(
     if grades.lacks_scenarios:
         return wording.too_few_scenarios(problem.scenarios, error, grades.tolerance)
     is_late = not (end.complete and (method.finished or method.steps_left() <= 0))
-    message = wording.why_unfinished(method, history, late=is_late, rest=end.rest)
+    message = wording.why_unfinished(method, end, history, late=is_late)
     run = int(end.flaw.argmax())
-    refuted = wording.why_stalled(method, end, run, torch.inf) if end.flaw[run] else ""
+    refuted = wording.why_refuted(method, end, run) if end.flaw[run] else ""
     return " ".join([message, *filter(None, problem.team.collect(refuted))][:2])
 
 
 def _why_stalled(method: Method, end: Conclusion, is_stalled: Tensor, errors: Tensor) -> str:
     """Of the run with the largest error among this rank's."""
     run = int(errors.masked_fill(~is_stalled, -1.0).argmax())
-    message = wording.why_stalled(method, end, run, float(errors[run]))
-    found = end.certificate
-    if method.problem.team.size > 1 or found is None or found.system is None:
-        return message
-    is_lost = message in (end.claim.advice, wording.AT_REST) and errors[run].isinf()
-    if is_lost and not method.problem.noisy:
-        message += f" Farthest from balance is {found.worst_row(run)}."
-    is_sound = is_stalled & (end.flaw == Flaw.NONE)
-    return absorption_advice(found.system.local(found.z), is_sound) + message
+    return wording.why_stalled(method, end, run, float(errors[run]))
 
 
 def _caveat(end: Conclusion, unproved: list[str]) -> str:
@@ -222,5 +213,7 @@ def _failures(
     broken = (~symptom.isfinite() | (exploding & ~passed)) & ~method.failed
     failure = method.failure
     if broken.any() and not failure:
-        failure = diagnose(problem, method.steps, broken, x, end.value, end.claim.fresh)
+        failure = diagnose(
+            problem, method.steps, broken, x, end.value, end.claim.fresh, method.steering
+        )
     return method.failed | broken, failure

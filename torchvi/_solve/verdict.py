@@ -21,6 +21,7 @@ from .._runtime.signals import Overdue
 from .._runtime.vectors import inf_norm
 from .._sampled.problem import Problem
 from .._sampled.rarity import sample_warnings
+from . import cautions
 from .presenting import all_runs
 from .rest import rest_and_map
 
@@ -60,7 +61,7 @@ def conclude(method: Method, judge: Judge, clock: Clock, *, interrupted: bool) -
                     claim = replace(method.claim(), asked=~method.failed)
                 end = _measured(method, claim)
                 end = _judged(problem, judge, end)
-                end = _inspected(problem, end)
+                end = _inspected(method, end)
                 end = _with_gains(problem, judge, end)
             is_unsolved = end.certificate is None or not end.certificate.passed.all()
             if problem.team.any(is_unsolved or end.flaw.any()) and seeks_contradiction:
@@ -138,7 +139,8 @@ def _map_at_witness(problem: Problem, mcp: MCP, found: Certificate, end: Conclus
     return end.value
 
 
-def _inspected(problem: Problem, end: Conclusion) -> Conclusion:
+def _inspected(method: Method, end: Conclusion) -> Conclusion:
+    problem = method.problem
     claim = end.claim
     found = end.certificate
     system = None if found is None else found.system
@@ -152,16 +154,20 @@ def _inspected(problem: Problem, end: Conclusion) -> Conclusion:
             )
         warnings = []
         if found is not None and system is not None and not problem.is_averse:
-            warnings = curvature_warnings(system.local(found.z), unproved_players(system))
-        if found is not None:
+            sequel = cautions.after_curvature(problem, found)
+            warnings = curvature_warnings(system.local(found.z), unproved_players(system), sequel)
+        has_moving_jumps = problem.team.any(abrupt.are_moving) and found is not None
+        # Noise that only moves a jump makes no difference to the map, and is not rare for that.
+        if found is not None and not has_moving_jumps:
             draws = claim.solved_on.draws if claim.solved_on else claim.fresh
             pooled = len(found.z) < len(claim.x)
             mcp = None if system is None else system.mcp
-            warnings += sample_warnings(problem, mcp, claim.x, draws, pooled=pooled)
+            remedy = cautions.for_rare_events(method, claim)
+            warnings += sample_warnings(problem, mcp, claim.x, draws, remedy, pooled=pooled)
     warnings = next(filter(None, problem.team.collect(warnings)), [])
-    has_moving_jumps = problem.team.any(abrupt.are_moving) and found is not None
     flaw = torch.full_like(end.flaw, Flaw.JUMP) if has_moving_jumps else end.flaw
-    return end._replace(flaw=flaw, warnings=abrupt.warnings + warnings, complete=True)
+    warnings = cautions.of_jumps(method, found, abrupt) + warnings
+    return end._replace(flaw=flaw, warnings=warnings, complete=True)
 
 
 def _with_gains(problem: Problem, judge: Judge, end: Conclusion) -> Conclusion:

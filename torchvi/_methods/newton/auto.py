@@ -12,11 +12,7 @@ from .. import formats
 from ..base import BUDGET, Budget, Claim, Judge, Judgement, Method
 from .strategy import Strategy
 
-NO_SOLUTION_FOUND = (
-    "No step led to a point that could be confirmed as a solution. The map may not be monotone, or "
-    "may jump at a kink that is not written with abs, relu, clamp, maximum or the like. Judge the "
-    "point with regret(), or try another start=, or regularization= in the game."
-)
+NO_SOLUTION_FOUND = "No step led to a point that could be confirmed as a solution."
 
 
 class Auto(Method):

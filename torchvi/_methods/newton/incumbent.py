@@ -115,5 +115,5 @@ class Trouble(Stateful):
         gone = hopeless & has_run_away(self._problem, self._grown)
         if not gone.any():
             return broken, self._failure if broken.any() else ""
-        sizes = self._grown[int(gone.int().argmax()), : self._problem.layout.decisions].abs()
-        return gone | broken, unbounded(self._problem, int(sizes.argmax()), float(sizes.max()))
+        run = int(gone.int().argmax())
+        return gone | broken, unbounded(self._problem, run, self._grown[run])

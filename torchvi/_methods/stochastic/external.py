@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._runtime.control_flow import State
 from ..._sampled.problem import Problem
+from ..._sampled.remedies import Steering
 from ..base import Budget, Judge
 from .streaming import Streaming
 
@@ -16,6 +17,8 @@ Factory = Callable[..., torch.optim.Optimizer]
 
 class External(Streaming):
     """The optimizer gets one parameter group for each player or population, with all its runs."""
+
+    steering = Steering(False, "stepsize")
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge, factory: Factory) -> None:
         super().__init__(problem, budget, judge)

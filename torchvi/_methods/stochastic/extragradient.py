@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._noise.draws import Draws, length, take
 from ..._sampled.means import Sampled
 from ..._sampled.problem import Problem
+from ..._sampled.remedies import Steering
 from .. import formats
 from ..base import BUDGET, Budget, Claim, Judge, Method
 from ..descent import Descent
@@ -35,14 +36,11 @@ class ExtragradientSettings:
 SETTINGS = ExtragradientSettings()
 
 
-_STALLED = (
-    "The residual stopped falling before a solution was confirmed: the map may not be monotone, or "
-    "has a kink, or is very badly conditioned, as with a network's weights. Judge the point with "
-    "regret(), or try another start= or method=, or regularization= in the game."
-)
+STOPPED_FALLING = "The residual stopped falling before a solution was confirmed."
 
 
 class _Descending(Method):
+    steering = Steering(is_auto=False)
     descent: Descent
 
     @property
@@ -64,7 +62,7 @@ class Extragradient(_Descending):
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge, repeater: Repeater) -> None:
         super().__init__(problem, budget, judge)
-        self.descent = Descent(problem, repeater, NewtonCorrection(problem))
+        self.descent = Descent(problem, repeater, NewtonCorrection(problem), self.steering)
 
     def steps_left(self) -> int:
         return (self.budget.steps or BUDGET.most_steps) - self.steps
@@ -86,7 +84,7 @@ class Extragradient(_Descending):
         super().reopen()
 
     def claim(self) -> Claim:
-        return Claim(self.x, self.descent.done, _STALLED, steps_so_far=self.steps)
+        return Claim(self.x, self.descent.done, STOPPED_FALLING, steps_so_far=self.steps)
 
 
 class SampledExtragradient(_Descending, GrowingSample):
@@ -94,7 +92,7 @@ class SampledExtragradient(_Descending, GrowingSample):
 
     def __init__(self, problem: Problem, budget: Budget, judge: Judge, repeater: Repeater) -> None:
         super().__init__(problem, budget, judge)
-        self.descent = Descent(problem, repeater, NewtonCorrection(problem))
+        self.descent = Descent(problem, repeater, NewtonCorrection(problem), self.steering)
         self.anchor_value = self.noise = torch.zeros_like(problem.start)
         self.anchor = self.anchor_reach = problem.start
         self.age = self.stage_rounds = 0
@@ -212,4 +210,4 @@ class SampledExtragradient(_Descending, GrowingSample):
         super().reopen()
 
     def _stage_claim(self) -> Claim:
-        return Claim(self.x, self.descent.stalled, _STALLED, reach=self.descent.reach)
+        return Claim(self.x, self.descent.stalled, STOPPED_FALLING, reach=self.descent.reach)

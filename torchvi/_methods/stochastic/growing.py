@@ -46,10 +46,7 @@ class GrowingSettings:
 
 SETTINGS = GrowingSettings()
 
-_NOT_ISOLATED = (
-    "The residual is within its sampling noise, but more samples do not pin the solution down, as "
-    "with a network's weights. Judge it with regret(), or add regularization= to the game."
-)
+NOT_ISOLATED = "The residual is within its sampling noise, but more samples do not pin x down."
 
 
 class GrowingSample(Method):
@@ -188,10 +185,10 @@ class GrowingSample(Method):
         claim.ready = self.solved and self.drawn * self._ways >= SETTINGS.enough
         if self.blind_stages > 1:
             claim.stuck = torch.ones_like(claim.stuck)
-            claim.advice = _NOT_ISOLATED
+            claim.advice = NOT_ISOLATED
         if self.finished and self._is_spread_unseen():
             claim.stuck = torch.ones_like(claim.stuck)
-            claim.advice = rarity.unseen_advice(length(self.store) * self._ways)
+            claim.advice = rarity.unseen_advice(length(self.store) * self._ways, self.summing())
         return claim
 
     def glimpse(self) -> Claim:

@@ -39,6 +39,7 @@ class StreamingSettings:
 SETTINGS = StreamingSettings()
 # The steps of a run that only its seconds limit.
 _ENDLESS = 2**53
+STEPS_ARE_LOST = "The steps are too small to change x."
 
 
 class Streaming(Method):
@@ -221,7 +222,7 @@ class Streaming(Method):
                 step = self.steps + index + 1
                 draws = self._batch_at(row + index)
                 self.failure = diagnose(
-                    self.problem, step, now, before, state[1] + 0 * before, draws
+                    self.problem, step, now, before, state[1] + 0 * before, draws, self.steering
                 )
             x = torch.where(now, before, x)
             pending = pending & ~now
@@ -247,11 +248,7 @@ class Streaming(Method):
             lost = space.inf_norm(
                 space.project(self.x - pull) - self.x
             ) <= problem.eps * space.inf_norm(self.x)
-        advice = (
-            f"The steps are too small to change x in {self.x.dtype}. "
-            "Use a larger stepsize, float64 or method='auto'."
-        )
-        return Claim(self.x, lost, advice, fresh=fresh, steps_so_far=self.steps)
+        return Claim(self.x, lost, STEPS_ARE_LOST, fresh=fresh, steps_so_far=self.steps)
 
     def take_reading(self) -> Tensor:
         """The mean along the way hides a circling run, so only many noisy runs make do with it."""
