@@ -277,10 +277,10 @@ def test_a_search_that_fails_is_not_zero():
     game = solo(
         lambda a: (a - torch.arange(6.0)).abs().max() + a.exp().sum(), vi.Box(0, 9), shape=6
     )
-    with pytest.warns(match="player 'a' has failed"):
+    with pytest.warns(match="player 'a' has failed.*Raise steps="):
         assert vi.regret(game, {"a": torch.full((6,), 0.01)}, steps=1)["a"] != 0
     assert vi.regret(game, {"a": torch.full((6,), 0.01)})["a"] > 0
-    with pytest.warns(match="player 'a' has failed"):
+    with pytest.warns(match="player 'a' has failed.*without bound"):
         assert vi.regret(solo(lambda a: a), {"a": 0.0})["a"] != 0
 
 
@@ -355,3 +355,13 @@ def test_a_concave_cost_on_a_polyhedron_against_its_vertices():
     vertices = torch.linalg.solve(sides[chosen], limits[chosen])
     vertices = vertices[(vertices @ sides.T <= limits + 1e-9).all(1)]
     close(result.costs["a"], (-(vertices**2) @ weights).min(), 1e-9)
+
+
+def test_hide_and_seek_has_no_pure_equilibrium():
+    players = {
+        "a": vi.Player(lambda x, xi: (x["a"] - x["b"]) ** 2, vi.Box(0, 1)),
+        "b": vi.Player(lambda x, xi: -((x["a"] - x["b"]) ** 2), vi.Box(0, 1)),
+    }
+    result = vi.solve(vi.Game(players))
+    assert result.status == "stalled" and "no pure equilibrium" in result.message
+    assert "player 'b' gains" in result.message

@@ -442,3 +442,13 @@ def test_a_target_that_is_rebound_midway_beside_a_huge_cost():
     result = vi.solve(vi.Game(players), metrics={"rebind": rebind})
     assert known["target"] == 3
     assert result.status != "converged" or abs(result.x["a"] - 3) < 1e-9
+
+
+def test_a_tail_beyond_a_true_zero():
+    game = vi.Game.from_map(lambda x, xi: x * (-x * x).exp(), shape=(), start=100.0)
+    result = vi.solve(game, steps=30)
+    assert result.status != "converged" or result.x["x"].abs() < 1e-9
+
+
+def test_time_that_ends_before_the_first_draw():
+    assert vi.solve(duopoly.game(), seconds=1e-6).status == "budget"

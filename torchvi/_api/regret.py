@@ -86,11 +86,10 @@ def regret(
             point = mapped(itemgetter(index), points)
             responders = Responders(problem, point, x, index, request, Budget(steps, samples))
             each.append(responders.savings(list(game.players)))
-    for name in dict.fromkeys(name for one in each for name in one.failed):
+    for name, why in {name: why for one in each for name, why in one.failures.items()}.items():
         warnings.warn(
-            f"the search for a best response of player {name!r} has failed, so its regret is a "
-            "lower bound, or NaN if no gain was found. Its cost may fall without bound or be "
-            f"undefined; if not, raise steps= from {steps}",
+            f"the search for a best response of player {name!r} has failed: {why}. Its regret is "
+            "a lower bound, or NaN if no gain was found.",
             stacklevel=2,
         )
     amounts = {name: torch.stack([one.amounts[name] for one in each]) for name in game.players}

@@ -59,7 +59,7 @@ class Savings(NamedTuple):
     """By player, for each member."""
 
     amounts: dict[str, Tensor]
-    failed: list[str]  # those whose best response was not found
+    failures: dict[str, str]  # why a best response was not found
 
 
 class Responders:
@@ -107,11 +107,11 @@ class Responders:
             is_solved = _is_solved(method, judge)
             if is_solved or len(names) == 1:
                 saved = _saved(at_x, searched, method.x, is_solved, self._budget.samples or 1)
-                return Savings(saved, [] if is_solved else names)
+                return Savings(saved, {} if is_solved else {names[0]: _why_unsolved(method)})
         # One player without a best response must not spoil the others'.
         each = [self.savings([name]) for name in names]
         amounts = {name: one.amounts[name] for name, one in zip(names, each, strict=True)}
-        return Savings(amounts, [name for one in each for name in one.failed])
+        return Savings(amounts, {name: why for one in each for name, why in one.failures.items()})
 
     def _prepared(self, game: Game, start: Named, cleanup: ExitStack) -> tuple[Problem, Judge]:
         make = partial(formulate, replace(self._request, start=start))
@@ -244,6 +244,14 @@ def _is_solved(method: Method, judge: Judge) -> bool:
     if claim.dynamics is not None and (claim.dynamics == Dynamics.AT_REST).all():
         return True
     return method.finished and bool(judge(claim, final=True).error.isfinite().all())
+
+
+def _why_unsolved(method: Method) -> str:
+    if method.failed.any():
+        return "its cost falls without bound, or is undefined on the way. Narrow its domain"
+    if not method.finished:
+        return f"it was cut short. Raise steps= from {method.budget.steps}"
+    return "no point could be confirmed as one, as on a kink that torchvi does not know"
 
 
 def _saved(

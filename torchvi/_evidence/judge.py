@@ -64,6 +64,9 @@ class Judge:
             claim = replace(claim, unknowns={})
         if not self._problem.noisy:
             return self.certify_exact(claim, final=final)
+        if claim.solved_on is not None and not claim.solved_on.draws:
+            # The time ran out before the first draw.
+            claim = replace(claim, solved_on=None)
         if claim.reach is not None:
             claim = replace(claim, reach=space.gather(claim.reach))
         if (sample := claim.solved_on) is not None:

@@ -17,6 +17,8 @@ from .._runtime.vectors import inf_norm, positive_or
 class TailSettings:
     # The edge of the zero is sought towards 0, the start, and this multiple of the point...
     opposite: float = -1e3
+    # ...from the first of these shares of the way back at which the map shows...
+    before_end: tuple[float, ...] = (0.0, 1e-1, 1e-3, 1e-6, 1e-12)
     # ...by at most so many halvings, down to eps to this power.
     most_halvings: int = 120
     resolution: float = 0.6
@@ -64,7 +66,15 @@ def _fades(local: Local, end: Tensor, is_silent: Tensor) -> Tensor:
     is_silent = is_silent & (pull(z.lerp(end, resolution)) == 0)
     inner = z
     outer = end
-    greatest = at_edge = inf_norm(pull(outer)) if is_silent.any() else 0 * z[:, :1]
+    greatest = 0 * z[:, :1]
+    # The end may be a true zero, as 0 is of x·exp(−x²), so points before it are tried too.
+    for share in SETTINGS.before_end:
+        is_blind = (greatest == 0) & is_silent.any(-1, keepdim=True)
+        if not is_blind.any():
+            break
+        outer = torch.where(is_blind, end.lerp(z, share), outer)
+        greatest = torch.where(is_blind, inf_norm(pull(outer)), greatest)
+    at_edge = greatest
     for _ in range(SETTINGS.most_halvings):
         is_wide = (greatest > 0) & (
             inf_norm(outer - inner) > resolution * inf_norm(outer * (end != z))

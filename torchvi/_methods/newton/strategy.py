@@ -203,9 +203,10 @@ class Strategy(Stateful):
             error = torch.where(asked & ~is_flawed, verdict.error.to(error), error)
             self._escape = torch.where(is_flawed, verdict.escape, self._escape)
             self.refutations.add(x, is_flawed & (verdict.flaw != Flaw.TAIL))
-        self._idle_polishes = self._idle_polishes + (
-            error.isfinite() & (error > self.best.error / 2)
-        )
+        # Best responses lead to another point each time, and not to the same one again.
+        if not isinstance(self._phase, Responding):
+            is_idle = error.isfinite() & (error > self.best.error / 2)
+            self._idle_polishes = self._idle_polishes + is_idle
         self.best.offer(system, spare, z, error, ripe, passed)
         self.end(passed)
         if not self._attempt.scatter:
