@@ -443,7 +443,7 @@ def test_batch_norm_on_one_sample():
 
 def test_a_search_for_regret_that_lacks_steps():
     game = one(lambda a, xi: (a - 1) ** 4 + a * a)
-    with pytest.warns(UserWarning, match="raise steps= from 1"):
+    with pytest.warns(UserWarning, match="Raise steps= from 1"):
         vi.regret(game, {"a": 5.0}, steps=1)
     assert vi.regret(game, {"a": 5.0}, steps=100)["a"] > 280
 

@@ -167,6 +167,8 @@ def test_only_a_zero_pivot_means_a_singular_matrix(monkeypatch):
         partial(solver_of(system_of(symmetric()))._factor, sp.csc_array(sp.triu(ones))),
     ]
     assert [factor() for factor in factors] == [None, None]
+    monkeypatch.setattr(superlu, "splu", failing(RuntimeError("failed to factorize matrix")))
+    assert factors[0]() is None
     monkeypatch.setattr(superlu, "splu", failing(RuntimeError("unheard of")))
     monkeypatch.setattr("qdldl.Solver", failing(RuntimeError("unheard of")))
     for factor in factors:

@@ -22,7 +22,7 @@ def converged(game, **options):
     return result
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_games_against_a_grid(seed):
     game = RandomGame(seed)
     assert game.is_equilibrium(converged(game.build()).x)

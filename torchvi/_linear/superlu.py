@@ -103,7 +103,8 @@ def lu_or_none(matrix: csc_array, order: str, threshold: float, panel: int) -> L
         with short_of_memory("factoring the Jacobian"):
             factors = splu(matrix, order, threshold, relax=1, panel_size=panel, options=options)
     except RuntimeError as error:
-        if "singular" not in str(error):
+        # A panel that has no row left to pivot on has words of its own.
+        if "singular" not in str(error) and "failed to factorize" not in str(error):
             raise
         return None
     return ThreadBound(factors)

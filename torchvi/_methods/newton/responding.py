@@ -121,9 +121,8 @@ class Responding(Phase):
         self._x = torch.where(working, responses.taken(problem, x, self._share), x)
 
         step = _distances(problem, x, self._x)
-        has_returned = (_distances(problem, self._trail, self._x) < RESPONDING.returned * step).any(
-            0
-        )
+        back = _distances(problem, self._trail, x)
+        has_returned = (back < RESPONDING.returned * step).any(0)
         moves_singly = self._share * responses.gains.shape[-1] <= 1
         self._trail = torch.cat([self._trail, x.masked_fill(~moves_singly, torch.nan)[None]])
         self._gainers = gainers

@@ -290,9 +290,9 @@ class Strategy(Stateful):
         systems = self._judge.systems
         system = systems.get(self.spare)
         if attempt.kind is Kind.FIRST_ORDER:
-            # Where best responses cycle, so would small steps.
-            has_cycled = self.ended | (self.refutations.dynamics == Dynamics.CYCLING)
-            return not (self._problem.is_averse or has_cycled.all())
+            # Small steps add nothing where best responses have run their course.
+            has_responded = self.ended | (self.refutations.dynamics != Dynamics.UNKNOWN)
+            return not (self._problem.is_averse or has_responded.all())
         if attempt.kind in (Kind.RESPONSES, Kind.ESCAPE):
             is_called_for = attempt.kind is Kind.RESPONSES or bool(self._can_escape.any())
             is_called_for = is_called_for and not self.refutations.is_tired
