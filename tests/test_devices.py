@@ -101,7 +101,14 @@ def kinked():
     return games.solo(lambda a: (a - 1).abs().sum() + a.square().sum() / 8, vi.Ball(1), shape=3)
 
 
-CORE_GAMES = [cournot.game, joint, river_basin.game, games.newsvendor, kinked]
+def with_fees():
+    def cost(a):
+        return ((a - 2).square() + (a > 0) * a.new_tensor([1.0, 9, 1])).sum()
+
+    return games.solo(cost, vi.Box(0, 5), shape=3, shared=lambda x: x["a"].sum() - 3)
+
+
+CORE_GAMES = [cournot.game, joint, river_basin.game, games.newsvendor, kinked, with_fees]
 
 
 @pytest.mark.parametrize("build", CORE_GAMES)

@@ -365,3 +365,20 @@ def test_hide_and_seek_has_no_pure_equilibrium():
     result = vi.solve(vi.Game(players))
     assert result.status == "stalled" and "no pure equilibrium" in result.message
     assert "player 'b' gains" in result.message
+
+
+def test_gradients_beside_a_jump():
+    aim = torch.tensor([40.0, 7], requires_grad=True)
+
+    def discounted(a, threshold):
+        return (a - aim).square().sum() / 10 + torch.where(a[0] >= threshold, 1.0, 2.0) * a[0]
+
+    result = converged(solo(lambda a: discounted(a, 50), vi.Box(0), shape=2), differentiable=True)
+    close(torch.autograd.grad(result.x["a"].sum(), aim)[0], [0, 1], 1e-9)
+    with pytest.raises(ValueError, match="Write that threshold as a constraint"):
+        vi.solve(
+            solo(lambda a: discounted(a, aim[0] + 10), vi.Box(0), shape=2), differentiable=True
+        )
+    game = solo(lambda a: discounted(a, 0), shape=2, shared=lambda x: aim[0] + 10 - x["a"][0])
+    result = converged(game, differentiable=True)
+    close(torch.autograd.grad(result.x["a"].sum(), aim)[0], [1, 1], 1e-9)

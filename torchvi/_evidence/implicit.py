@@ -17,6 +17,7 @@ from torch.utils.hooks import RemovableHandle
 from .._linear.system import KKTSystem
 from .._mcp.mcp import Data
 from .._noise.draws import Draws, take
+from .._responses.walls import rests_on_moving_wall
 from .._runtime.vectors import padded
 from .._sampled.problem import Problem
 from .._sampled.traits import Traits
@@ -42,6 +43,10 @@ _UNSETTLED = (
 _ON_A_JUMP = (
     "the solution lies on a kink that could not be read from the code. Write it with abs, relu, "
     "maximum, or a 1-, 2- or infinity-norm"
+)
+_ON_A_WALL = (
+    "a decision rests on a jump in its cost, whose place may move with a tensor that requires a "
+    "gradient. Write that threshold as a constraint, or detach it"
 )
 
 
@@ -271,6 +276,11 @@ def with_gradients(
         z = padded(x.to(z), system.mcp.size)
         z[:, size:] = found.z[:, size:]
         inactive = inactive.expand(len(x), -1)
+    walled = rests_on_moving_wall(system, z, draws)[:, 0].tolist()
+    pairs = zip(runs, walled, strict=True)
+    runs = [run._replace(refusal=run.refusal or _ON_A_WALL * rests) for run, rests in pairs]
+    if all(run.refusal for run in runs):
+        raise refused([run.refusal for run in runs])
     usable = inactive.new_tensor([not run.refusal for run in runs])
     z, inactive = (v.where(usable[:, None], v[usable.int().argmax()]) for v in (z, inactive))
     draws = take(draws, 0, max(8, problem.oracle.room // len(x)))

@@ -93,6 +93,12 @@ class Gaps:
         draws = tuple(leaf[scenarios] for leaf in self._draws)
         return self._caller.on_draws(self._thresholds, given, draws, moved=True)
 
+    def require_grad(self) -> bool:
+        """Whether a tensor other than the decisions that they read requires a gradient."""
+        first = torch.zeros(1, dtype=torch.long, device=self._x.device)
+        with torch.enable_grad():
+            return self._in_scenarios(self._x[None].detach(), first).requires_grad
+
     def with_slopes(self, points: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """Each point's own gap, and its gradient."""
         with torch.enable_grad():

@@ -76,9 +76,8 @@ def descend(
         if not moving.any():
             break
         some = _State(*(each[moving] for each in state))
-        for whole, part in zip(
-            state, _round(deviations, feasible, gaps, some, index, budget), strict=True
-        ):
+        moved = _round(deviations, feasible, gaps, some, index, budget)
+        for whole, part in zip(state, moved, strict=True):
             whole[moving] = part
         history.append(state.costs.clone())
         if len(history) > SETTINGS.memory:
@@ -117,7 +116,7 @@ def _round(
     reach = units * deviations.spread(state.radius)
     shares = y.new_tensor(SETTINGS.shares)
     uphill, directions = _directions(deviations, state, units, reach)
-    if gaps is not None and deviations.singles != 1:
+    if gaps is not None and deviations.entries > 1:
         directions.append(_along_threshold(deviations, gaps, y, directions[0], units, reach))
     spare = budget // (len(shares) * len(y)) - len(directions)
     directions += _blind_directions(deviations, y, index, spare // 2)
@@ -175,10 +174,7 @@ def _blind_directions(deviations: Deviations, y: Tensor, index: int, most: int) 
     singles = min(deviations.singles, SETTINGS.singles, max(most, 1))
     ranks = [(index * singles + each) % deviations.singles for each in range(singles)]
     found = [(deviations.ranks == rank).to(y) for rank in ranks]
-    if (
-        deviations.singles != 1
-        or (deviations.ranks[deviations.labels < deviations.count] < 0).any()
-    ):
+    if deviations.entries > 1:
         count = min(SETTINGS.random, max(most - singles, 0))
         found += deviations.normalised(deviations.random(count, "descent", index)).unbind()
     return [sign * each.expand_as(y) for each in found for sign in (1, -1)]

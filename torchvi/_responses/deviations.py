@@ -88,12 +88,14 @@ class Deviations:
         self.labels = torch.full_like(self.x[0], -1, dtype=torch.long)
         self.ranks = self.labels.clone()
         self.count = 0
+        self.entries = 0  # the most variables of one deviator
         firsts = []
         for moved, singly in self._blocks():
             numbers = torch.arange(max(moved.shape), device=x.device)
             self.labels[moved] = self.count + numbers[: len(moved), None]
             self.ranks[singly] = numbers[: singly.shape[1]]
             self.count += len(moved)
+            self.entries = max(self.entries, moved.shape[1])
             firsts.append(moved[:, 0])
         self.labels[self.labels < 0] = self.count
         self.singles = int(self.ranks.max()) + 1

@@ -111,8 +111,7 @@ def joint_rays(deviations: Deviations, y: Tensor, ways: Sequence[Tensor], budget
     start = deviations.problem.start[:, : y.shape[-1]]
     ends = deviations.projected(torch.stack([0 * y, start, *(y + move for move in moves)]))
 
-    entries = int(deviations.total(torch.ones_like(y[0])).max())
-    wanted = min(SETTINGS.joint_rays * (entries - 1), SETTINGS.most_joint_rays)
+    wanted = min(SETTINGS.joint_rays * (deviations.entries - 1), SETTINGS.most_joint_rays)
     count = max(2, min(wanted, budget // SETTINGS.joint_points - len(ends)))
     ends = torch.cat([ends, scattered(deviations, y, count, "ends")])
     points = min(max(budget // len(ends), SETTINGS.least_points), SETTINGS.joint_points)

@@ -62,13 +62,12 @@ def refined(
         if block.name not in deviations.names or (feasible.is_whole_domain and not has_many):
             continue
         is_of_player = torch.isin(deviations.members, labels[block.span])
-        for pool, count in (
-            (ends, SETTINGS.ends),
-            (beyond_kinks, SETTINGS.beyond_kinks * has_many),
-        ):
-            for start, member in _most_promising(deviations, pool, is_of_player, count):
-                point = deviations.projected(solve_alone(start, member))
-                found = found.joined(tried(deviations, feasible, point[None]))
+        starts = _most_promising(deviations, ends, is_of_player, SETTINGS.ends)
+        if has_many:
+            starts += _most_promising(deviations, beyond_kinks, is_of_player, SETTINGS.beyond_kinks)
+        for start, member in starts:
+            point = deviations.projected(solve_alone(start, member))
+            found = found.joined(tried(deviations, feasible, point[None]))
     return found
 
 

@@ -16,11 +16,12 @@ import torch
 from torch import Tensor
 
 from .._graph.kinks import COMPARING_FUNCTIONS
-from .._linear.system import KKTSystem
+from .._linear.system import KKTSystem, System
 from .._noise.draws import Draws
 from .._runtime.vectors import finite
 from .._sampled.problem import Problem
 from .budget import guiding_draws, points_for
+from .crossings import Gaps
 from .deviations import Deviations, deviations_of
 from .players import unproved_players
 
@@ -83,6 +84,26 @@ def within(system: KKTSystem, walls: Sequence[Tensor] | None) -> KKTSystem:
     return system.with_bounds(system.lower.maximum(below), system.upper.minimum(above))
 
 
+def on_walls(system: System, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The unknowns that have a wall right below them, and those that have one right above."""
+    below = (z <= system.lower) & (system.lower > system.mcp.lower)
+    above = (z >= system.upper) & (system.upper < system.mcp.upper)
+    return below, above
+
+
+def rests_on_moving_wall(system: System, z: Tensor, draws: Draws) -> Tensor:
+    """The runs with a wall inside the bounds, if a jump may move with a tensor that is learned."""
+    is_inside = (z > system.mcp.lower) & (z < system.mcp.upper)
+    rests = (torch.logical_or(*on_walls(system, z)) & is_inside).any(-1, keepdim=True)
+    traced = system.mcp.traced
+    if not rests.any() or not traced.thresholds:
+        return rests
+    everyone = Deviations(
+        system.problem, list(system.problem.game.players), system.mcp.point(z), draws
+    )
+    return rests & Gaps(everyone, traced, traced.thresholds).require_grad()
+
+
 def walls_near(system: KKTSystem, x: Tensor, draws: Draws = ()) -> Walls | None:
     """Those beside the points `x`, if there are any."""
     problem = system.problem
@@ -116,11 +137,11 @@ def _edges(deviations: Deviations, sign: int) -> _Edges | None:
     step = sign * eps**SETTINGS.reach * deviations.sizes * is_moved
     is_on_bound = deviations.is_on_bound(x)
     outer, further = (deviations.projected(x + k * step, is_on_bound & ~is_moved) for k in (1, 2))
-    here, there, beyond = deviations.costs(torch.cat([x[None], outer, further])).split(
-        [1, count, count]
-    )
+    costs = deviations.costs(torch.cat([x[None], outer, further]))
+    here, there, beyond = costs.split([1, count, count])
     usual = (beyond - there).abs() + eps * here.abs()
     heights = finite(torch.where(there - here > SETTINGS.dwarfs * usual, there - here, 0.0))
+    # Outside a box, the jump may be that of another variable which the projection has moved.
     is_unclear = torch.where(is_moved, ~is_on_bound, is_on_bound & (outer != x))
     heights = heights * (deviations.largest((is_unclear & ~deviations.is_in_box).to(x)) == 0)
     is_found = heights.flatten(1).any(1)
@@ -133,7 +154,9 @@ def _edges(deviations: Deviations, sign: int) -> _Edges | None:
 def _narrowed(deviations: Deviations, edges: _Edges, here: Tensor) -> _Edges:
     """To the part of the step in which the cost has risen by half of the height."""
     _, inner, outer, heights = edges
-    shares = torch.linspace(0, 1, SETTINGS.parts + 1).to(inner)[:, None, None, None]
+    shares = torch.linspace(0, 1, SETTINGS.parts + 1, device=inner.device).to(inner)[
+        :, None, None, None
+    ]
     for _ in range(SETTINGS.cuts):
         # Most variables are right on their wall, which the next number shows.
         adjacent = _next(inner, outer)

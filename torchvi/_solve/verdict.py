@@ -16,6 +16,7 @@ from .._methods.base import Claim, Dynamics, Flaw, Method
 from .._methods.newton.alone import exact_responses
 from .._noise.draws import take
 from .._responses.players import responding_players, unproved_players
+from .._responses.walls import on_walls
 from .._runtime.clock import Clock, uninterruptible, until
 from .._runtime.signals import Overdue
 from .._runtime.vectors import inf_norm
@@ -120,9 +121,9 @@ def _within_walls(problem: Problem, found: Certificate, value: Tensor) -> Tensor
         return value
     with problem.work.uncounted():
         pushes = system.value(found.z)
-    is_below = (found.z <= system.lower) & (system.lower > system.mcp.lower) & (pushes > 0)
-    is_above = (found.z >= system.upper) & (system.upper < system.mcp.upper) & (pushes < 0)
-    held = pushes.where(is_below | is_above, 0.0)[:, : problem.layout.size]
+    below, above = on_walls(system, found.z)
+    is_held = (below & (pushes > 0)) | (above & (pushes < 0))
+    held = pushes.where(is_held, 0.0)[:, : problem.layout.size]
     return value - problem.space.local(held).to(value)
 
 

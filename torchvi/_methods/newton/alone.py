@@ -47,7 +47,9 @@ def _solve_alone(system: KKTSystem, start: Tensor, member: Tensor) -> Tensor:
     with torch.enable_grad():
         found = polish(alone, z, everyone)
         lacking = ~found.is_close(alone)
-        if lacking.any() and not alone.is_iterative:
+        # A polish may miss the active set if there are multipliers, which begin at zero here.
+        has_multipliers = system.mcp.size > layout.decisions
+        if lacking.any() and has_multipliers and not alone.is_iterative:
             found = found.or_better(solve_aside(alone, z, lacking))
     solved = system.mcp.point(found.z)[:, : layout.decisions]
     return torch.where(inf_norm(solved).isfinite(), solved, start)
