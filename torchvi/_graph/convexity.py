@@ -90,20 +90,14 @@ class Proof:
 
     def curvature(self, form: csr_array) -> Curvature:
         """Of each row."""
+        return Curvature(self.is_convex(form), self.is_convex(form, -1))
+
+    def is_convex(self, form: csr_array, sign: int = 1) -> np.ndarray:
+        """For each row of sign·form, whether that is proved."""
         convex, concave = (flags[form.indices] for flags in self._columns)
-        positive = form.data > 0
-        found = []
-        for sign in (1, -1):
-            fine = (
-                np.where(positive, convex, concave)
-                if sign > 0
-                else np.where(positive, concave, convex)
-            )
-            proved = ~reduce_entries(form, ~fine, np.logical_or)
-            found.append(
-                proved if proved.all() else proved | self._quadratics.are_convex(form, sign, fine)
-            )
-        return Curvature(*found)
+        fine = np.where((form.data > 0) == (sign > 0), convex, concave)
+        proved = ~reduce_entries(form, ~fine, np.logical_or)
+        return proved if proved.all() else proved | self._quadratics.are_convex(form, sign, fine)
 
     def _operand(self, form: csr_array) -> _Operand:
         last = over_rows(form, self._last, np.maximum)

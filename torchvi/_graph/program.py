@@ -137,7 +137,11 @@ class Builder:
         # Nodes print as their names, which are unique.
         key = (operation, repr(args), repr(kwargs))
         if key not in self._known:
-            self._known[key] = self._graph.call_function(operation, args, kwargs)
+            # Given with the node, the arguments would be searched for symbols, at twice the cost.
+            node = self._known[key] = self._graph.call_function(operation)
+            node.args = args
+            if kwargs:
+                node.kwargs = kwargs
         return self._known[key]
 
     def copy(self, node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Node:

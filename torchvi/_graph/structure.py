@@ -96,8 +96,8 @@ def analyse(
     proof = Proof(expressions, ranges)
     is_convex = []
     for form, output in zip(expressions.outputs, outputs, strict=True):
-        convex, concave = proof.curvature(form)
-        is_convex.append(bool((convex & concave if output.is_equality else convex).all()))
+        signs = (1, -1) if output.is_equality else (1,)
+        is_convex.append(all(proof.is_convex(form, sign).all() for sign in signs))
 
     kinks = []
     atoms = [atom for atom in expressions.atoms if _makes_the_map_jump(atom, sources, is_map)]

@@ -139,7 +139,9 @@ class Interior(Phase):
                 self._stepped = LinearModel(self.system, self._first)
 
     def known_value(self) -> Tensor | None:
-        return self._stepped.value(self._iterate[0]) if self._stepped.is_model else None
+        # The line search has ended there, and the next step begins there.
+        with self.system.problem.work.uncounted():
+            return self._stepped.value(self._iterate[0])
 
     def step(self, working: Tensor, most: int) -> Trial:
         self._build_model()
