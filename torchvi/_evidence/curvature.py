@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._linear.system import Local
+from .._linear.system import Local, System
 from .._mcp.derivative import Operator
 from .._runtime.vectors import finite, inf_norm, padded, positive_or
 
@@ -89,18 +89,20 @@ def is_monotone(local: Local) -> bool:
     return True
 
 
-def curvature_warnings(local: Local, unproved: list[str], sequel: str) -> list[str]:
+def curvature_warnings(system: System, z: Tensor, unproved: list[str], sequel: str) -> list[str]:
     """`sequel` follows the warning of a cost that is not convex."""
-    has_own_hessians = not local.system.jacobians.by_differences
+    members = sum(block.members for block in system.problem.layout.players)
+    # The gradient of one convex cost is monotone.
+    if members == 1 and system.problem.game._has_costs and not unproved:
+        return []
+    local = system.local(z)
+    has_own_hessians = not system.jacobians.by_differences
     for way in concave_ways(local, unproved) if unproved and has_own_hessians else ():
-        who = local.system.problem.formulation.describe(int(way.abs().amax(0).sign().argmax()))
+        who = system.problem.formulation.describe(int(way.abs().amax(0).sign().argmax()))
         return [
             f"The cost of {who} is not convex here: it has negative curvature in the player's own "
             f"decision, so a stationary point need not be an equilibrium.{sequel}"
         ]
-    # The gradient of one convex cost is monotone.
-    members = sum(block.members for block in local.system.problem.layout.players)
-    is_convex_program = members == 1 and local.system.problem.game._has_costs and not unproved
-    if is_convex_program or is_monotone(local):
+    if is_monotone(local):
         return []
     return ["The map is not monotone near this point, so the game may have other solutions."]
