@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._graph.lifting import Added
-from .._graph.lifts import Role
 from .._linear.system import Local, System
 from .._mcp.derivative import Derivative, jacobian_rows, own_blocks
+from .._methods.newton.concave import concave_weights
 from .._responses.deviations import positions_of
 from .._runtime.clock import heed
 
@@ -159,24 +158,15 @@ def across_concave_kinks(local: Local) -> list[Tensor]:
     """
     system, z, _, matrix, _ = local
     unknowns = system.unknowns
-    weights = (
-        span
-        for span in unknowns.spans
-        if span.role is Role.WEIGHT and isinstance(span.source, Added)
-    )
-    may_be_concave = unknowns.mask(span for span in weights if not span.source.kink.in_convex_chain)
-    is_tied = may_be_concave & (z > system.eps**0.5) & (z < 1 - system.eps**0.5)
-    if not is_tied.any():
-        return []
-    # A weight's row and its column are opposed at a convex kink, and aligned at a concave one.
-    # Random sums over the weights show that for all of them at once, as other terms cancel.
+    is_tied = (z > system.eps**0.5) & (z < 1 - system.eps**0.5)
     moving = system.inactive(z) & unknowns.is_decision
-    signs = system.random(SETTINGS.most_examined, "kinks").sign() * moving
-    aligned = (matrix.times(signs) * matrix.times(signs, transposed=True)).sum(0) > 0
+    is_on_ridge = concave_weights(local, is_tied, moving)
+    if not is_on_ridge.any():
+        return []
     derivative = system.derivative(z)
     labels = unknowns.members.labels
     ways = []
-    for run, weight in (is_tied & aligned).nonzero()[: SETTINGS.most_examined].tolist():
+    for run, weight in is_on_ridge.nonzero()[: SETTINGS.most_examined].tolist():
         way = torch.zeros_like(z)
         way[run, weight] = 1
         pushed = (matrix.times(way) * moving)[run]

@@ -10,6 +10,7 @@ from ..._noise.draws import Draws
 from ..._runtime.vectors import finite, positive_or
 from ..._sampled.problem import Problem
 from .active_set import Polished, polish
+from .concave import concave_weights
 from .phases import solve_aside
 from .settings import ACTIVE_SET
 
@@ -28,7 +29,8 @@ def newton_point(system: System, z: Tensor, working: Tensor) -> Polished:
 def with_multipliers(system: System, z: Tensor, working: Tensor) -> Tensor:
     """`z` with the multipliers and weights that suit its decisions, if those are near a solution.
 
-    They are those of one proximal step, which stays near among many solutions.
+    They are those of one proximal step, which stays near among many solutions. That step could end
+    on a concave kink, where no best response lies, so the weights keep to their side of those.
     """
     unknowns = system.unknowns
     if system.mcp.domains.opaque:
@@ -37,7 +39,11 @@ def with_multipliers(system: System, z: Tensor, working: Tensor) -> Tensor:
     if unknowns.size == unknowns.decisions:
         return z
     model = LinearModel(system, z)
-    _, _, value, matrix, scaling = model.local(z)
+    local = model.local(z)
+    _, _, value, matrix, scaling = local
+    is_kept = concave_weights(local, ~system.inactive(z), unknowns.is_decision.expand_as(z))
+    if is_kept.any():
+        model = model.with_bounds(z.where(is_kept, model.lower), z.where(is_kept, model.upper))
     sizes = positive_or(
         unknowns.members.inf_norm(torch.maximum(scaling.sizes, scaling.natural)), 1.0
     )
