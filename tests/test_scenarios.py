@@ -172,6 +172,18 @@ def test_float32_tells_ids_apart(first, samples):
     assert vi.regret(game, result)["a"] < 1e-9
 
 
+def test_ids_that_are_too_long_for_float64(tmp_path):
+    path = tmp_path / "ids.csv"
+    path.write_text(f"id,d\n{2**60},1\n{2**60 + 1},3\n")
+    game = observer(vi.Scenarios.from_csv(path), lambda xi: xi["id"])
+    close(vi.solve(game).x["a"], [1, 3], 1e-9)
+    rows = {"day": [1, 2], "hour": [0, 0], "id": [2**60, 2**60 + 1]}
+    assert vi.Scenarios.from_long(rows, day="day", hour="hour").data["id"].diff(dim=0) == 1
+    path.write_text(f"id,d\n{2**70},1\n{2**70 + 1},3\n")
+    with pytest.warns(match="'id' has whole numbers that are too long"):
+        vi.Scenarios.from_csv(path)
+
+
 def test_float32_costs_compare_ids():
     def cost(x, xi):
         money = xi["money"] @ torch.full((2,), 1e-7, dtype=torch.float32)

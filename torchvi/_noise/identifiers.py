@@ -1,8 +1,11 @@
-"""Ids and dates that come as float64, and that rounding to float32 would change."""
+"""Ids and dates that rounding would change: to float32, or to float64 if they are long."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,6 +37,26 @@ def is_blurred(column: Tensor, like: Tensor) -> bool:
     differs = ordered.diff(dim=0) > SETTINGS.alike * ordered[1:].abs()
     is_merged = differs & (ordered.to(like.dtype).diff(dim=0) == 0)
     return bool((is_merged.sum(0) > SETTINGS.merged * differs.sum(0)).any())
+
+
+def unmerged(name: str, numbers: np.ndarray, given: Iterable[Any]) -> np.ndarray:
+    """The float64 `numbers` of a column, or its integers as `given` if those merge in float64."""
+    if not len(numbers) or np.abs(numbers).max() < 2**53:
+        return numbers
+    try:
+        wholes = [int(str(each)) for each in given]
+    except ValueError:
+        return numbers
+    if len(set(wholes)) == len(np.unique(numbers)):
+        return numbers
+    if max(map(abs, wholes)) < 2**63:
+        return np.array(wholes, dtype=np.int64)
+    warnings.warn(
+        f"column {name!r} has whole numbers that are too long to tell apart; if they are ids, "
+        "number them from 0",
+        stacklevel=1,
+    )
+    return numbers
 
 
 def placed_unless(column: Tensor, like: Tensor, unrounded: Sequence[Tensor]) -> Tensor:

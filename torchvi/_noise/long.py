@@ -10,6 +10,7 @@ import numpy as np
 from .._runtime.checks import unknown
 from .aligning import aligned_columns
 from .gaps import lacking_hours
+from .identifiers import unmerged
 from .table import Table
 
 _CLOCK = re.compile(
@@ -43,7 +44,7 @@ def frame_as_table(frame: Any, columns: Sequence[str] | None, keys: Sequence[str
         if name not in keys and (
             values.dtype.kind in "biuf" if columns is None else name in columns
         ):
-            numbers[name] = values.astype(np.float64)
+            numbers[name] = unmerged(name, values.astype(np.float64), values)
             for row in np.flatnonzero(~np.isfinite(numbers[name]))[:1]:
                 raise ValueError(f"row {row}, column {name!r}: the value is missing or not finite")
         else:

@@ -25,6 +25,7 @@ from .header import (
     split_rows,
     why_no_header,
 )
+from .identifiers import unmerged
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -148,8 +149,9 @@ def _parse(
     mark = decimal or decimal_mark([cells[at :: len(names)] for at in chosen.values()], delimiter)
     numbers = {}
     for name, at in chosen.items():
+        column = cells[at :: len(names)]
         try:
-            numbers[name] = to_numbers(cells[at :: len(names)], mark)
+            numbers[name] = unmerged(name, to_numbers(column, mark), column)
         except CellError as error:
             raise ValueError(f"row {lines[error.index]}, column {name!r}: {error}") from None
     for line, row in summaries:
