@@ -25,6 +25,7 @@ class Placement:
     trial: Tensor  # decisions near the start, with no special structure
     project: Callable[[Tensor], Tensor]
     joint: ConvexSet | None  # the intersection of the domains and the joint set, if there is one
+    hollow_sets: list[str | None]  # whose sets are not convex; None stands for the joint set
     radius: Tensor | None  # of the smoothing, by position
     examples: Draws  # the samples that checked the game
     elements: int  # about how many intermediate numbers one evaluation makes

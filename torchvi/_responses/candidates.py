@@ -42,6 +42,9 @@ def tried(
     held: Tensor | None = None,
 ) -> Candidates:
     """These points of the domains, once pulled onto the `feasible` sets, with their costs."""
+    if deviations.problem.hollow_sets:
+        # There a point between two of a domain need not be one.
+        points = deviations.projected(points)
     if feasible is None or feasible.is_whole_domain:
         return Candidates(points, deviations.costs(points))
     points, is_feasible = feasible.restored(points, held)

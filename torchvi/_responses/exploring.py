@@ -114,6 +114,8 @@ class Exploration:
 
     def _looks_convex(self) -> bool:
         """A convex cost on a convex set has no other minimum for a descent to find."""
+        if self.deviations.problem.hollow_sets:
+            return False
         on_convex_sets = not has_constraints(self.deviations) or self._traced.has_convex_constraints
         return on_convex_sets and not (self.bends or self._scan.shortfall.any())
 

@@ -30,6 +30,7 @@ from .._runtime.devices import available
 from .._runtime.randomness import fingerprint
 from .._runtime.team import Team
 from .._runtime.work import Work
+from .._sets.hollows import is_hollow
 from . import shards
 from .oracle import Oracle
 from .sampler import Sampler
@@ -200,6 +201,17 @@ class Problem:
     def trial_decisions(self) -> Tensor:
         return torch.cat([part.flatten() for part in self.trial.values()])
 
+    @cached_property
+    def hollow_sets(self) -> list[str | None]:
+        """The players whose sets are seen not to be convex, and None if the joint set is."""
+        x = self.trial_decisions
+        players = (block for block in self.layout.players if block.name not in self.networks)
+        found: list[str | None] = [b.name for b in players if is_hollow(b.domain, b.of(x))]
+        joint = self.game._joint
+        if joint is not None and is_hollow(joint._bind(1, x.shape), x[None]):
+            found.append(None)
+        return found
+
     def placement(self, *, costless: bool = False) -> Placement:
         """For an MCP of this problem, which must have all the players."""
         is_steady = not (self.networks or self.by_values or (self.game.batched and self.noisy))
@@ -211,6 +223,7 @@ class Problem:
             trial=self.trial_decisions,
             project=self.space.project,
             joint=self.space.joint,
+            hollow_sets=self.hollow_sets,
             radius=self.oracle.radius,
             examples=self.example_draws(),
             elements=self.elements,

@@ -21,6 +21,7 @@ class ConvexSet:
     # Whether `_bounds` and `_rows` describe the set, and not only its projection.
     _described = False
     _curved = False  # whether some of those rows are not linear
+    _is_users = False  # whether the user's code defines it, which may not keep to convexity
 
     def __init__(self) -> None:
         self._constants: dict[str, Constant] = {}

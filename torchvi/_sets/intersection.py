@@ -13,6 +13,7 @@ class Intersection(ConvexSet):
         super().__init__()
         self._first = first
         self._second = second
+        self._is_users = first._is_users or second._is_users
 
     def _project(self, point: Tensor) -> Tensor:
         slack = 8 * torch.finfo(point.dtype).eps * point.abs().amax(-1, keepdim=True)

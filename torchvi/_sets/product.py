@@ -27,6 +27,7 @@ class Product(ConvexSet):
         self._size = sum(self._sizes)
         self._described = all(factor._described for factor in self._factors)
         self._curved = any(factor._curved for factor in self._factors)
+        self._is_users = any(factor._is_users for factor in self._factors)
         self._wants_gradient = any(factor._wants_gradient for factor in self._factors)
         for factor, size in zip(self._factors, self._sizes, strict=True):
             if factor._size not in (None, size):

@@ -28,6 +28,8 @@ class Projection(ConvexSet):
     [[0.0, 2.0]]
     """
 
+    _is_users = True
+
     def __init__(self, function: Callable[[Tensor], Tensor], *, diameter: float | None = None):
         super().__init__()
         if not callable(function):

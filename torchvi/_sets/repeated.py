@@ -18,6 +18,7 @@ class Repeated(ConvexSet):
         self._size = copies * size
         self._described = base._described
         self._curved = base._curved
+        self._is_users = base._is_users
         self._wants_gradient = base._wants_gradient
 
     def _apart(self, point: Tensor) -> Tensor:

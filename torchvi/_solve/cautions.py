@@ -30,6 +30,19 @@ def of_jumps(method: Method, found: Certificate | None, jumps: Jumps) -> list[st
     ]
 
 
+def of_hollow_sets(problem: Problem) -> list[str]:
+    labels = [
+        "The joint set" if name is None else f"The domain of player {name!r}"
+        for name in problem.hollow_sets[:_NAMED]
+    ]
+    return [
+        f"{label} is not convex: a point between two of its points is outside. The methods need "
+        "convex sets, and may not reach or confirm an answer. Write it as constraints=, which "
+        "need not be convex."
+        for label in labels
+    ]
+
+
 def by_values(method: Method) -> str:
     """DASA and ASA cannot estimate their constants from values."""
     auto = ' and method="auto"' * bool(method.constants.get("estimated"))

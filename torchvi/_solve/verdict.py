@@ -173,6 +173,7 @@ def _inspected(method: Method, end: Conclusion) -> Conclusion:
         if found is not None and system is not None and not problem.is_averse:
             sequel = cautions.after_curvature(problem, found)
             warnings = curvature_warnings(system, found.z, unproved_players(system), sequel)
+        warnings += [] if system is None else cautions.of_hollow_sets(system.problem)
         has_moving_jumps = problem.team.any(abrupt.are_moving) and found is not None
         # Noise that only moves a jump makes no difference to the map, and is not rare for that.
         if found is not None and not has_moving_jumps:
