@@ -221,6 +221,29 @@ def test_a_squared_relu_has_the_derivative_of_one_side():
         assert min(abs(slope - 1), abs(slope - 0.5)) < 1e-9
 
 
+def test_the_sites_of_cdist_have_gradients():
+    sites = torch.tensor([[0.0, 0.0], [4.0, 0.0], [1.0, 3.0]])
+
+    def build(sites):
+        return games.solo(lambda a: torch.cdist(a[None], sites).square().sum(), shape=2)
+
+    close(jacobian(build, sites)[0], torch.eye(2)[:, None].expand(2, 3, 2) / 3, 1e-9)
+
+
+def test_a_gradient_that_the_graph_has_lost_is_refused():
+    t = torch.tensor(2.0, requires_grad=True)
+
+    def slope(frozen, kink):
+        game = games.solo(lambda a: (a - t - frozen(t)) ** 2 + kink(a))
+        return torch.autograd.grad(vi.solve(game, differentiable=True).x["a"], t)[0]
+
+    without_grad = torch.no_grad()(torch.clone)
+    close(slope(without_grad, torch.neg), 1, 1e-9)
+    with pytest.raises(ValueError, match=r"no_grad.*detach"):
+        slope(without_grad, torch.abs)
+    close(slope(torch.detach, torch.abs), 1, 1e-9)
+
+
 def test_a_squared_distance_moves_with_its_centre():
     def build(t):
         return games.solo(lambda a: (a - t).norm() ** 2, shape=2)

@@ -13,15 +13,20 @@ Function = Callable[..., Sequence[Tensor]]
 
 
 def agrees(
-    program: Function, function: Function, inputs: Sequence[Tensor], variables: int | None = None
+    program: Function,
+    function: Function,
+    inputs: Sequence[Tensor],
+    variables: int | None = None,
+    captured: Sequence[Tensor] = (),
 ) -> bool:
-    """Whether the values are the same, and the gradients in the first `variables` inputs.
+    """Whether the values are the same, and the gradients in the first `variables` inputs and in
+    the `captured` tensors.
 
     Where the function's own are not finite, the graph's may be anything.
     """
-    expected = _values_and_gradients(function, inputs, variables)
+    expected = _values_and_gradients(function, inputs, variables, captured)
     try:
-        found = _values_and_gradients(program, inputs, variables)
+        found = _values_and_gradients(program, inputs, variables, captured)
     except RuntimeError:
         return False
     return all(is_close(*pair) for pair in zip(found, expected, strict=True))
@@ -40,7 +45,7 @@ def is_close(found: Tensor, expected: Tensor) -> bool:
 
 
 def _values_and_gradients(
-    function: Function, inputs: Sequence[Tensor], variables: int | None
+    function: Function, inputs: Sequence[Tensor], variables: int | None, captured: Sequence[Tensor]
 ) -> list[Tensor]:
     given = [each.detach() for each in inputs]
     leaves = [each.requires_grad_() for each in given[:variables] if each.is_floating_point()]
@@ -52,5 +57,7 @@ def _values_and_gradients(
         # Unlike weights keep the errors of two rows from cancelling.
         weights = 1.5 + torch.arange(len(flat), device=flat.device).to(flat.dtype).sin()
         total = (weights * flat).sum() + 0 * leaves[0].sum()
-        gradients = torch.autograd.grad(total, leaves, materialize_grads=True)
+        gradients = torch.autograd.grad(
+            total, [*leaves, *captured], retain_graph=bool(captured), materialize_grads=True
+        )
     return [*(output.detach() for output in outputs), *gradients]

@@ -80,10 +80,13 @@ class Program:
         needed = ancestors(self.outputs)
         self.steps = [node for node in graph.nodes if node in needed and node.op != "placeholder"]
 
+    @property
+    def captured(self) -> list[Tensor]:
+        return [node.meta["constant"] for node in self.steps if node.op == "get_attr"]
+
     def versions(self) -> list[int]:
         """These change when a captured tensor is edited in place."""
-        captured = (node.meta["constant"] for node in self.steps if node.op == "get_attr")
-        return [version_of(tensor) for tensor in captured if not tensor.is_inference()]
+        return [version_of(tensor) for tensor in self.captured if not tensor.is_inference()]
 
     def __call__(self, *inputs: Any) -> list[Tensor]:
         return self.interpret(inputs, call)

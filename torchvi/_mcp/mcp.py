@@ -250,7 +250,14 @@ class MCP:
     def with_graph(self, z: Tensor, *, inset: bool = True) -> Tensor:
         """F at z, differentiable in whatever the user's functions capture."""
         inside = self.inside(z) if inset else self.domains.nearest(z, off_bounds=False)
-        return self._rows(*self._leaves(inside[0]), create_graph=True)
+        use_trace = self.traced.has_same_gradients
+        if self.is_rewritten and not use_trace and self.traced.has_lost_gradients:
+            raise ValueError(
+                "the equilibrium cannot be differentiated: its kinks are read from a graph, which "
+                "does not keep a no_grad block or a custom backward. Apply those to the tensor "
+                "before the solve, or use detach()"
+            )
+        return self._rows(*self._leaves(inside[0]), create_graph=True, use_trace=use_trace)
 
     def derivative(self, inside: Tensor) -> Derivative:
         """Autograd's products with the Jacobian of `map`."""

@@ -36,6 +36,7 @@ class TracedGame:
         self.scenario = scenario
         self._domains = domains
         self.program: Program | None = None
+        self._recorded: Program | None = None  # before its kinks were written with primitives
         self.structure = Structure([], [], is_affine=False, is_ordinary=False)
         self._versions: list[int] = []
 
@@ -45,12 +46,12 @@ class TracedGame:
         function = partial(self.scenario.outputs, batch.caller)
         first, second = (self.example(batch, index) for index in (0, -1))
         try:
-            program = with_primitives(
-                trace(function, first, may_branch=placement.formulation.game.batched)
-            )
+            recorded = trace(function, first, may_branch=placement.formulation.game.batched)
+            program = with_primitives(recorded)
             if agrees(program, function, second, variables=1):
                 self.structure = self._analysed(program, batch, first)
                 self.program = program
+                self._recorded = recorded
                 self._versions = program.versions()
         except Unreadable:
             return
@@ -119,7 +120,7 @@ class TracedGame:
 
     @property
     def convex_players(self) -> set[str]:
-        """Those whose cost and constraints are proved convex in their own decision."""
+        """Those whose cost and constraints are proved convex in their decision, on a convex set."""
         formulation = self._placement.formulation
         # A batched cost can branch in ways that a trace does not show.
         if not self.structure.is_ordinary or formulation.game.batched:
@@ -131,6 +132,7 @@ class TracedGame:
             for owner, proved in zip(owners, self.structure.is_convex, strict=True)
             if not proved
         }
+        unproved.update(self._placement.hollow_sets)
         return set() if None in unproved else set(names) - unproved
 
     @property
@@ -139,6 +141,23 @@ class TracedGame:
         formulation = self._placement.formulation
         of_constraints = self.structure.is_convex[len(formulation.game.players) :]
         return not formulation.rows or (self.program is not None and all(of_constraints))
+
+    @cached_property
+    def has_lost_gradients(self) -> bool:
+        """As a trace does, if they pass through a `no_grad` block or a custom `backward`."""
+        return self._recorded is not None and not self._has_their_gradients(self._recorded)
+
+    @cached_property
+    def has_same_gradients(self) -> bool:
+        """Even one that has lost none can differ, where a captured tensor lies on a kink."""
+        return self.program is not None and self._has_their_gradients(self.program)
+
+    def _has_their_gradients(self, program: Program) -> bool:
+        """Those of the user's functions, in their data and in the tensors that they capture."""
+        batch = self.scenario.batch(self._placement.examples)
+        function = partial(self.scenario.outputs, batch.caller)
+        learned = [tensor for tensor in program.captured if tensor.requires_grad]
+        return agrees(program, function, self.example(batch, -1), captured=learned)
 
     @cached_property
     def thresholds(self) -> Thresholds | None:
