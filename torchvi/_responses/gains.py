@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._noise.draws import Draws, length, take
 from .._runtime.vectors import finite, positive_or
+from .._sampled.problem import Problem
 from .candidates import Candidates
 from .deviations import Deviations
 from .feasible import has_constraints
@@ -45,6 +46,11 @@ class Gains(NamedTuple):
     shares: Tensor  # of the costs
 
 
+def slack(problem: Problem) -> float:
+    """The share of a cost that its rounding may explain."""
+    return SETTINGS.slack if problem.is_float64 else SETTINGS.slack_in_float32
+
+
 def gains(deviations: Deviations, ends: Candidates, draws: Draws, error: Tensor | None) -> Gains:
     """`ends` are feasible where their costs are finite. `error` is that of x, by decision."""
     x = deviations.x
@@ -62,8 +68,7 @@ def gains(deviations: Deviations, ends: Candidates, draws: Draws, error: Tensor 
 
     sizes = finite(costs.mean(0)).abs()
     both = sizes[:1] + sizes[1:]
-    is_float64 = deviations.problem.is_float64
-    margin = (SETTINGS.slack if is_float64 else SETTINGS.slack_in_float32) * both
+    margin = slack(deviations.problem) * both
     jitter = _jitter(deviations, points, error)
     margin = margin + SETTINGS.safety * (jitter[:1] + jitter[1:])
     if len(groups) > 1:

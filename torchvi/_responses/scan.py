@@ -19,8 +19,10 @@ from .rays import Rays
 
 @dataclass(frozen=True)
 class ScanSettings:
-    # A bend or a hill counts from eps to this power, as a share of the costs on its ray.
+    # A bend or a hill counts from eps to this power, as a share of what the cost changes on its
+    # ray, and from so many roundings of the cost. So a constant in it hides no more than it must.
     visible: float = 0.65
+    roundings: float = 16.0
     # So many points are kept beyond kinks, and beyond hills. The latter are this share of a size
     # apart.
     kept: int = 8
@@ -103,9 +105,11 @@ class Scan:
 
     def _noise(self, costs: Tensor) -> Tensor:
         """What rounding may do to the costs on lines, which are (points, lines, ...)."""
-        sizes = finite(costs).abs()
-        usual = sizes[0] + sizes[len(costs) // 2] + finite(self._origin.costs).abs()
-        return self._deviations.problem.eps**SETTINGS.visible * (sizes + usual)
+        eps = self._deviations.problem.eps
+        changes = finite(costs - self._origin.costs).abs()
+        usual = changes[0] + changes[len(costs) // 2]
+        rounding = SETTINGS.roundings * eps * finite(self._origin.costs).abs()
+        return eps**SETTINGS.visible * (changes + usual) + rounding
 
     def _note_bends(self, costs: Tensor, places: Tensor, noise: Tensor) -> Tensor:
         """By line. A convex function lies below the chord between the neighbours of each point."""

@@ -4,6 +4,8 @@ from torch import Tensor
 
 from .._methods.base import Claim, Dynamics, Flaw, Method
 from .._responses.exploring import Searched
+from .._responses.gains import slack
+from .._runtime.vectors import finite
 from .._sampled.problem import Problem
 
 # So many players are named.
@@ -22,6 +24,13 @@ def local_caveat(unproved: list[str], unsearched: list[str], searched: Searched 
             "its gradient."
         )
     return words
+
+
+def hidden_gains(problem: Problem, costs: list[Tensor]) -> str:
+    """What a search could not have seen. A large constant in a cost makes that much."""
+    largest = max((float(finite(cost).abs().max()) for cost in costs), default=0.0)
+    least = 2 * slack(problem) * largest
+    return f" Rounding hides gains under {least:.1g}." if least else ""
 
 
 def _listed(names: list[str]) -> str:

@@ -12,7 +12,7 @@ from .._responses.players import responding_players
 from .._sampled.diagnosis import BLOWN_UP, diagnose
 from . import presenting, wording
 from .history import History, residual_norms
-from .optimality import local_caveat
+from .optimality import hidden_gains, local_caveat
 from .presenting import Axes, all_runs
 from .result import Result
 from .verdict import Conclusion
@@ -190,7 +190,9 @@ def _caveat(end: Conclusion, unproved: list[str]) -> str:
         return local_caveat(unproved, [], None)
     responding = responding_players(found.system)
     unsearched = [name for name in unproved if name not in responding]
-    return local_caveat(unproved, unsearched, found.searched)
+    costs = [end.costs[name] for name in unproved if name in responding]
+    hidden = hidden_gains(found.system.problem, costs)
+    return local_caveat(unproved, unsearched, found.searched) + hidden
 
 
 def _failures(
