@@ -1,6 +1,7 @@
 """Games that are not convex: no player gains at a point that is converged, and regret is right."""
 
 import itertools
+import re
 import shutil
 
 import games
@@ -106,7 +107,54 @@ def test_a_firm_leaves_a_market_that_does_not_pay_its_fee(options, unit, within)
     close(games.flat(vi.regret(markets(unit=unit), everywhere)), [75, 0], 1e-8)
 
 
-def test_it_does_so_under_noise():
+def test_a_fee_that_is_a_steep_ramp():
+    """Its concave kink is a stationary point just beside the bound."""
+    intercepts = torch.tensor([45.0, 90.0, 120.0, 100.0, 50.0, 70.0])
+
+    def firm(name, fee):
+        def cost(x, xi):
+            price = intercepts - x["a"] - x["b"]
+            return ((1e4 * x[name]).clamp(max=fee) - price * x[name]).sum()
+
+        return vi.Player(cost, vi.Box(0), shape=6)
+
+    result = converged(vi.Game({"a": firm("a", 300), "b": firm("b", 0)}))
+    close(result.x["a"], intercepts / 3 * (intercepts**2 / 9 > 300), 1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "constant"), [(torch.float32, 5e4), (torch.float64, 1e10)])
+def test_a_constant_hides_only_the_gains_that_it_rounds_away(dtype, constant):
+    def wells(constant):
+        return solo(lambda a: constant + (a * a - 1) ** 2 + 0.3 * a, vi.Box(-3, 3), start=1.0)
+
+    close(converged(wells(constant), dtype=dtype).x["a"], -1.03558, 1e-5)
+    message = converged(wells(1e3 * constant), dtype=dtype).message
+    assert float(re.search(r"hides gains under (\S+)\.", message)[1]) > 0.6
+
+
+class Outside(vi.Set):
+    def nearest(self, point):
+        return point / point.norm().clamp(max=1)
+
+    def inequalities(self, point):
+        return 1 - point.square().sum()
+
+
+def test_a_set_that_is_not_convex_is_not_taken_for_one():
+    def cost(a):
+        return (a - torch.tensor([0.3, 0.0])).square().sum()
+
+    start = torch.tensor([-2.0, 0.0])
+    result = converged(solo(cost, Outside(), start, 2))
+    assert result.optimality == "local" and "is not convex" in result.warnings[0]
+    close(result.x["a"], [1, 0], 1e-9)
+    advised = converged(solo(cost, None, start, 2, shared=lambda x: 1 - x["a"].square().sum()))
+    close(advised.x["a"], [1, 0], 1e-9)
+    convex = converged(solo(cost, lambda point: point / point.norm().clamp(min=1), start, 2))
+    assert convex.optimality == "global" and not convex.warnings
+
+
+def test_a_firm_leaves_such_a_market_under_noise():
     result = converged(markets(noise=torch.distributions.Normal(0.0, 3.0)))
     assert result.x["a"][0] == 0
     assert (result.x["b"][0] - 22.5).abs() < 4 * result.stderr["b"][0]
@@ -281,7 +329,7 @@ def test_a_search_that_fails_is_not_zero():
         assert vi.regret(game, {"a": torch.full((6,), 0.01)}, steps=1)["a"] != 0
     assert vi.regret(game, {"a": torch.full((6,), 0.01)})["a"] > 0
     with pytest.warns(match="player 'a' has failed.*without bound"):
-        assert vi.regret(solo(lambda a: a), {"a": 0.0})["a"] != 0
+        assert vi.regret(solo(lambda a: a), {"a": 0.0})["a"] > 1
 
 
 @pytest.mark.parametrize("fee", [0.0, 5.0])

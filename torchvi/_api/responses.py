@@ -35,7 +35,7 @@ from .._responses.candidates import tried
 from .._responses.deviations import Deviations
 from .._responses.exploring import Stationary
 from .._responses.feasible import FeasibleSets
-from .._responses.search import best_responses
+from .._responses.search import Responses, best_responses
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem
 from .._solve import loop
@@ -95,9 +95,9 @@ class Responders:
             batched=self._game.batched,
         )
         with ExitStack() as cleanup:
-            at_x, judge = self._prepared(game, {name: self._x[name] for name in names}, cleanup)
-            searched = _searched(at_x, judge)
-            problem = at_x
+            at_x, first = self._prepared(game, {name: self._x[name] for name in names}, cleanup)
+            searched = _searched(at_x, first)
+            problem, judge = at_x, first
             if not torch.equal(searched, at_x.start):
                 start = mapped(itemgetter(0), decisions(at_x.formulation, searched))
                 problem, judge = self._prepared(game, start, cleanup)
@@ -106,6 +106,9 @@ class Responders:
             loop.run(method, History(None, None))
             is_solved = _is_solved(method, judge)
             if is_solved or len(names) == 1:
+                if not is_solved and not judge.traits.trained:
+                    # What was left to `auto` has failed, so the search must show a gain.
+                    searched = _search(at_x, first, names, searched, None).taken(at_x, searched)
                 saved = _saved(at_x, searched, method.x, is_solved, self._budget.samples or 1)
                 return Savings(saved, {} if is_solved else {names[0]: _why_unsolved(method)})
         # One player without a best response must not spoil the others'.
@@ -216,22 +219,26 @@ def _as_function_of(player: Participant, name: str, function: Callable[[Any, Any
 
 def _searched(problem: Problem, judge: Judge) -> Tensor:
     """The start, with each player that is not proved convex at its best response by the search."""
-    traced = judge.systems.traced
-    known = traced.convex_players | problem.networks
+    known = judge.systems.traced.convex_players | problem.networks
     names = [name for name in problem.game.players if name not in known]
-    draws = problem.draw(SETTINGS.draws, "responses")
     y = problem.start
     for _ in range(SETTINGS.most_searches if names else 0):
         # Where the costs look convex, `auto` is the quicker way down.
         stationary = None if judge.traits.trained else Stationary(torch.zeros_like(y))
-        if problem.noisy or judge.traits.trained:
-            responses = best_responses(problem, traced, names, y, draws, stationary)
-        else:
-            responses = exact_responses(judge.systems.get(), names, y, stationary)
+        responses = _search(problem, judge, names, y, stationary)
         if not responses.gains.any():
             break
         y = responses.taken(problem, y)
     return y
+
+
+def _search(
+    problem: Problem, judge: Judge, names: list[str], y: Tensor, stationary: Stationary | None
+) -> Responses:
+    if not (problem.noisy or judge.traits.trained):
+        return exact_responses(judge.systems.get(), names, y, stationary)
+    draws = problem.draw(SETTINGS.draws, "responses")
+    return best_responses(problem, judge.systems.traced, names, y, draws, stationary)
 
 
 def _is_solved(method: Method, judge: Judge) -> bool:
