@@ -116,6 +116,17 @@ def test_a_domain_that_reaches_an_infinite_slope():
     close(solved(game(1e-9), "hsa"), 1e-9, 1e-15)
 
 
+def test_a_length_that_is_written_out():
+    sites = torch.tensor([[0.0, 0.0], [4.0, 0.0], [1.0, 3.0]])
+
+    def game(length):
+        return one(lambda a, xi: torch.tensor([5.0, 1, 1]) @ length(a - sites), None, 1.0, 2)
+
+    written_out = game(lambda v: v.square().sum(1).sqrt())
+    said(vi.solve(written_out), "diverged", "norm()")
+    close(solved(game(lambda v: v.norm(dim=1))), [0, 0], 1e-9)
+
+
 def test_a_cost_that_is_extended_for_smoothing():
     options = {"smoothing": vi.MCR(0.1), "samples": 500}
     said(vi.solve(one(lambda a, xi: a**1.5, vi.Box(0, 1)), **options), "diverged", "clamp(min=0)")

@@ -80,6 +80,7 @@ def test_the_advice_on_a_large_constant_helps():
     assert result.status == "stalled"
     assert "Large constants" in result.message
     assert "or use float64" in result.message
+    assert "start=" not in result.message
     for helped in (vi.solve(game(1e6)), vi.solve(game(0), dtype=torch.float32)):
         assert helped.status == "converged"
         close(helped.x["a"], truth, 1e-6)

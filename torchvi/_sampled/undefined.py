@@ -71,7 +71,7 @@ def why_undefined(problem: Problem, x: Tensor, position: int, draws: Draws, wher
     seen = f" That is at {place}, and it is finite at {example}." * bool(example)
     return (
         f"{words}.{seen} Keep the domain away from where it is undefined, as with Box(1e-9, ...) "
-        "under a log or a root."
+        "under a log or a root. Write a root of a sum of squares as norm()."
     )
 
 

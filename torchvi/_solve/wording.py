@@ -35,6 +35,9 @@ _AT_REST = (
     "does not know, or on a jump that moves with another decision. Write such a kink with abs, "
     "relu, clamp, maximum or the like, or judge the point with regret()."
 )
+_HOLLOW = (
+    "No point could be confirmed as a solution, as a set is not convex. Write it as constraints=."
+)
 INTERRUPTED = "Interrupted. A run with a logdir goes on with resume=True, or --resume."
 
 
@@ -51,9 +54,13 @@ def why_stalled(method: Method, end: Conclusion, run: int, error: float) -> str:
     rounding = STRATEGY.pinned if claim.unknowns else _last_tolerance(method)
     if error < rounding and not problem.noisy:
         return constants + _at_rounding(method, error, is_explained=bool(constants))
+    if local is not None and local.system.problem.hollow_sets:
+        return _HOLLOW
     if claim.dynamics is not None and claim.dynamics[run] == Dynamics.AT_REST and error == math.inf:
         words = _AT_REST
-    elif claim.advice == NO_SOLUTION_FOUND and local is not None and not constants:
+    elif claim.advice == NO_SOLUTION_FOUND and constants:
+        words = claim.advice
+    elif claim.advice == NO_SOLUTION_FOUND and local is not None:
         words = f"{claim.advice} {obstacle(local, run)}"
     else:
         words = claim.advice + _remedy(method, end, run)
