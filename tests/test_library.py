@@ -7,6 +7,17 @@ from support import close
 
 import torchvi as vi
 
+NOT_CONVEX = {"logit_pricing", "gravel_box", "rosenbrock"}
+# These are convex, but not by the rules of the proof.
+NOT_PROVED = {
+    "internet_switching",
+    "capped_oligopoly_tight",
+    "capped_oligopoly_loose",
+    "tullock",
+    "hs112",
+    "huber_where",
+}
+
 
 def error_of(case, result):
     return case.error({name: x.numpy() for name, x in result.x.items()})
@@ -17,6 +28,7 @@ def test_the_library_is_solved(name):
     result = vi.solve(CASES[name].build())
     assert result.status == "converged", result.message
     assert error_of(CASES[name], result) < 1e-6
+    assert result.optimality == ("local" if name in NOT_CONVEX | NOT_PROVED else "global")
 
 
 @pytest.mark.parametrize("name", list(CASES)[::4])
