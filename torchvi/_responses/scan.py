@@ -23,6 +23,8 @@ class ScanSettings:
     # ray, and from so many roundings of the cost. So a constant in it hides no more than it must.
     visible: float = 0.65
     roundings: float = 16.0
+    # A change far along the ray counts only up to this multiple of the cost.
+    cancelling: float = 3.0
     # So many points are kept beyond kinks, and beyond hills. The latter are this share of a size
     # apart.
     kept: int = 8
@@ -107,9 +109,11 @@ class Scan:
         """What rounding may do to the costs on lines, which are (points, lines, ...)."""
         eps = self._deviations.problem.eps
         changes = finite(costs - self._origin.costs).abs()
-        usual = changes[0] + changes[len(costs) // 2]
-        rounding = SETTINGS.roundings * eps * finite(self._origin.costs).abs()
-        return eps**SETTINGS.visible * (changes + usual) + rounding
+        level = finite(self._origin.costs).abs()
+        # Terms that cancel round by more than their sum, and are as large as what they change.
+        terms = changes.amax(0).minimum(SETTINGS.cancelling * level)
+        usual = changes[0] + changes[len(costs) // 2] + terms
+        return eps**SETTINGS.visible * (changes + usual) + SETTINGS.roundings * eps * level
 
     def _note_bends(self, costs: Tensor, places: Tensor, noise: Tensor) -> Tensor:
         """By line. A convex function lies below the chord between the neighbours of each point."""
