@@ -95,9 +95,10 @@ class Responders:
             batched=self._game.batched,
         )
         with ExitStack() as cleanup:
-            at_x, first = self._prepared(game, {name: self._x[name] for name in names}, cleanup)
-            searched = _searched(at_x, first)
-            problem, judge = at_x, first
+            given = {name: self._x[name] for name in names}
+            at_x, judge_at_x = self._prepared(game, given, cleanup)
+            searched = _searched(at_x, judge_at_x)
+            problem, judge = at_x, judge_at_x
             if not torch.equal(searched, at_x.start):
                 start = mapped(itemgetter(0), decisions(at_x.formulation, searched))
                 problem, judge = self._prepared(game, start, cleanup)
@@ -108,7 +109,8 @@ class Responders:
             if is_solved or len(names) == 1:
                 if not is_solved and not judge.traits.trained:
                     # What was left to `auto` has failed, so the search must show a gain.
-                    searched = _search(at_x, first, names, searched, None).taken(at_x, searched)
+                    responses = _search_for(at_x, judge_at_x, names)(searched)
+                    searched = responses.taken(at_x, searched)
                 saved = _saved(at_x, searched, method.x, is_solved, self._budget.samples or 1)
                 return Savings(saved, {} if is_solved else {names[0]: _why_unsolved(method)})
         # One player without a best response must not spoil the others'.
@@ -222,23 +224,25 @@ def _searched(problem: Problem, judge: Judge) -> Tensor:
     known = judge.systems.traced.convex_players | problem.networks
     names = [name for name in problem.game.players if name not in known]
     y = problem.start
-    for _ in range(SETTINGS.most_searches if names else 0):
-        # Where the costs look convex, `auto` is the quicker way down.
-        stationary = None if judge.traits.trained else Stationary(torch.zeros_like(y))
-        responses = _search(problem, judge, names, y, stationary)
+    if not names:
+        return y
+    search = _search_for(problem, judge, names)
+    # Where the costs look convex, `auto` is the quicker way down.
+    stationary = None if judge.traits.trained else Stationary(torch.zeros_like(y))
+    for _ in range(SETTINGS.most_searches):
+        responses = search(y, stationary=stationary)
         if not responses.gains.any():
             break
         y = responses.taken(problem, y)
     return y
 
 
-def _search(
-    problem: Problem, judge: Judge, names: list[str], y: Tensor, stationary: Stationary | None
-) -> Responses:
+def _search_for(problem: Problem, judge: Judge, names: list[str]) -> Callable[..., Responses]:
+    """A function of a point, and of `stationary=`. Under noise all its calls share their draws."""
     if not (problem.noisy or judge.traits.trained):
-        return exact_responses(judge.systems.get(), names, y, stationary)
+        return partial(exact_responses, judge.systems.get(), names)
     draws = problem.draw(SETTINGS.draws, "responses")
-    return best_responses(problem, judge.systems.traced, names, y, draws, stationary)
+    return partial(best_responses, problem, judge.systems.traced, names, draws=draws)
 
 
 def _is_solved(method: Method, judge: Judge) -> bool:
