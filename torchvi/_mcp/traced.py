@@ -144,12 +144,15 @@ class TracedGame:
 
     @cached_property
     def has_lost_gradients(self) -> bool:
-        """As a trace does, if they pass through a `no_grad` block or a custom `backward`."""
+        """Whether the trace has changed a gradient, as it does past `no_grad` or a custom one."""
         return self._recorded is not None and not self._has_their_gradients(self._recorded)
 
     @cached_property
     def has_same_gradients(self) -> bool:
-        """Even one that has lost none can differ, where a captured tensor lies on a kink."""
+        """Whether `program` has the gradients of the user's functions.
+
+        It may not even if the trace has lost none: on a kink, a primitive picks its own slope.
+        """
         return self.program is not None and self._has_their_gradients(self.program)
 
     def _has_their_gradients(self, program: Program) -> bool:

@@ -106,14 +106,21 @@ class Scan:
         )
 
     def _noise(self, costs: Tensor) -> Tensor:
-        """What rounding may do to the costs on lines, which are (points, lines, ...)."""
+        """What rounding may do to the costs f on lines, which are (points, lines, ...):
+
+            eps^visible·(Δ + Δ_first + Δ_middle + min(max Δ, cancelling·|f₀|)) + roundings·eps·|f₀|
+
+        f₀ is the cost at the origin, and Δ = |f − f₀|. The minimum stands for terms that cancel in
+        f₀: they round by more than their sum, and their size shows in what the cost changes.
+        """
         eps = self._deviations.problem.eps
+        at_origin = finite(self._origin.costs).abs()
         changes = finite(costs - self._origin.costs).abs()
-        level = finite(self._origin.costs).abs()
-        # Terms that cancel round by more than their sum, and are as large as what they change.
-        terms = changes.amax(0).minimum(SETTINGS.cancelling * level)
-        usual = changes[0] + changes[len(costs) // 2] + terms
-        return eps**SETTINGS.visible * (changes + usual) + SETTINGS.roundings * eps * level
+        cancelled = changes.amax(0).minimum(SETTINGS.cancelling * at_origin)
+        floor = changes[0] + changes[len(costs) // 2] + cancelled
+        of_changes = eps**SETTINGS.visible * (changes + floor)
+        of_constant = SETTINGS.roundings * eps * at_origin
+        return of_changes + of_constant
 
     def _note_bends(self, costs: Tensor, places: Tensor, noise: Tensor) -> Tensor:
         """By line. A convex function lies below the chord between the neighbours of each point."""

@@ -154,9 +154,8 @@ def _edges(deviations: Deviations, sign: int) -> _Edges | None:
 def _narrowed(deviations: Deviations, edges: _Edges, here: Tensor) -> _Edges:
     """To the part of the step in which the cost has risen by half of the height."""
     _, inner, outer, heights = edges
-    shares = torch.linspace(0, 1, SETTINGS.parts + 1, device=inner.device).to(inner)[
-        :, None, None, None
-    ]
+    shares = torch.linspace(0, 1, SETTINGS.parts + 1, device=inner.device).to(inner)
+    shares = shares[:, None, None, None]
     for _ in range(SETTINGS.cuts):
         # Most variables are right on their wall, which the next number shows.
         adjacent = _next(inner, outer)

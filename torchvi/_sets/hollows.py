@@ -38,7 +38,12 @@ def is_hollow(domain: ConvexSet, start: Tensor) -> bool:
 
 
 def _has_hollow(domain: ConvexSet, ends: Tensor) -> bool:
-    """Between `ends[0]` and `ends[1]`, which are points of the set."""
+    """Whether the midpoint m of some pair (p, q) of `ends` is outside. With d(x) = ‖Π(x) − x‖:
+
+        d(m) > depth·‖p − q‖ + eps^rounding·‖m‖ + inexact·(d(p) + d(q))
+
+    The last term allows for a projection that is itself inexact.
+    """
 
     def outside(points: Tensor) -> Tensor:
         return (domain._project(points) - points).norm(dim=-1)
@@ -47,4 +52,6 @@ def _has_hollow(domain: ConvexSet, ends: Tensor) -> bool:
     chord = (ends[0] - ends[1]).norm(dim=-1)
     rounding = torch.finfo(ends.dtype).eps ** SETTINGS.rounding * middle.norm(dim=-1)
     depth = outside(middle) - SETTINGS.depth * chord - rounding
-    return bool((depth > 0).any() and (depth > SETTINGS.inexact * outside(ends).sum(0)).any())
+    if not (depth > 0).any():
+        return False
+    return bool((depth > SETTINGS.inexact * outside(ends).sum(0)).any())
