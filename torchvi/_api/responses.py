@@ -20,10 +20,11 @@ from .._evidence.judge import Judge
 from .._mcp.constraints import Named, NamedConstraint
 from .._mcp.points import decisions
 from .._methods.base import Budget, Dynamics, Method
-from .._methods.choose import Settings, build
+from .._methods.choose import build
 from .._methods.newton.alone import exact_responses
 from .._methods.newton.auto import NO_SOLUTION_FOUND
 from .._methods.repeater import Repeater
+from .._methods.settings import Settings
 from .._model.audit import Decisions, Variables
 from .._model.constraints import Constraint
 from .._model.game import Game

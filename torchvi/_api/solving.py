@@ -18,7 +18,7 @@ from .._mcp.points import packed_point
 from .._methods import choose
 from .._methods.base import Budget
 from .._methods.repeater import Repeater
-from .._methods.stochastic.external import Factory
+from .._methods.settings import Settings
 from .._model.game import Game
 from .._noise.nested import leaves
 from .._noise.smoothing import Smoothing
@@ -60,11 +60,12 @@ TIME = TimeSettings()
 
 def solve(
     game: Game,
-    method: str | Factory = "auto",
+    method: choose.Choice = "auto",
     *,
     steps: int | None = None,
     samples: int | None = None,
     batch: int | None = None,
+    lr: float | Mapping[str, float] | None = None,
     tol: float | None = None,
     seconds: float | None = None,
     runs: int | None = None,
@@ -98,7 +99,9 @@ def solve(
     """Find an equilibrium of `game`. Only the game is needed.
 
     method: "auto", "extragradient", "dasa", "asa", "hsa", or a function from parameter groups to
-        a torch optimizer, such as `partial(torch.optim.Adam, lr=0.01)`.
+        a torch optimizer, such as `partial(torch.optim.Adam, lr=0.01)`, or to an optimizer and
+        its scheduler. A dict gives each player its own.
+    lr: the learning rate of trained players: a number, or a dict by player.
     steps, samples: limits on the steps, and on the draws of the noise, for each run. With
         recourse or risk, `samples` is the number of scenarios to draw, and 1,000 by default.
     batch: the samples for each step; for "auto", the number to begin with.
@@ -128,7 +131,7 @@ def solve(
     measures = Metrics(metrics)
     if resume and logdir is None:
         raise ValueError("resume needs the logdir of the run to go on with")
-    settings = choose.Settings(theta, eta, lipschitz, nu, diameter, c, r, bounds, relaxed)
+    settings = Settings(theta, eta, lipschitz, nu, diameter, c, r, bounds, relaxed, lr)
     method, settings = choose.normalize(method, settings)
     budget = Budget.checked(steps, samples, batch, tol, seconds)
     runs = None if runs is None else count("runs", runs)
@@ -275,7 +278,7 @@ def _as_begun(request: Request, logdir: str | PathLike[str]) -> Request:
 
 
 def _check_agreement(
-    request: Request, budget: Budget, settings: choose.Settings, others: dict[str, Any]
+    request: Request, budget: Budget, settings: Settings, others: dict[str, Any]
 ) -> None:
     """Ranks that differ would meet at different places, and hang."""
     smoothing = request.smoothing
@@ -330,7 +333,7 @@ def _reference(
 
 
 def _options(
-    problem: Problem, method: str | Factory, settings: choose.Settings, seed: int, batch: int | None
+    problem: Problem, method: choose.Choice, settings: Settings, seed: int, batch: int | None
 ) -> dict[str, Any]:
     """What a resumed run may not change."""
 

@@ -14,13 +14,13 @@ from .._methods.base import Method
 from .._model.players import Population
 from .._noise.nested import leaves
 from .._runtime.clock import Clock, until
+from .._runtime.events import EventFile
 from .._runtime.signals import Overdue
 from .._sampled.problem import Problem
 from .._solve.history import History, mean_over_runs
 from .._solve.loop import Observer, is_over
 from .._solve.reporting import STATUSES
 from .._solve.result import Result
-from .events import EventFile
 
 _HISTOGRAM_VALUES = 10_000
 # A game of up to so many variables is judged whenever its work, of at least so much, has doubled.

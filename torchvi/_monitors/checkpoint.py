@@ -13,11 +13,11 @@ from torch import Tensor
 
 from .._mcp.tree import ScenarioTree
 from .._methods.base import Method
+from .._runtime.events import event_sizes
 from .._runtime.files import write_atomically
 from .._runtime.limits import check_room, is_out_of_memory
 from .._solve.history import History
 from .._solve.loop import Observer
-from .events import event_sizes
 from .identity import difference
 from .migration import comparable, go_on_from_point, is_of_another_engine
 

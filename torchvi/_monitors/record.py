@@ -10,6 +10,7 @@ from typing import Any
 from .._evidence.certificate import Certificate
 from .._methods.base import Method
 from .._runtime.clock import Clock
+from .._runtime.events import EventFile, event_sizes
 from .._sampled.problem import Problem
 from .._solve.history import History
 from .._solve.loop import Observer
@@ -17,7 +18,6 @@ from .._solve.result import Result
 from .._solve.storage import RESULT
 from . import checkpoint, identity, rewinding
 from .board import Board
-from .events import EventFile, event_sizes
 from .folder import CHECKPOINT, claim
 
 

@@ -14,8 +14,8 @@ from pathlib import Path
 from google.protobuf.message import DecodeError
 from tensorboard.compat.proto.event_pb2 import Event
 
+from .._runtime.events import event_files
 from .._runtime.files import patiently, write_error
-from .events import event_files
 
 # A record is its length and a checksum of that, then the event, then the event's checksum.
 _HEAD = struct.Struct("<QI")

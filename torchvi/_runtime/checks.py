@@ -42,3 +42,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     shown = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
     return f"there is no {kind} {name!r}; the choices are {shown or 'none'}.{hint}"
+
+
+def printable(text: str) -> str:
+    """With escapes for what would move a terminal's cursor, or break a line."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._runtime.checks import printable
 from . import tidy
 
 _ROWS = 24
@@ -24,11 +25,6 @@ def columns(rows: Sequence[Sequence[str]]) -> str:
         ).rstrip()
         for row in rows
     )
-
-
-def printable(text: str) -> str:
-    """With escapes for what would move a terminal's cursor, or break a line."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def table(result: Any) -> str:

@@ -10,12 +10,12 @@ import torch
 from tqdm import tqdm
 
 from .._api.solving import Point, check_kinds
-from .._methods.choose import Settings
+from .._methods.settings import Settings
 from .._model.game import Game
-from .._monitors.events import EventFile
 from .._monitors.folder import claim
 from .._noise.smoothing import Smoothing
 from .._runtime.checks import count, unknown
+from .._runtime.events import EventFile
 from .._runtime.files import write_atomically
 from .._sampled.problem import dtype_and_device
 from .._solve.result import as_point

@@ -13,7 +13,9 @@ from .._evidence.judge import Judge
 from .._methods import choose
 from .._methods.base import Budget, Method, samples_used
 from .._methods.repeater import Mode, Repeater
+from .._methods.settings import Settings
 from .._methods.stochastic.scheduled import Scheduled
+from .._methods.stochastic.theorem import NotStronglyMonotone, find_constants
 from .._model.game import Game
 from .._noise.smoothing import Smoothing
 from .._sampled.problem import Problem
@@ -37,7 +39,7 @@ class Case:
     setting: int
     game: Game
     smoothing: Smoothing | None
-    constants: choose.Settings
+    constants: Settings
     averaged: Game | None = None
     reference: Mapping[str, Any] | None = None
 
@@ -105,9 +107,9 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
     schedules: dict[str, Schedule] = {f"hsa-{theta:g}": Harmonic(theta) for theta in THETAS}
     theorem = None
     try:
-        theorem = choose.find_constants(single, Budget(), case.constants, "dasa")[0]
+        theorem = find_constants(single, Budget(), case.constants, "dasa")[0]
         schedules = {"dasa": theorem.schedule(), **schedules}
-    except choose.NotStronglyMonotone as error:
+    except NotStronglyMonotone as error:
         notes.append(f"DASA is left out: {error}")
     stacked = problem(plan.runs * len(schedules), 1)
     ratios = None if theorem is None else _ratios(stacked, theorem, plan.runs)
@@ -121,7 +123,7 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
     own = problem(plan.runs, 2)
     budget = Budget(samples=plan.steps) if own.noisy else Budget(plan.steps)
     judge = Judge(own, budget)
-    auto = choose.build("auto", choose.Settings(), own, budget, judge, Repeater(own, False))
+    auto = choose.build("auto", Settings(), own, budget, judge, Repeater(own, False))
     curves += _Tracker(reference, plan.runs, tick).curves(auto, None)
     named = dict(zip([*schedules, "auto"], curves, strict=True))
     return Comparison(case.setting, reference[:_TRACKED].cpu().numpy(), named, notes)

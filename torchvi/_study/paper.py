@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from .._methods.choose import Settings
+from .._methods.settings import Settings
 from .._noise.smoothing import MCR, MSR
 from .comparison import Case, Comparison, Plan, compare
 

@@ -10,8 +10,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from .._runtime.files import patiently, write_error
-from .._solve.printing import printable
+from .checks import printable
+from .files import patiently, write_error
 
 _PATTERN = "events.out.tfevents.*.torchvi"
 
@@ -68,7 +68,9 @@ class EventFile:
         self._add(step, summary=Summary(value=entries))
 
     def histogram(self, step: int, tag: str, values: np.ndarray) -> None:
-        values = values[np.abs(values) < 1e150].astype(np.float64)
+        values = values.astype(np.float64)
+        # The sum of the squares must not overflow.
+        values = values[np.abs(values) < 1e150]
         if not values.size:
             return
         low = values.min()
