@@ -13,6 +13,7 @@ from torch.autograd import forward_ad
 
 from .._evidence.judge import Judge
 from .._methods.base import Budget
+from .._model.batching import by_sample
 from .._model.game import Game
 from .._model.modules import knowing
 from .._noise.aligning import aligned_columns
@@ -79,7 +80,7 @@ def prepare(
     if for_auto and judge.traits.kinks_in_batches and problem.team.size == 1:
         # Costs that also take a batch of one under vmap have their kinks met exactly.
         with suppress(Exception), problem.work.uncounted():
-            single = make(game._by_sample(), like)
+            single = make(by_sample(game), like)
             x = trial_runs(problem)
             draws = problem.example_draws()
             with single.work.uncounted():

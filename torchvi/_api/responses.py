@@ -148,11 +148,14 @@ class Responders:
 
         responder = copy.copy(player)
         responder.cost = _as_function_of(player, name, cost)
+        # The original has already taken any measure over the batch.
+        is_measured = self._original.formulation.in_batches
+        responder.risk = None if is_measured else player.risk
         responder.constraints = {
             str(number): Constraint(
                 _as_function_of(player, name, partial(self._excess, name, each)),
                 equal=each.equal,
-                risk=each.risk,
+                risk=None if is_measured else each.risk,
             )
             for number, each in enumerate(self._constraints())
             if each.owner in (None, name)

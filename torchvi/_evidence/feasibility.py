@@ -50,7 +50,8 @@ _NOT_CONVEX = (
 def contradiction(problem: Problem) -> str:
     """What cannot be met in the problem's one run, or ""."""
     layout = problem.layout
-    if not (layout.prices and problem.game._names_contradictions):
+    # What one batch rules out may still hold in the mean.
+    if not (layout.prices and problem.game._names_contradictions) or problem.formulation.in_batches:
         return ""
     rows = problem.oracle.constraints(problem.start)[0]
     if (rows <= 0).all() and not rows[layout.inequalities :].any():

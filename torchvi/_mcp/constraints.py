@@ -13,6 +13,7 @@ from .._graph.program import Program
 from .._model.game import Game, as_rows
 from .._model.players import Population
 from .._model.risk import Risk, Worst
+from .._model.tails import over_batch
 from .._noise.nested import leaves
 from .tree import ScenarioTree
 
@@ -34,6 +35,10 @@ class NamedConstraint:
     on_recourse: bool = False  # whether its owner can meet it within a scenario
     # Its two pieces, if it is the larger of two. They become a row each.
     pieces: Program | None = None
+    # In a batched game: whether the function has a value for each sample, which `risk` measures,
+    by_sample: bool = False
+    # and the most samples that it can be given at once, or 0 if it needs a batch of the usual size.
+    most_samples: int = 0
 
     @property
     def label(self) -> str:
@@ -46,6 +51,13 @@ class NamedConstraint:
 
     def value(self, own: Named, x: Named, xi: Any) -> Tensor:
         """It reads `own` for the players that it binds, and `x` for the others."""
+        values = self.returned(own, x, xi)
+        if self.by_sample and self.risk is not None:
+            return over_batch(self.risk, values, f"constraint {self.name}")
+        return values
+
+    def returned(self, own: Named, x: Named, xi: Any) -> Tensor:
+        """What the function returns, as one tensor."""
         if self.is_shared:
             return as_rows(self.name, self.function(type(own)(own)))
         if self.owner is None:
@@ -56,9 +68,13 @@ class NamedConstraint:
             values = self.function(type(x)(x, **{self.owner: own[self.owner]}), xi)
         if isinstance(values, Tensor) and values.is_floating_point():
             return values
-        if self.of_members and isinstance(values, list | tuple):
+        if (self.of_members or self.by_sample) and isinstance(values, list | tuple):
             return torch.cat([part.reshape(len(part), -1) for part in values], 1)
         return as_rows(self.label, values)
+
+    def violation(self, value: Tensor) -> Tensor:
+        """The largest over its rows."""
+        return (value.abs() if self.equal else value.clamp(min=0)).max()
 
     def rows(self, own: Named, x: Named, xi: Any) -> Tensor:
         """The value, or its two pieces along a new first axis."""

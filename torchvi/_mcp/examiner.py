@@ -16,6 +16,7 @@ from .._model.players import Population
 from .._model.recorder import Recorder
 from .._noise.nested import leaves, mapped, merged, rebuild
 from .._runtime.introspection import is_batched
+from .batches import in_batches
 from .constraints import Named, NamedConstraint, tensors_of
 
 
@@ -49,6 +50,9 @@ class Examiner:
         with explained(
             self.game, constraint.label, constraint.function, leaves(x)[0], xi, shapes=x
         ):
+            if self.game.batched and self._reads_batch(constraint):
+                constraint = in_batches(constraint, x, self.samples, self.case)
+                return replace(constraint, shape=self._checked_shape(constraint, x, xi))
             shape = self._checked_shape(constraint, x, xi)
             calls_before = len(self.recorder.trace)
             if not self.game.batched:
@@ -57,7 +61,7 @@ class Examiner:
             recourse = [
                 each for each in observed if each[0] == constraint.owner and each[2] == "all"
             ]
-            varies = self._depends(constraint, observed, noise=True)
+            varies = self._depends(constraint, observed, noise=not self.game.batched)
             on_recourse = self._depends(constraint, recourse, noise=False)
         may_fork = not (constraint.equal or (varies and constraint.risk))
         is_kinked = bool(self.recorder.names_since(calls_before) & KINKED_FUNCTIONS)
@@ -94,6 +98,19 @@ class Examiner:
                 for pair in zip(mine, leaves(rest[owner]), strict=True):
                     check_rows(constraint.label, owner, crowd, totals, *pair, constraint.function)
         return tuple(value.shape)
+
+    def _reads_batch(self, constraint: NamedConstraint) -> bool:
+        """A function that only takes the batch's shape or dtype does not."""
+        x = self.points[0]
+        with Recorder() as recorder:
+            constraint.returned(_like(x, x), _like(x, x), self._xi(0))
+        touched = {id(tensor) for tensor in recorder.captured}
+        if not any(id(leaf) in touched for leaf in leaves(self.samples)):
+            return False
+        try:
+            return self._depends(constraint, [], noise=True)
+        except Exception:  # it does with the batch what vmap cannot
+            return True
 
     def _depends(
         self, constraint: NamedConstraint, variables: list[tuple[str, Any, Any]], *, noise: bool

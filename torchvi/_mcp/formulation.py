@@ -50,6 +50,10 @@ class Formulation:
         self.parts = {block.name: block.parts for block in self.layout.players}
         players = game.players.items()
         self.risks = {name: p.risk for name, p in players if tree and p.risk and p.risk.weight}
+        # Whether a constraint or a risk is measured on batches of the noise.
+        self.in_batches = game.batched and (
+            any(each.varies for each in constraints) or any(map(game._takes_tail, game.players))
+        )
         self.is_costless = False
         self._has_parts = any(player._has_parts for player in game.players.values())
 
@@ -126,10 +130,10 @@ class Formulation:
     ) -> Tensor:
         """With η‖own‖²/2 for each member, if `regularized`."""
         player = self.game.players[name]
-        cost = player._cost(name, own[name], x, xi)
+        cost = self.game._measured(name, player._cost(name, own[name], x, xi))
         if regularized and self.game.regularization:
             return cost + self.game.regularization / 2 * player._squares(own[name])  # type: ignore[no-any-return]
-        return cost  # type: ignore[no-any-return]
+        return cost
 
     # And in all of them.
 
@@ -193,7 +197,7 @@ class Formulation:
         return costs + [value for rows, value in values if rows.measure is not None]
 
     def _constraint_values(
-        self, own: Vectors, x: Vectors, data: Any, *, in_pieces: bool
+        self, own: Vectors, x: Vectors, data: Any, *, in_pieces: bool, batch: Any = None
     ) -> list[Tensor]:
         """For each of `rows`, with a first axis of scenarios if it varies between them."""
 
@@ -208,7 +212,9 @@ class Formulation:
         fixed = [rows for rows in self.rows if not (self.tree and rows.constraint.varies)]
         found = self._in_each(partial(values, varying), own, x, data) if varying else []
         if fixed:
-            xi = merged(self.example, data.get("case") if self.tree else data)
+            xi = batch
+            if batch is None:
+                xi = merged(self.example, data.get("case") if self.tree else data)
             found += values(fixed, self._first_stage(own), self._first_stage(x), xi)
         by_name = {rows.constraint.name: v for rows, v in zip(varying + fixed, found, strict=True)}
         return [by_name[rows.constraint.name] for rows in self.rows]
@@ -225,11 +231,11 @@ class Formulation:
                     variables[part.key] = variables[part.key][0]
         return as_the_user_knows(point)
 
-    def constraint_rows(self, own: Vectors, x: Vectors, data: Any) -> Tensor:
-        """One for each price."""
+    def constraint_rows(self, own: Vectors, x: Vectors, data: Any, batch: Any = None) -> Tensor:
+        """One for each price. A batched game's `xi` may be given as `batch`."""
         none = next(iter(own.values())).new_zeros(0)
         blocks = [none]
-        values = self._constraint_values(own, x, data, in_pieces=True)
+        values = self._constraint_values(own, x, data, in_pieces=True, batch=batch)
         for rows, value in zip(self.rows, values, strict=True):
             if self.tree and rows.measure is not None:
                 value = rows.measure._of(value, self.tree.probabilities)
@@ -247,9 +253,7 @@ class Formulation:
             if self.tree and constraint.varies and constraint.risk is not None:
                 value = constraint.risk._of(value, self.tree.probabilities)
             if value.numel():
-                found[constraint.name] = (
-                    value.abs() if constraint.equal else value.clamp(min=0)
-                ).max()
+                found[constraint.name] = constraint.violation(value)
         return {each.name: found[each.name] for each in self.constraints if each.name in found}
 
     # In the user's words.

@@ -163,7 +163,10 @@ class Scenario:
         rivals = mine if formulation.is_costless else self._named(others, nodes)
         moved = mine, rivals
         if radius is not None:
-            shift = (radius * data[-1])[: self.size]
+            drawn = data[-1]
+            if formulation.game.batched:
+                drawn = caller.perturbations(drawn[:, None])[0, 0]
+            shift = (radius * drawn)[: self.size]
             moved = self._named(own + shift, nodes), self._named(others + shift, nodes)
             data = data[:-1]
         if formulation.is_costless:

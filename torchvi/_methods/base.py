@@ -222,6 +222,9 @@ class Method(Stateful):
         """Do a bounded piece of work, of at most `most` steps."""
         raise NotImplementedError
 
+    def settle(self) -> None:
+        """Make the checks that `advance` has put off. `steps` may fall back to a failed one."""
+
     def take_reading(self) -> Tensor:
         """The map at or near `x`, without a new draw."""
         raise NotImplementedError
@@ -236,6 +239,10 @@ class Method(Stateful):
     def counters(self) -> dict[str, float]:
         """Anything else worth logging, by its tag."""
         return {}
+
+    def warnings(self) -> list[str]:
+        """What the steps have shown about the game."""
+        return []
 
     def summing(self) -> str:
         """How to have the noise summed in place of sampled, as a sentence."""

@@ -1,5 +1,6 @@
 """From `solve`'s `method` argument to a method."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,31 +11,33 @@ from .._sampled.remedies import Steering
 from .._sampled.traits import Traits
 from ..optim._schedules import Harmonic
 from .base import Budget, Judge, Method
+from .by_player import Choice, checked_methods, checked_rates, factories_of, rates_of
 from .newton.auto import Auto
 from .repeater import Repeater
 from .settings import Settings
-from .stochastic.external import External, Factory
+from .stochastic.external import External
 from .stochastic.extragradient import Extragradient, SampledExtragradient
 from .stochastic.sampled_auto import SampledAuto
 from .stochastic.scheduled import Scheduled
 from .stochastic.theorem import find_constants, ratios
 from .stochastic.training import Training
 
-Choice = str | Factory
-
 _ASA = {"eta", "lipschitz", "nu", "diameter", "bounds", "relaxed"}
 ACCEPTS = {
-    "auto": set(),
+    "auto": {"lr"},
     "dasa": _ASA | {"c", "r"},
     "asa": _ASA,
     "hsa": {"theta"},
-    "extragradient": set(),
+    "extragradient": {"lr"},
 }
 
 
-def normalize(method: Any, settings: Settings) -> tuple[str | Factory, Settings]:
+def normalize(method: Any, settings: Settings) -> tuple[Choice, Settings]:
     """Our own optimizers become names, so that they can use the compiled loop."""
-    if callable(method):
+    settings = replace(settings, lr=checked_rates(settings.lr))
+    if isinstance(method, Mapping):
+        method = checked_methods(method)
+    elif callable(method):
         from .. import optim
 
         kind = method
@@ -52,13 +55,16 @@ def normalize(method: Any, settings: Settings) -> tuple[str | Factory, Settings]
         raise ValueError(unknown("method", method, ACCEPTS))
     else:
         method = method.lower()
-    for name in settings.given().keys() - (ACCEPTS[method] if isinstance(method, str) else set()):
+    for name in settings.given().keys() - (ACCEPTS[method] if isinstance(method, str) else {"lr"}):
         users = " or ".join(repr(user) for user, accepted in ACCEPTS.items() if name in accepted)
+        users += " or an optimizer" * (name == "lr")
         raise ValueError(f"{name}= belongs to method {users}, not to {describe(method)!r}")
     return method, settings
 
 
-def describe(method: str | Factory) -> str:
+def describe(method: Choice) -> str:
+    if isinstance(method, Mapping):
+        return ", ".join(f"{name}: {describe(method[name])}" for name in sorted(method, key=str))
     if isinstance(method, partial):
         options = ", ".join(f"{name}={value!r}" for name, value in method.keywords.items())
         return f"{describe(method.func)}({options})"
@@ -66,7 +72,7 @@ def describe(method: str | Factory) -> str:
 
 
 def build(
-    method: str | Factory,
+    method: Choice,
     settings: Settings,
     problem: Problem,
     budget: Budget,
@@ -74,14 +80,16 @@ def build(
     repeater: Repeater,
 ) -> Method:
     common = problem, budget, judge
-    if not isinstance(method, str):
+    rates = rates_of(problem, settings.lr)
+    factories = factories_of(problem, method, has_rates=bool(rates))
+    if factories.keys() >= problem.game.players.keys():
         repeater.refuse("only the named methods have a compiled loop")
-        return External(*common, method)
-    if method in ("auto", "extragradient"):
+        return External(*common, factories, rates)
+    if not isinstance(method, str) or method in ("auto", "extragradient"):
         problem.avoid_singular_start()
-        if trains(method, problem, judge.traits):
+        if not isinstance(method, str) or rates or trains(method, problem, judge.traits):
             repeater.refuse("a network's steps are not compiled")
-            return Training(*common)
+            return Training(*common, factories, rates)
         if method == "auto":
             return SampledAuto(*common) if problem.noisy else Auto(*common)
         return (SampledExtragradient if problem.noisy else Extragradient)(*common, repeater)
@@ -99,7 +107,7 @@ def build(
     return adaptive
 
 
-def trains(method: str | Factory, problem: Problem, traits: Traits) -> bool:
+def trains(method: str, problem: Problem, traits: Traits) -> bool:
     """`extragradient` needs a map that is the same function at every call."""
     unsteady = problem.game.batched or problem.by_values or problem.sampler.loader
     if method == "extragradient":

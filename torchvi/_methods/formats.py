@@ -1,4 +1,4 @@
-"""What a checkpoint holds of each method: format version 4.
+"""What a checkpoint holds of each method: format version 5.
 
 Each record maps the keys of the file to the attributes that hold their values. An attribute may be
 renamed freely. Any change to a key, or to what it means, needs a new version and a migration in
@@ -20,7 +20,9 @@ METHOD: Record = {
 }
 HISTORY: Record = {"series": "series"}
 
-# The methods that take one step for each batch.
+# The methods that take one step for each batch. Some games add "epochs", "buffers", "windows",
+# "radius", "progress" and "multipliers". "optimizers" lists the state of each torch optimizer, with
+# its "scheduler" and its first "settings".
 STREAMING: Record = {
     **METHOD,
     "x": "x",
@@ -37,6 +39,15 @@ TRAINING: Record = {
     "lookahead": "lookahead",
     "rates": "rates",
     "anchor": "anchor",
+}
+MULTIPLIERS: Record = {
+    "seen": "seen",
+    "squares": "squares",
+    "error": "error",
+    "bias": "bias",
+    "cost_slopes": "cost_slopes",
+    "slopes": "slopes",
+    "held": "held",
 }
 
 # Extragradient.

@@ -203,6 +203,9 @@ def audit_player(
             rest[key].requires_grad_()
         with recorder if game.batched else nullcontext(), _hinting(game, xi):
             cost = cost_at(own.clone(), rest, xi)
+        if game._takes_tail(name):
+            _check_samples(who, player, cost, len(leaves(xi)[0]))
+            cost = game._measured(name, cost)
         _check_output(who, player, cost, game.batched)
         if not own.is_meta and not all(torch.equal(rest[key], x[key]) for key in x):
             raise GameError(f"{who} {_IN_PLACE}", player.cost)
@@ -218,20 +221,23 @@ def audit_player(
         recorder.forget_intermediates()
         if not by_values and _gradient(cost.sum(), own) is None:
             mine = "`own`" if isinstance(player, Population) else f"x[{name!r}]"
-            jumps = (
-                "With recourse or risk, a cost that only jumps must be made continuous"
-                if game._has_recourse_or_risk
-                else 'If the cost only jumps, pass gradient="values"'
-            )
-            raise GameError(
-                f"{who} does not depend on its own decision; compute it from {mine} with torch "
-                "operations, without detach() or torch.tensor(), and call a network through "
-                f"vi.with_weights. {jumps}",
-                player.cost,
-            )
+            raise GameError(f"{who} {_how_to_depend(game, mine)}", player.cost)
         if isinstance(player, Population) and not own.is_meta:
             check_rows(who, name, player, cost, own, rest[name], player.cost)
     return cost
+
+
+def _how_to_depend(game: Game, mine: str) -> str:
+    networks = ", and call a network through vi.with_weights" * (game._losses is None)
+    words = (
+        f"does not depend on its own decision; compute it from {mine} with torch operations, "
+        f"without detach() or torch.tensor(){networks}."
+    )
+    if game.batched:
+        words += " If it samples actions, see 'Sampled actions' in docs/training.md."
+    if game._has_recourse_or_risk:
+        return f"{words} With recourse or risk, a cost that only jumps must be made continuous"
+    return f'{words} If the cost only jumps, pass gradient="values"'
 
 
 @contextmanager
@@ -254,6 +260,18 @@ def check_signature(who: str, function: Any, expected: tuple[str, ...], hint: st
         raise GameError(f"{who} must take the arguments ({arguments}); {hint}", function) from None
     except ValueError:  # built-in functions have no signature
         pass
+
+
+def _check_samples(who: str, player: Participant, cost: Any, count: int) -> None:
+    wanted = (count, *player._stack)
+    if isinstance(cost, Tensor) and cost.shape != wanted:
+        raise GameError(
+            f"{who} returned shape {tuple(cost.shape)}; under {player.risk} it must return a value "
+            f"for each sample of the batch, shape {wanted}, as reduction='none' does",
+            player.cost,
+        )
+    if not isinstance(cost, Tensor):
+        _check_output(who, player, cost, batched=True)
 
 
 def _check_output(who: str, player: Participant, cost: Any, batched: bool) -> None:

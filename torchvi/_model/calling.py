@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._model.game import Game
 from .._model.modules import Buffers, Owned, buffers_of, owning
+from .._model.tails import Visit, Windows, remembering
 from .._noise.draws import Draws
 from .._noise.nested import leaves, merged, rebuild
 from .._runtime.randomness import lent
@@ -47,6 +48,8 @@ class Caller:
         self.data: Draws = () if cases is None else tuple(leaves(cases))
         # By run, player and member.
         self.buffers: list[dict[str, list[Buffers]]] = []
+        # By run, if CVaR is taken from batches.
+        self.windows: list[Windows] = []
 
     def over(self, function: Function, size: int, batched: tuple[bool, ...]) -> Function:
         return over(function, size, batched)
@@ -54,6 +57,8 @@ class Caller:
     def of_runs(self, runs: slice) -> "Caller":
         some = copy.copy(self)
         some.data = tuple(leaf[runs] for leaf in self.data)
+        some.buffers = self.buffers[runs]
+        some.windows = self.windows[runs]
         return some
 
     def data_for(self, count: int) -> Draws:
@@ -69,7 +74,7 @@ class Caller:
         return merged(rebuild(self._example, iter(noise)) if noise else None, self.case(sample))
 
     def perturbations(self, drawn: Tensor) -> Tensor:
-        """Those of the drawn ones that are used."""
+        """Those of radius 1, (samples, runs, n), from the last of the draws."""
         return drawn
 
     def on_draws(
@@ -87,26 +92,35 @@ class Caller:
         flags = (moved,) * len(given) + (False,) * len(self.data) + (True,) * len(noise)
         return over(each, len(given[0] if moved else noise[0]), flags)(*tensors)
 
-    def calling(self, own: Decisions, x: Decisions, noise: Draws) -> AbstractContextManager[Any]:
-        """The context of one call of the costs. It gives their `xi`."""
+    def calling(
+        self, own: Decisions, x: Decisions, noise: Draws, *, of_costs: bool = True
+    ) -> AbstractContextManager[Any]:
+        """The context of one call of the costs or the constraints. It gives their `xi`."""
         return nullcontext(self.xi(noise))
 
     def learning(self) -> AbstractContextManager[Any]:
-        """Within this, calls update the players' buffers. Other calls work on copies."""
+        """Within this, calls update the windows, and those of the costs the players' buffers."""
+        return nullcontext()
+
+    def looking_ahead(self) -> AbstractContextManager[Any]:
+        """Within this, calls are on the batch that was last learnt from."""
         return nullcontext()
 
     @contextmanager
     def on_copies(self) -> Iterator[list[dict[str, list[Buffers]]]]:
         """Within this, the buffers are copies, which it gives."""
-        own = self.buffers
-        self.buffers = copy.deepcopy(own)
+        own = self.buffers, self.windows
+        self.buffers, self.windows = copy.deepcopy(own)
         try:
             yield self.buffers
         finally:
-            self.buffers = own
+            self.buffers, self.windows = own
 
     def use_buffers(self, buffers: list[dict[str, list[Buffers]]]) -> None:
         self.buffers = buffers
+
+    def use_windows(self, windows: list[Windows]) -> None:
+        self.windows = windows
 
     def use_data(self, data: Draws) -> None:
         self.data = data
@@ -133,12 +147,17 @@ class BatchCaller(Caller):
             }
             for _ in range(runs)
         ]
+        risks = [player.risk for player in game.players.values()]
+        risks += [each.risk for each in game._named_constraints]
+        self.windows = [{} for _ in range(runs) if any(risk and risk.weight for risk in risks)]
+        # The perturbation that a seed stands for, under smoothing.
+        self.perturbation_of: Callable[[int], Tensor] | None = None
         # Whether the costs draw from torch's generator, or even from NumPy's or Python's.
         self.random = self.foreign = False
         # Whether they call autograd, which may be for a gradient in any decision.
         self.differentiates = False
         self._run = 0
-        self._learning = False
+        self._visit = Visit.ASIDE
 
     def over(self, function: Function, size: int, batched: tuple[bool, ...]) -> Function:
         def looped(*arguments: Tensor) -> Tensor:
@@ -149,7 +168,12 @@ class BatchCaller(Caller):
         return looped if size > 1 else over(function, 1, batched)
 
     def perturbations(self, drawn: Tensor) -> Tensor:
-        return drawn[:1]
+        """A batch shares one. It may be as long as a network, so the draws hold only its seed."""
+        if drawn.is_floating_point():
+            return drawn[:1]
+        assert self.perturbation_of is not None
+        each = [self.perturbation_of(seed) for seed in drawn[0].tolist()]
+        return (each[0][None] if len(each) == 1 else torch.stack(each))[None]
 
     def on_draws(
         self, function: Function, given: Sequence[Tensor], noise: Draws, *, moved: bool = False
@@ -171,23 +195,34 @@ class BatchCaller(Caller):
         return values[0][None, None] if len(values) == 1 else torch.stack(values)[None]
 
     @contextmanager
-    def calling(self, own: Decisions, x: Decisions, noise: Draws) -> Iterator[Any]:
+    def calling(
+        self, own: Decisions, x: Decisions, noise: Draws, *, of_costs: bool = True
+    ) -> Iterator[Any]:
         with ExitStack() as context:
             if self.random:
                 *data, seeds = noise
                 noise = tuple(data)
-                context.enter_context(lent(int(seeds[0]), self._device, foreign=self.foreign))
+                context.enter_context(lent(seeds.tolist()[0], self._device, foreign=self.foreign))
             if self.buffers[0]:
-                context.enter_context(self._owning(self._run, own, x, copies=not self._learning))
+                copies = not (of_costs and self._visit is Visit.FIRST)
+                context.enter_context(self._owning(self._run, own, x, copies=copies))
+            if self.windows:
+                context.enter_context(remembering(self.windows[self._run], self._visit))
             yield self.xi(noise)
 
+    def learning(self) -> AbstractContextManager[Any]:
+        return self._visiting(Visit.FIRST)
+
+    def looking_ahead(self) -> AbstractContextManager[Any]:
+        return self._visiting(Visit.AGAIN)
+
     @contextmanager
-    def learning(self) -> Iterator[None]:
-        self._learning = True
+    def _visiting(self, visit: Visit) -> Iterator[None]:
+        self._visit = visit
         try:
             yield
         finally:
-            self._learning = False
+            self._visit = Visit.ASIDE
 
     def observing(self, run: int, x: Decisions) -> AbstractContextManager[Any]:
         return self._owning(run, x, copies=True)

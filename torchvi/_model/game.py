@@ -1,8 +1,6 @@
 """A game: players, noise and shared constraints."""
 
-import copy
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,9 +10,12 @@ from .._noise import source
 from .._noise.nested import leaves, rebuild
 from .._runtime import checks
 from .._sets import Domain, as_set
-from .constraints import Constraints, checked_constraints
+from .constraints import Constraint, Constraints, checked_constraints
+from .losses import Losses
 from .players import Map, Participant, Player, Population
-from .variables import Shape
+from .risk import Risk
+from .tails import over_batch
+from .variables import Shape, Variable
 
 Shared = Callable[[dict[str, Any]], Any]
 Decisions = dict[str, Tensor]
@@ -30,11 +31,14 @@ class Game:
     joint: a set that holds all decisions, flattened and joined in the players' order.
     regularization: η, which adds ηx to the map.
     batched: `xi` is a whole batch, and a cost returns its mean over it. Costs then run under plain
-        autograd, so they may branch, draw random numbers, and call any module.
+        autograd, so they may branch, draw random numbers, and call any module. A constraint on the
+        noise then holds in the mean. Under `CVaR`, a function returns a value for each sample.
     """
 
     # The search for what cannot be met takes a solve for each case, and serves only the message.
     _names_contradictions = True
+    # The one function behind all the costs, if there is such.
+    _losses: Losses | None = None
 
     def __init__(
         self,
@@ -106,6 +110,38 @@ class Game:
             batched=batched,
         )
 
+    @classmethod
+    def from_losses(
+        cls,
+        fn: Callable[[dict[str, Any], Any], Mapping[str, Tensor]],
+        players: Mapping[str, torch.nn.Module | Variable | Mapping[str, Variable]],
+        *,
+        noise: Any = None,
+        constraints: Constraints | None = None,
+        risk: Mapping[str, Risk] | None = None,
+    ) -> "Game":
+        """The batched game in which `fn(x, batch)` returns a dict of all the players' losses.
+
+        A player is a module, or a `Variable`. A module's `x[name]` is that module with the present
+        weights, in `constraints` and in metrics too. Each loss is differentiated in its own
+        player alone, so nothing needs `detach()`. `risk` has a measure for some players by name.
+
+        >>> def losses(x, batch):
+        ...     output = x["net"](torch.ones(1)).sum()
+        ...     return {"net": (output - x["goal"]) ** 2, "goal": (x["goal"] - 2) ** 2}
+        >>> Game.from_losses(losses, {"net": torch.nn.Linear(1, 1), "goal": Variable()})
+        Game({'net': (2,), 'goal': ()}, exact)
+        """
+        losses = Losses(fn, players)
+        game = cls(
+            losses.players(risk),
+            noise=noise,
+            constraints=losses.constraints(constraints),
+            batched=True,
+        )
+        game._losses = losses
+        return game
+
     def map(self, x: Mapping[str, Any], xi: Any = None) -> dict[str, Any]:
         """Each player's gradient in its own decision, plus ηx, at one point and sample or batch."""
 
@@ -121,7 +157,7 @@ class Game:
         with torch.enable_grad():
             for name, player in self.players.items():
                 own = copied(given[name], True)
-                cost = player._cost(name, own, point, xi).sum()
+                cost = self._measured(name, player._cost(name, own, point, xi)).sum()
                 slopes = torch.autograd.grad(cost, leaves(own), materialize_grads=True)
                 pairs = zip(slopes, leaves(own), strict=True)
                 gradients[name] = rebuild(
@@ -133,19 +169,25 @@ class Game:
         shapes = {name: tuple(player._full_shape) for name, player in self.players.items()}
         return f"Game({shapes}, {'exact' if self.noise is None else 'noisy'})"
 
-    def _by_sample(self) -> "Game":
-        """A batched game as one whose costs take a sample, and see it as a batch of one."""
+    def _takes_tail(self, name: str) -> bool:
+        """Whether that player's cost has a value for each sample of a batch."""
+        risk = self.players[name].risk
+        return self.batched and self.noise is not None and bool(risk and risk.weight)
 
-        def single(cost: Callable[..., Any], *arguments: Any) -> Any:
-            *x, xi = arguments
-            return cost(*x, xi if xi is None else rebuild(xi, (v[None] for v in leaves(xi))))
+    def _measured(self, name: str, cost: Tensor) -> Tensor:
+        """What the player minimises, from what its cost returns."""
+        risk = self.players[name].risk
+        return over_batch(risk, cost, f"cost {name}") if risk and self._takes_tail(name) else cost
 
-        game = copy.copy(self)
-        game.batched = False
-        game.players = {n: copy.copy(p) for n, p in self.players.items()}
-        for player in game.players.values():
-            player.cost = partial(single, player.cost)
-        return game
+    def _with_modules(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A user's function of `x`, such as a metric, which sees modules if the losses do."""
+        return function if self._losses is None else self._losses.with_modules(function)
+
+    @property
+    def _named_constraints(self) -> list[Constraint]:
+        """The game's and the players'."""
+        own = (each for player in self.players.values() for each in player.constraints.values())
+        return [*self.constraints.values(), *own]
 
     @property
     def _has_costs(self) -> bool:

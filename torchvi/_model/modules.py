@@ -131,8 +131,16 @@ class _Slots:
             tensors.append(part if own.ndim == 1 else part.reshape(own.shape))
         return tensors
 
-    def call(self, tensors: list[Tensor], buffers: Buffers, /, *args: Any, **kwargs: Any) -> Any:
-        """Whatever the call sets on the module is put back."""
+    def without_frozen(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Spares the backward pass the frozen layers, unless there is no other to pass to."""
+        learns = [own.requires_grad for own, _ in self.parameters]
+        if all(learns) or not any(learns):
+            return tensors
+        return [part if flag else part.detach() for part, flag in zip(tensors, learns, strict=True)]
+
+    @contextmanager
+    def filled(self, tensors: list[Tensor], buffers: Buffers) -> Iterator[None]:
+        """Within this the module has these. Whatever is set on it meanwhile is put back."""
         held = self.parameters + self.buffers
         attributes = [vars(p).copy() for p in self.parts]
         own = [(store, name, store[name]) for _, places in held for store, name in places]
@@ -143,7 +151,7 @@ class _Slots:
             # A part of a vector cannot take a sparse gradient.
             for table in self._tables:
                 table.sparse = False
-            return self.parts[0](*args, **kwargs)
+            yield
         finally:
             # A module may replace a buffer, rather than write into it.
             for key, (_, ((store, name), *_)) in zip(list(buffers), self.buffers, strict=True):
@@ -191,27 +199,47 @@ def with_weights(module: nn.Module, weights: Tensor) -> Callable[..., Any]:
     if not isinstance(module, nn.Module) or not isinstance(weights, Tensor):
         kinds = f"a {type(module).__name__} and a {type(weights).__name__}"
         raise TypeError(f"with_weights takes a module and a vector, such as x[name]; got {kinds}")
+    slots, tensors = _unpacked(module, weights)
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with _turn:
+            buffers = _buffers_for(module, weights) if slots.buffers else {}
+            with slots.filled(tensors, buffers):
+                return module(*args, **kwargs)
+
+    return call
+
+
+@contextmanager
+def holding(module: nn.Module, weights: Tensor) -> Iterator[None]:
+    """Within this, the module's own parameters are the parts of the vector `weights`."""
+    with _turn:
+        slots, tensors = _unpacked(module, weights)
+        buffers = _buffers_for(module, weights) if slots.buffers else {}
+        with slots.filled(slots.without_frozen(tensors), buffers):
+            yield
+
+
+def _unpacked(module: nn.Module, weights: Tensor) -> tuple[_Slots, list[Tensor]]:
     with _turn, _Setting(_unpacking, True):
         slots = _known.get().get(id(module)) or _Slots(module)
         tensors = slots.cut(weights)
     if (called := _called.get()) is not None:
         called.append(module)
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        with _turn:
-            buffers = _buffers_for(module, weights) if slots.buffers else {}
-            return slots.call(tensors, buffers, *args, **kwargs)
-
-    return call
+    return slots, tensors
 
 
-def trained(module: nn.Module, weights: Tensor, buffers: Mapping[str, Tensor]) -> nn.Module:
-    """A copy of `module` with these weights and buffers, in their dtype and on their device."""
+def copied(module: nn.Module) -> nn.Module:
     with _turn:
         # What a hook has computed from the weights cannot be copied with its graph.
         attributes = (value for part in module.modules() for value in vars(part).values())
         derived = {id(v): v.detach().clone() for v in attributes if isinstance(v, Tensor)}
-        twin = copy.deepcopy(module, derived)
+        return copy.deepcopy(module, derived)
+
+
+def trained(module: nn.Module, weights: Tensor, buffers: Mapping[str, Tensor]) -> nn.Module:
+    """A copy of `module` with these weights and buffers, in their dtype and on their device."""
+    twin = copied(module)
     twin.zero_grad()
     kept = {**buffers_of(twin, weights), **buffers}.values()
     values = (*_Slots(twin).cut(weights.detach()), *kept)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
 from typing import Any
 
 import torch
@@ -63,7 +64,7 @@ class Loader:
             for part in parts:
                 if isinstance(generator := getattr(part, "generator", None), torch.Generator):
                     restore.callback(generator.set_state, generator.get_state())
-                    generator.manual_seed(int(torch.randint(2**62, ())))
+                    generator.manual_seed(*torch.randint(2**62, (1,)).tolist())
             yield
 
     def checked(self, batch: Any) -> Any:
@@ -95,6 +96,21 @@ class Loader:
                 if all(map(torch.equal, leaves(once), leaves(again))):
                     return rebuild(once, (leaf[places.to(leaf.device)] for leaf in leaves(once)))
             return self._items(index)
+
+    def every_item(self, most: int, size: int) -> Iterator[Any] | None:
+        """One epoch in batches of `size`, if it has an index and at most `most` items."""
+        loader = self._loader
+        if not self.is_indexed:
+            return None
+        # A sampler has the items that `drop_last` would leave out.
+        own_batches = loader.batch_size is None
+        items = chain.from_iterable(loader.batch_sampler) if own_batches else loader.sampler
+        with self.reading():
+            index = [int(item) for item in islice(items, most + 1)]
+        if len(index) > most:
+            return None
+        parts = torch.tensor(index, device="cpu").tensor_split(-(-len(index) // size))
+        return map(self._items, parts)
 
     def _following(self, count: int) -> Any:
         first = self._aside.next(self.asked(_STREAMED))
@@ -158,6 +174,11 @@ class Epochs:
         self._loader: data.DataLoader | None = None
         self._batches: Iterator[Any] | None = None
 
+    def go_to(self, epoch: int, index: int) -> None:
+        self.epoch = epoch
+        self.index = index
+        self._batches = None
+
     def _read(self, size: int | None) -> Any:
         """The next batch of this epoch, or None."""
         if self._loader is None:
@@ -183,6 +204,4 @@ class Epochs:
                 return self._source.checked(batch)
             if not self.index:
                 raise ValueError(_EMPTY)
-            self.epoch = self.epoch + 1
-            self.index = 0
-            self._batches = None
+            self.go_to(self.epoch + 1, 0)

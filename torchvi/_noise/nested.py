@@ -30,7 +30,10 @@ def placed(value: Any, like: Tensor) -> Tensor:
     """The dtype changes first, as the device may have no float64."""
     if not isinstance(value, Tensor):
         value = torch.as_tensor(np.asarray(value), device="cpu")
-    return (value.to(like.dtype) if value.is_floating_point() else value).to(like.device)
+    value = value.to(like.dtype) if value.is_floating_point() else value
+    # The steps need not wait for a copy to the device. MPS may free its source too early.
+    is_queued = value.is_cpu and like.device.type not in ("cpu", "mps")
+    return value.to(like.device, non_blocking=is_queued)
 
 
 def merged(sample: Any, case: Any) -> Any:

@@ -95,8 +95,8 @@ class FeasibleSets:
         heed()
         found = [points[..., :0]]
         if problem.layout.prices:
-            both = (problem.layout.padded(each.expand_as(points)) for each in (points, others))
-            found.append(problem.oracle.constraints(*both))
+            own, rest = (problem.layout.padded(each.expand_as(points)) for each in (points, others))
+            found.append(problem.oracle.constraints(own, rest, self._deviations.draws))
         if (joint := problem.game._joint) is not None:
             flat = points.flatten(0, -2)
             if joint._described:

@@ -87,7 +87,7 @@ def _map_at(single: Problem, x: Tensor) -> Tensor:
     draws = single.example_draws()
     if single.by_values:
         # The examples are not perturbed, and so show no slope. Along x, only F·x is right.
-        draws = (*draws[:-1], (x / x.norm()).expand_as(draws[-1]))
+        draws = (*draws[:-1], (x / x.norm()).expand(*draws[-1].shape[:2], -1))
     with single.work.uncounted():
         return single.oracle(x, draws)
 

@@ -18,6 +18,7 @@ from .._mcp.formulation import Formulation
 from .._mcp.points import packed_point
 from .._mcp.tree import Nodes, ScenarioTree, nodes_of
 from .._model.audit import Decisions
+from .._model.batching import by_batch
 from .._model.game import Game
 from .._model.recorder import Recorder
 from .._model.risk import Worst
@@ -150,6 +151,14 @@ def _formulated(request: Request, game: Game, like: Tensor) -> Problem:
     samples = checked.sampler.examples(checked.batch if game.batched else SETTINGS.examined)
     constraints = _examined(game, checked, samples, case)
     why_sum = _why_sum(game, constraints)
+    is_listed = count is not None and not why_not
+    if why_sum and _can_batch(game, constraints):
+        if game.batched:
+            why_sum = ""
+        elif checked.networks and not is_listed and (why_not or request.samples is None):
+            # A network would learn a few drawn scenarios by heart.
+            varying = [each.name for each in constraints if each.varies]
+            return _formulated(request, by_batch(game, varying, list(case or ())), like)
     if why_sum and why_not:
         raise ValueError(
             f"{why_sum}, so the game is solved over all its scenarios at once. For that, {why_not}"
@@ -258,6 +267,15 @@ def _why_sum(game: Game, constraints: list[NamedConstraint]) -> str:
             if constraint.varies
         ),
         "",
+    )
+
+
+def _can_batch(game: Game, constraints: list[NamedConstraint]) -> bool:
+    """Whether only means and CVaR are taken over the noise, which minibatches can estimate."""
+    return not (
+        game._observed
+        or any(isinstance(player.risk, Worst) for player in game.players.values())
+        or any(each.holds_in_each for each in constraints)
     )
 
 

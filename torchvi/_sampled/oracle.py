@@ -1,6 +1,7 @@
 """The map F on flat, batched points: each player's own gradient, averaged over draws."""
 
 import copy
+from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any
 
@@ -52,6 +53,8 @@ class Oracle:
     def of_runs(self, runs: slice) -> "Oracle":
         some = copy.copy(self)
         some.caller = self.caller.of_runs(runs)
+        if self.radius is not None and self.radius.ndim > 1:
+            some.radius = self.radius[runs]
         return some
 
     def smooth_over(self, radius: Tensor | None) -> None:
@@ -112,11 +115,13 @@ class Oracle:
     def _across_ranks(self, value: Tensor) -> Tensor:
         return self._team.mean(value, "samples")
 
-    def _mean(self, function: Function, x: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
-        """Average `function` over the draws, in slices that fit the room."""
+    def _mean(
+        self, function: Function, x: Tensor, others: Tensor | None, draws: Draws, batch: int = 0
+    ) -> Tensor:
+        """Average `function` over the draws, in slices that fit the room, or of `batch` draws."""
         count = max(length(draws), 1)
         runs = x.shape[-2]
-        samples = min(count, self.caller.batch or max(1, self.room // runs))
+        samples = min(count, batch or self.caller.batch or max(1, self.room // runs))
         probes = max(1, self.room // (runs * samples))
 
         def average(points: Tensor, rest: Tensor | None) -> Tensor:
@@ -151,11 +156,9 @@ class Oracle:
             losses = self._evaluate(self._block_costs, own, others, draws, stacked)
             loss = self._total(losses, draws, stacked)
             if self._layout.prices:
-                loss = loss + self._lagrangian(own, others)
+                loss = loss + self._lagrangian(own, others, draws)
             (value,) = torch.autograd.grad(loss, own)
-        if self._is_fixed is not None:
-            # A decision that its bounds fix may have any slope, as a root has at 0.
-            value = value.masked_fill(self._is_fixed & ~value.isfinite(), 0)
+        value = self._where_fixed(value)
         if guard and self._blocks:
             # A cost can be NaN while its gradient is finite. Let the map show it.
             losses = losses.detach().sum(-3) if stacked and draws else losses.detach()
@@ -164,6 +167,12 @@ class Oracle:
             )
             value = torch.where(owners.isfinite(), value, torch.nan)
         return self.space.local(self._regularized(value, x, draws, stacked))
+
+    def _where_fixed(self, value: Tensor) -> Tensor:
+        """A decision that its bounds fix may have any slope, as a root has at 0."""
+        if self._is_fixed is None:
+            return value
+        return value.masked_fill(self._is_fixed & ~value.isfinite(), 0)
 
     def _total(self, losses: Tensor, draws: Draws, stacked: bool) -> Tensor:
         count = losses.shape[-3] if stacked and draws else 1
@@ -174,7 +183,8 @@ class Oracle:
         if not self.game.regularization or self.formulation.tree:
             return value
         if self.radius is not None:
-            x = torch.addcmul(x, draws[-1].mean(0) if stacked else draws[-1], self.radius)
+            shifts = self.caller.perturbations(draws[-1])
+            x = torch.addcmul(x, shifts.mean(0) if stacked else shifts, self.radius)
         if self._layout.prices:
             x = torch.nn.functional.pad(x[..., : self._layout.decisions], (0, self._layout.prices))
         return torch.add(value, x, alpha=self.game.regularization)
@@ -236,14 +246,17 @@ class Oracle:
         moved = self.radius is not None
         if self.radius is not None:
             noise = draws[:-1]
-            if stacked:
-                own = own.unsqueeze(-3)
-                others = others.unsqueeze(-3)
-            shifts = self.caller.perturbations(draws[-1])
-            own, others = (torch.addcmul(x, shifts, self.radius) for x in (own, others))
+            are_same = own is others
+            own = self._perturbed(own, draws, stacked)
+            others = own if are_same else self._perturbed(others, draws, stacked)
         if not stacked:
             return over(function, own.shape[-2], (True,) * (2 + len(noise)))(own, others, *noise)
         return self._on_all(function, own, others, noise, moved)
+
+    def _perturbed(self, x: Tensor, draws: Draws, stacked: bool) -> Tensor:
+        assert self.radius is not None
+        shifts = self.caller.perturbations(draws[-1])
+        return torch.addcmul(x.unsqueeze(-3) if stacked else x, shifts, self.radius)
 
     def _on_all(
         self, function: Function, own: Tensor, others: Tensor, noise: Draws, moved: bool
@@ -258,16 +271,35 @@ class Oracle:
             return at(own, others)
         return self.caller.over(at, len(own), (True, True))(own, others)
 
-    def constraints(self, whole: Tensor, others: Tensor | None = None) -> Tensor:
-        """The constraints' values at whole points."""
+    def constraints(self, whole: Tensor, others: Tensor | None = None, draws: Draws = ()) -> Tensor:
+        """The constraints' values at whole points. Those that depend on a batch see the draws."""
+        if not (draws and self.formulation.in_batches):
+            return self._rows(whole, others, ())
+        return self._mean(self._rows, whole, others, draws, self.largest_batch)
 
-        def values(own: Tensor, rest: Tensor, *case: Tensor) -> Tensor:
+    @cached_property
+    def largest_batch(self) -> int:
+        """How many samples the constraints can be given at once."""
+        each = (each.most_samples for each in self.formulation.constraints if each.varies)
+        return max(min(each, default=0), self.caller.batch or 1)
+
+    def _rows(self, whole: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
+        """With all the draws as one batch. Smoothing does not move the points."""
+        noise = draws if self.radius is None else draws[:-1]
+        noise = noise if self.game.batched else ()
+
+        def values(own: Tensor, rest: Tensor, *sample: Tensor) -> Tensor:
             points = self._layout.split(own), self._layout.split(rest)
-            rows = self.formulation.constraint_rows(*points, self.caller.case(case))
+            case = self.caller.case(sample)
+            context = self.caller.calling(*points, sample, of_costs=False)
+            with context if noise else nullcontext() as batch:
+                rows = self.formulation.constraint_rows(*points, case, batch)
             # A limit of infinity leaves its price at zero, as any other that is not reached does.
             return rows.masked_fill(rows == -torch.inf, -1)
 
         rest = whole if others is None else others
+        if noise:
+            return self._on_all(values, whole, rest.expand_as(whole), noise, False).squeeze(-3)
         points = [v.reshape(-1, whole.shape[-1]) for v in (whole, rest)]
         return self.caller.on_draws(values, points, ())[0].reshape(*whole.shape[:-1], -1)
 
@@ -283,8 +315,8 @@ class Oracle:
         columns = self.caller.on_draws(values, [whole], ())[0].T if self._layout.prices else ()
         return dict(zip(names, columns, strict=True))
 
-    def _lagrangian(self, own: Tensor, others: Tensor) -> Tensor:
+    def _lagrangian(self, own: Tensor, others: Tensor, draws: Draws) -> Tensor:
         """A loss whose gradient is ∇g·prices for the players and −g for the prices."""
         cut = self._layout.decisions
-        values = self.constraints(own, own.detach())
+        values = self._rows(own, own.detach(), draws)
         return (others[..., cut:] * values - own[..., cut:] * values.detach()).sum()

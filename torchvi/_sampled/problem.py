@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
 
@@ -32,6 +32,7 @@ from .._runtime.team import Team
 from .._runtime.work import Work
 from .._sets.hollows import is_hollow
 from . import shards
+from .losses import LossesOracle
 from .oracle import Oracle
 from .sampler import Sampler
 from .space import Space, own_domains
@@ -143,16 +144,20 @@ class Problem:
             self.formulation = Formulation(game, self._shared_constraints())
         self.layout = self.formulation.layout
         self.space = Space(self.layout, game._joint, runs, self.team, like)
+        if isinstance(caller, BatchCaller):
+            self.sampler.shares_perturbations = True
+            caller.perturbation_of = partial(self.sampler.perturbation_of, self.layout)
         self._audit(caller)
         self.noisy = self.sampler.noisy
         self.sample_size = sum(leaf[0].numel() for leaf in self.examples)
-        self.sample_size += (self.layout.size if smoothing else 0) + self.sampler.random_costs
+        perturbation = 1 if game.batched else self.layout.size
+        self.sample_size += (perturbation if smoothing else 0) + self.sampler.random_costs
 
         # The sizes of batches decide how often the ranks meet, so all must have the same.
         each = self.recorder.elements * self.scenarios // (caller.batch or 1)
         self.elements = int(self.team.agree([each])[0]) + 4 * self.layout.size
         # All the samples share a network's weights, unless those are perturbed.
-        shared = 4 * self.layout.size * (self._has_weights and smoothing is None)
+        shared = 4 * self.layout.size * (self._has_weights and (smoothing is None or game.batched))
         room = max(1, min(SETTINGS.elements // max(self.elements - shared, 1), SETTINGS.pairs))
         self.oracle = self._oracle(caller, self.space, self._radius(smoothing), room)
         self.oracle.divide(self._divided(decisions[0]))
@@ -270,6 +275,8 @@ class Problem:
                 size = self.trial[name].numel() // game.players[name]._members
                 if size > SETTINGS.few_weights and has_layers(cost):
                     self.networks.add(name)
+            if self.formulation.in_batches:
+                self.formulation.constraint_rows(self.trial, self.trial, None, self.example)
             if isinstance(caller, BatchCaller):
                 after = fingerprint(device)
                 caller.random = after != before
@@ -297,7 +304,8 @@ class Problem:
         }
 
     def _oracle(self, caller: Caller, space: Space, radius: Tensor | None, room: int) -> Oracle:
-        oracle = Oracle(self.formulation, caller, space, radius, room, self.work)
+        kind = Oracle if self.game._losses is None else LossesOracle
+        oracle = kind(self.formulation, caller, space, radius, room, self.work)
         if not self.by_values:
             return oracle
         assert self.sampler.smoothing is not None
@@ -354,7 +362,9 @@ class Problem:
         count = len(self.examples[0]) if self.examples else 1
         if self.sampler.random_costs:
             parts.append(torch.zeros(count, dtype=torch.long, device="cpu"))
-        if self.sampler.smoothing is not None:
+        if self.sampler.smoothing is not None and self.game.batched:
+            parts.append(torch.zeros(count, dtype=torch.long, device="cpu"))
+        elif self.sampler.smoothing is not None:
             parts.append(self.like.new_zeros(count, self.layout.size))
         return tuple(leaf[:, None].expand(count, self.runs, *leaf.shape[1:]) for leaf in parts)
 

@@ -38,6 +38,9 @@ class Sampler:
         self.loader = None if self.source is None else self.source.loader
         # Whether the costs draw random numbers of their own, as dropout does.
         self.random_costs = False
+        # Whether a batch shares one perturbation. The draws then hold seeds in place of those.
+        self.shares_perturbations = False
+        self._latest: tuple[int, Tensor] | None = None
         self.seed = seed
         self._team = team
         self._like = like
@@ -83,8 +86,10 @@ class Sampler:
                 parts = [leaf.unflatten(0, (count, self.runs)) for leaf in drawn]
             if self.random_costs:
                 parts.append(torch.randint(2**62, (count, self.runs), device="cpu"))
-            if self.smoothing is not None:
-                parts.append(self._perturbation(self.smoothing, layout, count))
+            if self.smoothing is not None and self.shares_perturbations:
+                parts.append(torch.randint(1, 2**62, (count, self.runs), device="cpu"))
+            elif self.smoothing is not None:
+                parts.append(self._perturbations(layout, count, self.runs))
         return tuple(parts)
 
     def next_batch(self, layout: Layout, epochs: Sequence[Epochs], size: int, step: int) -> Draws:
@@ -95,17 +100,33 @@ class Sampler:
             for run, each in enumerate(epochs)
         ]
         count = min(len(leaves(batch)[0]) for batch in batches)
+        return self.with_batches(layout, batches, count, "batch", step)
+
+    def with_batches(self, layout: Layout, batches: list[Any], count: int, *key: object) -> Draws:
+        """`count` items of each run's batch of the data, and as many draws of any other noise."""
+        if len(batches) == 1:
+            return self.draw(layout, count, *key, served=batches[0])
         columns = zip(*map(leaves, batches), strict=True)
         joined = (torch.stack([v[:count] for v in column], 1).flatten(0, 1) for column in columns)
-        return self.draw(layout, count, "batch", step, served=rebuild(batches[0], joined))
+        return self.draw(layout, count, *key, served=rebuild(batches[0], joined))
 
-    def _perturbation(self, smoothing: Smoothing, layout: Layout, count: int) -> Tensor:
+    def perturbation_of(self, layout: Layout, seed: int) -> Tensor:
+        """The one that a seed stands for, or zero for 0. A step asks for the same one again."""
+        if not seed:
+            return self._like.new_zeros(layout.size)
+        if self._latest is None or self._latest[0] != seed:
+            with lent(seed, self._like.device, foreign=False):
+                self._latest = seed, self._perturbations(layout, 1, 1)[0, 0]
+        return self._latest[1]
+
+    def _perturbations(self, layout: Layout, count: int, runs: int) -> Tensor:
+        assert self.smoothing is not None
         parts = [
-            smoothing._draw(count, b.members, b.size, self.runs, self._like.device).flatten(1, 2)
+            self.smoothing._draw(count, b.members, b.size, runs, self._like.device).flatten(1, 2)
             for b in layout.players
         ]
         if layout.prices:
-            parts.append(parts[0].new_zeros(count, layout.prices, self.runs))
+            parts.append(parts[0].new_zeros(count, layout.prices, runs))
         # The runs stay innermost in memory, where compiled code vectorises over them.
         return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).mT
 

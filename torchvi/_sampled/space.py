@@ -154,6 +154,13 @@ class Space:
         return self._grouped(by_coordinate=True, respect_joint=True)
 
     @cached_property
+    def has_free_decisions(self) -> bool:
+        """Whether a projection leaves every decision as it is."""
+        domains = [block.domain for block in self.layout.players]
+        are_boxes = self.joint is None and all(isinstance(each, Box) for each in domains)
+        return are_boxes and all(b.isinf().all() for each in domains for b in each._bounds())
+
+    @cached_property
     def is_price(self) -> Tensor:
         return (self.positions >= self.layout.decisions).to(self.like.device)
 

@@ -39,6 +39,8 @@ def _obstacle(problem: Problem) -> str:
         return "the data is a stream, whose items cannot be drawn at random"
     if not problem.game.batched:
         return ""
+    if problem.formulation.in_batches:
+        return "a constraint or a risk is measured on batches"
     if sampler.random_costs:
         return "the costs draw random numbers"
     if sampler.smoothing is not None:

@@ -80,9 +80,12 @@ def _culprit(problem: Problem, x: Tensor, position: int, draws: Draws) -> _Culpr
     oracle = problem.oracle
     layout = problem.layout
     describe = problem.formulation.describe
-    if layout.prices and not (is_finite := oracle.constraints(x)[0].isfinite()).all():
-        row = int(is_finite.int().argmin())
-        return _Culprit(describe(layout.decisions + row), lambda at, _: oracle.constraints(at))
+
+    def rows(at: Tensor, some: Draws) -> Tensor:
+        return oracle.constraints(at, draws=some)
+
+    if layout.prices and not (is_finite := rows(x, draws)[0].isfinite()).all():
+        return _Culprit(describe(layout.decisions + int(is_finite.int().argmin())), rows)
 
     def cost(name: str, at: Tensor, some: Draws) -> Tensor:
         return oracle.costs(at, some)[name]

@@ -73,5 +73,5 @@ class ValuesOracle(Oracle):
         if layout.prices:
             with torch.enable_grad():
                 own = x.detach().requires_grad_()
-                value = value + torch.autograd.grad(self._lagrangian(own, others), own)[0]
+                value = value + torch.autograd.grad(self._lagrangian(own, others, draws), own)[0]
         return self.space.local(self._regularized(value, x, draws, stacked))

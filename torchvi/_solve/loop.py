@@ -51,6 +51,8 @@ def run(
         seconds, signalled = team.agree([clock.elapsed(), clock.signals.first()])
         signal = int(signalled)
         late = seconds >= clock.to_work
+        if method.steps >= due or is_over(method) or late or signal:
+            method.settle()
         if method.steps >= due or ((is_over(method) or late) and method.steps > history.last):
             reading = history.record(method)
             for observer in observers:

@@ -50,14 +50,13 @@ def point(problem: Problem, x: Tensor, risk_weights: Tensor | None, axes: Axes) 
     return {"x": axes.of(decisions), "prices": axes.of(prices), "duals": axes.of(duals)}
 
 
-def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
-    """The fields violation, scenarios, axes and owners, from this rank's whole points."""
+def setting(problem: Problem, violations: dict[str, Tensor], axes: Axes) -> dict[str, Any]:
+    """The fields violation, scenarios, axes and owners, from the violations of this rank's runs."""
     if problem.game._is_plain:
         return {}
     named = {
         each.name: each.owner for each in problem.formulation.constraints if not each.is_shared
     }
-    violations = problem.oracle.violations(x).items()
     tree = problem.tree
     scenarios = None
     if tree is not None:
@@ -66,7 +65,7 @@ def setting(problem: Problem, x: Tensor, axes: Axes) -> dict[str, Any]:
         scenarios = mapped(lambda leaf: (leaf if by_run else leaf[0]).clone(), table)
     return {
         "violation": axes.of(
-            {name: all_runs(problem, v) for name, v in violations if name in named}
+            {name: all_runs(problem, v) for name, v in violations.items() if name in named}
         ),
         "scenarios": scenarios,
         "scenario_labels": tree.labels if tree else None,

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .._methods.base import Dynamics, Flaw, Method, samples_used
-from .._noise.draws import length
+from .._noise.draws import Draws, length
 from .._responses.players import responding_players
 from .._sampled.diagnosis import BLOWN_UP, diagnose
+from .._sampled.violations import on_all_data
 from . import presenting, wording
 from .history import History, residual_norms
 from .optimality import hidden_gains, local_caveat
@@ -73,7 +74,7 @@ def report(
     evaluations = int(team.agree([problem.work.evaluations])[0])
     return Result(
         **shown,
-        **presenting.setting(problem, x, axes),
+        **presenting.setting(problem, _violations(method, x, claim.fresh), axes),
         stderr=spread["x"],
         costs=axes.of({name: all_runs(problem, cost) for name, cost in end.costs.items()}),
         prices_stderr=spread["prices"],
@@ -85,6 +86,7 @@ def report(
         message=message,
         optimality="local" if unproved else "global",
         warnings=end.warnings
+        + next(filter(None, team.collect(method.warnings())), [])
         + wording.unbounded_duals(shown["duals"] if problem.is_averse else {}),
         steps=method.steps,
         samples=samples_used(method) + fresh,
@@ -95,6 +97,15 @@ def report(
         degrees_of_freedom=max(grades.groups - 1, 0),
         **labels,
     )
+
+
+def _violations(method: Method, x: Tensor, fresh: Draws) -> dict[str, Tensor]:
+    problem = method.problem
+    if problem.game._is_plain:
+        return {}
+    if problem.formulation.in_batches:
+        return on_all_data(problem, x, fresh or problem.example_draws(), method.drawn)
+    return problem.oracle.violations(x)
 
 
 def _grades(method: Method, end: Conclusion, history: History) -> _Grades:

@@ -1,91 +1,75 @@
-"""Any torch optimizer as a method."""
+"""Torch optimizers as a method: each step of theirs is followed by a projection."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._mcp.layout import PRICES
 from ..._runtime.control_flow import State
 from ..._sampled.problem import Problem
 from ..._sampled.remedies import Steering
 from ..base import Budget, Judge
+from .multipliers import Multipliers
+from .optimizers import Optimizers
+from .stepper import Factory
 from .streaming import Streaming
-
-Factory = Callable[..., torch.optim.Optimizer]
 
 
 class External(Streaming):
-    """The optimizer gets one parameter group for each player or population, with all its runs."""
+    """`factories` and `rates` are by block. Prices without a factory follow `Multipliers`."""
 
     steering = Steering(False, "stepsize")
 
-    def __init__(self, problem: Problem, budget: Budget, judge: Judge, factory: Factory) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        budget: Budget,
+        judge: Judge,
+        factories: Mapping[str, Factory],
+        rates: Mapping[str, float],
+    ) -> None:
         super().__init__(problem, budget, judge)
-        from ...optim._base import ProjectedOptimizer
-
-        space = problem.space
-        if problem.team.split == "players":
-            raise ValueError("split='players' needs a named method; an optimizer cannot be divided")
-        self._lengths = [block.members * block.size for block, _ in space.owned]
-        self._parameters = [
-            part.clone().requires_grad_() for part in self.x.split(self._lengths, -1)
-        ]
-        self._optimizer = factory([{"params": [parameter]} for parameter in self._parameters])
-        if not isinstance(self._optimizer, torch.optim.Optimizer):
-            raise TypeError(f"method must return a torch optimizer, got {self._optimizer!r}")
-        # Ours project their inner points too, which a projection after the step cannot do.
-        if isinstance(self._optimizer, ProjectedOptimizer):
-            self._optimizer = factory([{"params": [self.x.clone().requires_grad_()]}])
-            group = self._optimizer.param_groups[0]
-            group["projection"] = space.project
-            self._parameters = group["params"]
-            self._lengths = [space.size]
-
-    def _point(self) -> Tensor:
-        return torch.cat([parameter.detach() for parameter in self._parameters], -1)
-
-    def _assign(self, x: Tensor) -> None:
-        for parameter, part in zip(self._parameters, x.split(self._lengths, -1), strict=True):
-            parameter.detach().copy_(part)
+        self._optimizers = Optimizers(problem, factories, rates)
+        is_controlled = problem.layout.prices and PRICES not in factories
+        self.multipliers = Multipliers(problem) if is_controlled else None
+        # The map of the present step, if the multipliers need it.
+        self._value = torch.zeros_like(self.x) if is_controlled else self.x[:, :0]
 
     def _rewind(self) -> None:
-        self._assign(self.x)
+        self._optimizers.x.copy_(self.x)
 
     def stepsizes(self) -> Tensor:
-        groups = self._optimizer.param_groups
-        rates = [
-            torch.full_like(parameter, float(group.get("lr") or 0))
-            for group in groups
-            for parameter in group["params"]
-        ]
-        return torch.cat(rates, -1)
+        return self._optimizers.write_rates(torch.zeros_like(self.x))
 
-    def _take_steps(self, first: int, count: int) -> list[State]:
-        trail: list[State] = []
-        total = self.total
-        for row in range(first, first + count):
-            values: list[Tensor] = []
+    def _note(self, runs: slice, value: Tensor) -> None:
+        self.total[runs] += value
+        if self.multipliers is not None:
+            prices = slice(self.problem.layout.decisions, None)
+            self._value[runs, prices] = value[:, prices]
 
-            def closure(row: int = row, values: list[Tensor] = values) -> Tensor:
-                with self.problem.oracle.caller.learning():
-                    values.append(self.problem.oracle(self._point(), self._batch_at(row)))
-                parts = values[-1].split(self._lengths, -1)
-                for parameter, part in zip(self._parameters, parts, strict=True):
-                    parameter.grad = part.clone()
-                return values[-1].new_zeros(())
-
-            self._optimizer.step(closure)  # type: ignore[arg-type]
-            x = self.problem.space.project(self._point())
-            total = total + values[0]
-            self._assign(x)
-            trail.append((x, total))
-        return trail
+    def _take_steps(self, first: int, count: int) -> State:
+        space = self.problem.space
+        x = self._optimizers.x
+        for index in range(count):
+            draws = self._batch_at(first + index)
+            share = 1 - self.progress(index)
+            if self.multipliers is not None:
+                self.multipliers.press(x, draws, share)
+            self._optimizers.step(draws, self._note)
+            if not space.has_free_decisions or (space.layout.prices and not self.multipliers):
+                x.copy_(space.project(x))
+            if self.multipliers is not None:
+                self.multipliers.step(x, self._value, share)
+        return x, self.total
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "optimizer": self._optimizer.state_dict()}
+        return {**super().state_dict(), "optimizers": self._optimizers.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        states = state.get("optimizers")
+        if states is None:
+            states = self._optimizers.of_version_4(state["optimizer"])
+        self._optimizers.load_state_dict(states, 0 if self.steps else state["steps"])
         super().load_state_dict(state)
-        self._optimizer.load_state_dict(state["optimizer"])
-        self._rewind()

@@ -85,25 +85,22 @@ class Scheduled(Streaming):
         point = projected_step(x, value, step, lambda z: self.problem.space.project(z, ratios))
         return point, total + value
 
-    def _take_steps(self, first: int, count: int) -> list[State]:
-        trail = self._trail(first, count)
+    def _take_steps(self, first: int, count: int) -> State:
+        reached = self._reached(first, count)
         if first + count == self.block:
             self.upcoming = self._after
-        return trail
+        return reached
 
-    def _trail(self, first: int, count: int) -> list[State]:
+    def _reached(self, first: int, count: int) -> State:
         draws = self._draws if self._whole_batches else tuple(leaf[:, :, 0] for leaf in self._draws)
         stream = (self._stepsize_table(), *draws)
         state: State = (self.x, self.total)
         fixed = () if self.ratios is None else (self.ratios,)
         if self._repeater.pays(self.certain_steps(), max(self.batch, 1)):
             reached = self._repeater.compiled(self._step, state, fixed, stream, first, count)
-            # After a failure, the eager steps below find where it began.
-            if reached is not None and not self.broken(reached).any():
+            if reached is not None:
                 self.problem.work.count(count * max(self.batch, 1))
-                return [reached]
-        trail = []
+                return reached
         for row in zip(*(leaf[first : first + count].unbind() for leaf in stream), strict=True):
             state = self._step(state, fixed, row, guard=self._guarded)
-            trail.append(state)
-        return trail
+        return state

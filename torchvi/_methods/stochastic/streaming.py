@@ -1,5 +1,6 @@
 """Methods that take one step for each batch of fresh samples."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..._sampled.problem import Problem
 from .. import formats
 from ..base import BUDGET, Budget, Claim, Judge, Method
 from .lengths import Lengths
+from .multipliers import Multipliers
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,15 @@ STEPS_ARE_LOST = "The steps are too small to change x."
 
 
 class Streaming(Method):
-    """Samples are drawn for a block of steps at once. `total` sums the map between readings."""
+    """Samples are drawn for a block of steps at once. `total` sums the map between readings.
+
+    Nothing is read from the device between readings, not even whether the steps are still finite.
+    If `settle` finds that they are not, it takes them again one at a time, up to the failure.
+    """
 
     RECORD = formats.STREAMING
     divisible = True
+    multipliers: Multipliers | None = None
 
     def __init__(
         self,
@@ -90,13 +97,20 @@ class Streaming(Method):
         self._resumed_at = 0.0
         self._sizes = Lengths(problem) if problem.chooses_radius else None
         self._shrink_radius()
+        # The state and the evaluations before the first step that has not been checked.
+        self._checked: tuple[dict[str, Any], int] | None = None
+        # Where the runs that have failed stay, if there are such.
+        self._stopped_at: Tensor | None = None
 
     def state_dict(self) -> dict[str, Any]:
         """What only some games have is under a key of its own, which others leave out."""
+        self.settle()
         oracle = self.problem.oracle
         extra = {
             "epochs": [[each.epoch, each.index] for each in self._epochs],
             "buffers": oracle.caller.buffers if any(oracle.caller.buffers) else None,
+            "windows": oracle.caller.windows,
+            "multipliers": self.multipliers and self.multipliers.state_dict(),
             "radius": [oracle.radius] if self._sizes else None,
             "progress": self.progress() if self.budget.seconds else None,
         }
@@ -106,8 +120,13 @@ class Streaming(Method):
         super().load_state_dict(state)
         oracle = self.problem.oracle
         for each, place in zip(self._epochs, state.get("epochs", ()), strict=False):
-            each.epoch, each.index = place
+            each.go_to(*place)
         oracle.caller.use_buffers(state.get("buffers", oracle.caller.buffers))
+        oracle.caller.use_windows(state.get("windows", oracle.caller.windows))
+        if self.multipliers is not None and "multipliers" in state:
+            self.multipliers.load_state_dict(state["multipliers"])
+        self._stopped_at = self.x.clone() if self.failed.any() else None
+        self._rewind()
         oracle.smooth_over(*state.get("radius", [oracle.radius]))
         # A run that had come to its end takes steps of half the first size again.
         self._resumed_at = reached if (reached := state.get("progress", 0.0)) < 0.95 else 0.5
@@ -138,8 +157,11 @@ class Streaming(Method):
                 counters[f"radius/{block.name}"] = float(radius[:, block.span].mean())
         return counters
 
-    def _take_steps(self, first: int, count: int) -> list[State]:
-        """(x, total) after the steps from row `first` of the block, and after each if one fails."""
+    def warnings(self) -> list[str]:
+        return self.multipliers.warnings(self.x) if self.multipliers else []
+
+    def _take_steps(self, first: int, count: int) -> State:
+        """(x, total) after the steps from row `first` of the block."""
         raise NotImplementedError
 
     def _rewind(self) -> None:
@@ -187,46 +209,78 @@ class Streaming(Method):
             # An optimizer that is stopped within a step cannot go on.
             with until(None):
                 self._run(most)
-        if self._stops_early and self.steps == self.next_check and not self.finished:
-            self._check()
+        if self._stops_early and self.steps == self.next_check:
+            self.settle()
+            if not self.finished:
+                self._check()
 
     def _run(self, most: int) -> None:
+        if self._checked is None:
+            self._checked = copy.deepcopy(self.state_dict()), self.problem.work.evaluations
+        try:
+            self._take_piece(most)
+        except Exception:
+            # The user's code may refuse a point that is no longer finite. Other ranks would not.
+            if self.problem.team.size > 1 or not self._broken().any():
+                self._checked = None
+                raise
+            self._retrace(self.steps + most)
+
+    def _take_piece(self, most: int) -> Draws:
+        """Steps up to the end of the block, and gives the draws of the first."""
         if self.steps % SETTINGS.review == 0:
             self._shrink_radius()
         row = self._load_block()
         count = min(most, self.block - row)
-        trail = [(self.x, self.total), *self._take_steps(row, count)]
-        x, self.total = trail[-1]
-        broken = self.broken(trail[-1])
-        x = torch.where(self.failed, self.x, x)
-        if self.problem.team.any(broken):
-            x = self._last_finite(trail, broken, x, row)
-            self.failed = self.failed | broken
-            self.finished = self.problem.team.all(self.failed)
-        self.x = x
-        self._rewind()
+        self.x, self.total = self._take_steps(row, count)
+        if self._stopped_at is not None:
+            self.x = torch.where(self.failed, self._stopped_at, self.x)
+            self._rewind()
+        draws = self._batch_at(row)
         self.steps += count
         self.summed += count
-        self.drawn += count * length(self._batch_at(row))
+        self.drawn += count * length(draws)
+        return draws
 
-    def broken(self, state: State) -> Tensor:
+    def settle(self) -> None:
+        if self._checked is None:
+            return
+        if self.problem.team.any(self._broken()):
+            with until(None):
+                self._retrace(self.steps)
+        self._checked = None
+        # Later steps may change their own point in place.
+        self.x = self.x.clone()
+
+    def _broken(self) -> Tensor:
         """The runs that were alive and are no longer finite."""
-        return ~self.problem.space.inf_norm(state[0] + state[1]).isfinite() & ~self.failed
+        return ~self.problem.space.inf_norm(self.x + self.total).isfinite() & ~self.failed
 
-    def _last_finite(self, trail: list[State], broken: Tensor, x: Tensor, row: int) -> Tensor:
-        pending = broken
-        for index, state in enumerate(trail[1:]):
-            now = pending & self.broken(state)
-            before = trail[index][0]
-            if now.any() and not self.failure:
-                step = self.steps + index + 1
-                draws = self._batch_at(row + index)
+    def _retrace(self, last: int) -> None:
+        """Take the unchecked steps again. A run that fails keeps its last finite point."""
+        assert self._checked is not None
+        problem = self.problem
+        state, evaluations = self._checked
+        self._checked = None
+        resumed_at = self._resumed_at
+        self.load_state_dict(state)
+        self._resumed_at = resumed_at
+        problem.work.reset(evaluations)
+        while self.steps < last and not self.finished:
+            before = self.x.clone()
+            draws = self._take_piece(1)
+            broken = self._broken()
+            if not problem.team.any(broken):
+                continue
+            if broken.any() and not self.failure:
+                symptom = self.total + 0 * before
                 self.failure = diagnose(
-                    self.problem, step, now, before, state[1] + 0 * before, draws, self.steering
+                    problem, self.steps, broken, before, symptom, draws, self.steering
                 )
-            x = torch.where(now, before, x)
-            pending = pending & ~now
-        return x
+            self.x = self._stopped_at = torch.where(broken, before, self.x)
+            self._rewind()
+            self.failed = self.failed | broken
+            self.finished = problem.team.all(self.failed)
 
     def _check(self) -> None:
         problem = self.problem
@@ -293,10 +347,14 @@ class Streaming(Method):
         most = 32 if problem.space.most_runs >= BUDGET.many_runs else max(self.drawn, 64)
         count = self.budget.fresh(problem)
         whole = problem.oracle.caller.batch or 1
-        if self.judge.traits.unjudged:
+        if self.judge.traits.unjudged and not self._needs_fresh_violations():
             most = min(SETTINGS.closing_batches, max(2, self.steps // 4)) * max(self.batch, 32)
         count = max(1, min(count, most) // whole) * whole
         return self._claim(problem.draw(count, "fresh", self.steps))
+
+    def _needs_fresh_violations(self) -> bool:
+        loader = self.problem.sampler.loader
+        return self.problem.formulation.in_batches and not (loader and loader.is_indexed)
 
 
 def _padded(leaf: Tensor, rows: int) -> Tensor:

@@ -3,20 +3,27 @@
     y = Π(x − k·γ·F(x)/√v),   x ← Π(x − γ·F(y)/√v),
 
 with both values of the map from one batch. v is Adam's running mean of their squares, and the rate
-γ falls to zero with the budget. There is no momentum, which would feed a rotation.
+γ falls to zero with the budget. There is no momentum, which would feed a rotation. The prices of
+constraints follow `Multipliers`.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._mcp.layout import PRICES
 from ..._noise.draws import Draws
 from ..._runtime.control_flow import State
 from ..._sampled.problem import Problem
 from .. import formats
 from ..base import Budget, Judge
 from .lengths import Lengths
+from .multipliers import Multipliers
+from .optimizers import Optimizers
+from .stepper import Factory
 from .streaming import SETTINGS as STREAMING
 from .streaming import Streaming
 
@@ -47,10 +54,19 @@ SETTINGS = TrainingSettings()
 
 
 class Training(Streaming):
+    """`rates` fixes the first γ of some players, and `factories` hands some to torch optimizers."""
+
     RECORD = formats.TRAINING
     stepsizes_are_fixed = False
 
-    def __init__(self, problem: Problem, budget: Budget, judge: Judge) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        budget: Budget,
+        judge: Judge,
+        factories: Mapping[str, Factory] | None = None,
+        rates: Mapping[str, float] | None = None,
+    ) -> None:
         few = problem.game.batched or problem.networks or not problem.by_values
         batch = problem.oracle.caller.batch or (problem.batch if few else SETTINGS.values_batch)
         super().__init__(problem, budget, judge, batch=batch, checks=False)
@@ -64,6 +80,22 @@ class Training(Streaming):
         )
         self.anchor = self.x
         self._shared = problem.space.scaled_together
+        factories = factories or {}
+        rates = rates or {}
+        self.multipliers = Multipliers(problem) if problem.layout.prices else None
+        self._optimizers = Optimizers(problem, factories, rates) if factories else None
+        self._fixed = _by_coordinate(problem, {**rates, **dict.fromkeys([*factories, PRICES], 0.0)})
+        self._handed_over = [b.span for b in problem.layout.players if b.name in factories]
+
+    def state_dict(self) -> dict[str, Any]:
+        state = super().state_dict()
+        return {**state, "optimizers": self._optimizers.state_dict()} if self._optimizers else state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self._optimizers is not None:
+            resumed_steps = 0 if self.steps else state["steps"]
+            self._optimizers.load_state_dict(state["optimizers"], resumed_steps)
+        super().load_state_dict(state)
 
     def move_to(self, x: Tensor) -> None:
         self.x = self.problem.space.local(x)
@@ -74,10 +106,8 @@ class Training(Streaming):
         lengths = self._lengths
         is_weight = self._lengths.is_weight
         length = lengths.of(self.problem.space.members.inf_norm(self.x), self.progress())
-        steady = (
-            lengths.typical(self.x - self.anchor)
-            > SETTINGS.steady * STREAMING.review * self.stepsizes()
-        )
+        reach = STREAMING.review * self.rates * (1 - self.progress())
+        steady = lengths.typical(self.x - self.anchor) > SETTINGS.steady * reach
         rates = torch.where(steady, self.rates * SETTINGS.growth, self.rates / SETTINGS.growth)
         most = torch.where(
             is_weight, SETTINGS.fastest_weights * lengths.typical(self.x), SETTINGS.fastest * length
@@ -85,6 +115,7 @@ class Training(Streaming):
         rates = rates.minimum(most).maximum(
             torch.where(is_weight, self._least, SETTINGS.rate * length)
         )
+        rates = torch.where(self._fixed.isnan(), rates, self._fixed)
         self.rates = rates if self._shared is None else self._shared.mean(rates)
         self.anchor = self.x
 
@@ -103,18 +134,31 @@ class Training(Streaming):
         return self.rates / self.squares.sqrt().clamp_(min=torch.finfo(self.x.dtype).tiny ** 0.5)
 
     def stepsizes(self) -> Tensor:
-        return self.rates * (1 - self.progress())
+        rates = self.rates * (1 - self.progress())
+        return self._optimizers.write_rates(rates) if self._optimizers else rates
 
     def _step(self, x: Tensor, draws: Draws, share: float) -> tuple[Tensor, Tensor]:
         oracle = self.problem.oracle
         space = self.problem.space
+        if self.multipliers is not None:
+            x = x.clone()
+            self.multipliers.press(x, draws, share)
         with oracle.caller.learning():
             value = oracle(x, draws)
         steps = self._scaled(value)
         ahead = space.project(torch.addcmul(x, steps * value, self.lookahead, value=-share))
-        later = oracle(ahead, draws)
+        with oracle.caller.looking_ahead():
+            later = oracle(ahead, draws)
         steps = self._scaled(later)
-        point = space.project(torch.addcmul(x, steps, later, value=-share))
+        point = torch.addcmul(x, steps, later, value=-share)
+        if self._optimizers is not None:
+            self._optimizers.x.copy_(x)
+            self._optimizers.step_with(draws, value)
+            for span in self._handed_over:
+                point[:, span] = self._optimizers.x[:, span]
+        point = space.project(point)
+        if self.multipliers is not None:
+            self.multipliers.step(point, value, share)
         # Over the coordinates that move, as a bound hides the rest of the map.
         weights = steps * (ahead != x)
         turn, size = space.total(weights * torch.stack([later - value, value]).square())
@@ -124,16 +168,23 @@ class Training(Streaming):
         self.lookahead = (self.lookahead * factor).clamp(1, SETTINGS.farthest)
         return point, value
 
-    def _take_steps(self, first: int, count: int) -> list[State]:
-        trail: list[State] = []
+    def _take_steps(self, first: int, count: int) -> State:
         x = self.x
         total = self.total
         if self.steps % STREAMING.review == 0 or not self.seen:
             self._review()
         for index in range(count):
             x, value = self._step(x, self._batch_at(first + index), 1 - self.progress(index))
-            trail.append((x, total := total + value))
-        return trail
+            total = total + value
+        return x, total
 
     def _longest_piece(self) -> int:
         return STREAMING.review - self.steps % STREAMING.review
+
+
+def _by_coordinate(problem: Problem, rates: Mapping[str, float]) -> Tensor:
+    """From rates by block. Those of the other blocks are NaN."""
+    each = problem.like.new_full((problem.layout.size,), torch.nan)
+    for block in problem.layout.blocks:
+        each[block.span] = rates.get(block.name, torch.nan)
+    return problem.space.local(each)
