@@ -6,10 +6,12 @@ import games
 import pytest
 import released
 import released_2
+import released_4
 import torch
 from support import close
 
 import torchvi as vi
+from torchvi._noise.nested import leaves
 
 STORED = games.DATA / "version-1"
 
@@ -78,3 +80,21 @@ def test_a_stored_optimizer_goes_on(name):
     optimizer, take = released.duopolists(name, stored["point"])
     optimizer.load_state_dict(stored["state"])
     close(take(40), stored["later"], 1e-12)
+
+
+@pytest.mark.parametrize("name", released_4.RUNS)
+def test_a_run_of_version_4_opens_and_goes_on(name, tmp_path):
+    build, options, stored, larger = released_4.RUNS[name]
+    folder = shutil.copytree(games.DATA / "version-4" / name, tmp_path / "run")
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 4
+    saved, options = vi.Result.load(folder), {**options, "logdir": folder, "resume": True}
+    kept = vi.solve(released_2.seeded(build), **options, **stored)
+    assert torch.equal(joined(kept.x), joined(saved.x))
+    assert (kept.steps, kept.samples, kept.history) == (saved.steps, saved.samples, saved.history)
+
+    longer = vi.solve(released_2.seeded(build), **options, **larger)
+    close(joined(longer.x), joined(torch.load(games.DATA / "version-4/longer.pt")[name]), 1e-9)
+    for key, series in saved.history.items():
+        assert longer.history[key][: len(series)] == series
+    for module in leaves(longer.modules):
+        assert module[0].num_batches_tracked == 40
