@@ -3,6 +3,7 @@ import json
 from pathlib import Path
 
 import pytest
+import torch
 from support import close, finish, launch, logged
 
 import torchvi as vi
@@ -124,3 +125,16 @@ def test_studies(run, subject, settings, figure):
     )
     assert Path("out", figure).read_bytes().startswith(b"\x89PNG")
     assert len(logged("out/dasa")) == settings
+
+
+def test_flags_for_tensorboard(run):
+    source = GAME + 'SOLVE_OPTIONS = {"hparams": {"own": 1, "width": 2}}\n'
+    line = "solve mine.py --method hsa --steps 3 --batch 5 --log-by samples --hparam width=3"
+    assert run(f"{line} --logdir out", source)[0] == 0
+    assert logged("out")["residual"][-1][0] == 16
+    assert torch.load("out/checkpoint.pt")["board"]["hparams"] == {"own": 1, "width": 3}
+
+
+def test_a_study_of_chosen_methods(run):
+    code, output, _ = run("study duopoly --methods asa,hsa --runs 2 --steps 10 --logdir out")
+    assert code == 0 and [line.split()[1] for line in output.splitlines()[1:3]] == ["asa", "hsa"]

@@ -1,7 +1,7 @@
 """`solve`: checks its arguments, and assembles the problem, the method and the observers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,6 +20,7 @@ from .._methods.base import Budget
 from .._methods.repeater import Repeater
 from .._methods.settings import Settings
 from .._model.game import Game
+from .._monitors.display import Display
 from .._noise.nested import leaves
 from .._noise.smoothing import Smoothing
 from .._runtime import signals
@@ -30,8 +31,9 @@ from .._runtime.limits import short_of_memory
 from .._runtime.team import SPLITS, Team
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem, dtype_and_device
-from .._solve import loop, verdict
+from .._solve import loop, verdict, wording
 from .._solve.aside import standard_errors
+from .._solve.callback import Callback, Reading
 from .._solve.history import History
 from .._solve.metrics import Metric, Metrics
 from .._solve.presenting import Axes
@@ -82,8 +84,11 @@ def solve(
     resume: bool = False,
     checkpoint_every: float = 10.0,
     log_every: int | None = None,
+    log_by: Literal["steps", "samples"] = "steps",
+    hparams: Mapping[str, Any] | None = None,
     reference: Point | None = None,
     metrics: Mapping[str, Metric] | None = None,
+    callback: Callable[[Reading], Any] | None = None,
     progress: bool = False,
     split: str | None = None,
     theta: float | None = None,
@@ -109,7 +114,10 @@ def solve(
     seconds: a limit on the time of the whole call.
     gradient: "values" estimates the gradients of the smoothed costs from their values, and so sees
         jumps. Without `smoothing`, it picks a radius that shrinks.
-    metrics: functions of `x` by name, whose values are kept in the history and logged.
+    metrics: functions of `x` by name, whose values are kept in the history and logged. Each
+        gives a number or a dict of them, and sees the players' modules in evaluation mode.
+    callback: called at each reading with an object that has `step`, `samples`, `residual`, `x`,
+        `modules` and `metrics`. A true answer ends the run, with a result.
     runs: the number of independent runs, solved as one batch.
     cases: a tensor or a dict of them. Each row is the `xi` of a game of its own, in one batch.
     start, reference: decisions by name, a `Result` or a saved one. The distance to `reference`
@@ -117,6 +125,7 @@ def solve(
     differentiable: let `x` and `prices` carry gradients to the tensors that the game uses.
     logdir: a folder for TensorBoard events, checkpoints and result.json. `resume` goes on from
         its checkpoint; `checkpoint_every` is in seconds and `log_every` in steps.
+    log_by, hparams: TensorBoard's horizontal axis, and further columns for its HParams page.
     split: "players", "samples" or "runs": what the processes of torchrun divide.
     theta: HSA's constant. eta, lipschitz, nu, diameter, c, r, bounds, relaxed: those of DASA
         and ASA, estimated when left out.
@@ -129,6 +138,8 @@ def solve(
     check_kinds(game, smoothing, compile)
     by_values = is_by_values(game, gradient)
     measures = Metrics(metrics)
+    watcher = Callback(callback)
+    display = Display.checked(log_by, hparams)
     if resume and logdir is None:
         raise ValueError("resume needs the logdir of the run to go on with")
     settings = Settings(theta, eta, lipschitz, nu, diameter, c, r, bounds, relaxed, lr)
@@ -140,6 +151,7 @@ def solve(
     checkpoint_every = number("checkpoint_every", checkpoint_every, zero=True)
     if compile == "auto" and (budget.seconds or math.inf) < TIME.least_to_compile:
         compile = False
+    start = Result.load(start) if isinstance(start, str | PathLike) else start
     first = _start(start)
     cases = checked_cases(cases)
     axes = Axes(runs, None if cases is None else len(leaves(cases)[0]))
@@ -183,21 +195,21 @@ def solve(
         modules.carry_buffers(problem, start)
         if differentiable:
             implicit.check_supported(problem, judge.traits, split)
-        # A faulty metric should fail now, and not at the first reading.
-        measures.measure(problem, problem.start)
 
         # Assemble the method and what observes it.
-        history = History(log_every, _reference(problem, reference, request), measures)
+        history = History(log_every, _reference(problem, reference, request), measures, axes)
+        history.try_metrics(problem)
         record = None
         if logdir is not None:
             from .._monitors.record import Record
 
             options = _options(problem, method, settings, seed, budget.batch)
-            record = Record(logdir, resume, problem, options, cleanup)
+            record = Record(logdir, resume, problem, options, display, cleanup)
             settings = settings.resumed(record.constants)
         repeater = Repeater(problem, compile)
         solver = choose.build(method, settings, problem, judge.budget, judge, repeater)
         observers = [] if record is None else record.begin(solver, history, checkpoint_every, clock)
+        observers += watcher.observers(solver, history)
         if progress and team.rank == 0:
             from .._monitors.progress import Progress
 
@@ -224,10 +236,11 @@ def solve(
             logdir=None if record is None else str(record.folder),
         )
         result = with_caveats(result, problem, problem.space.gather(found.claim.x))
+        result.message += wording.after_verdict(solver, history, result.status)
         result = with_absent_rows(result, problem, request, clock, solve)
         modules.attach(result, problem)
         if record is not None:
-            record.end(result, found.certificate)
+            record.end(solver, result, found.certificate)
         signal = _signal_so_far(signal, team, clock)
         if differentiable and not signal:
             result = with_gradients(result, problem, found, request)

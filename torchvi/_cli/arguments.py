@@ -11,6 +11,7 @@ _GAME = (
     "routing, gan, auction, digits), or a Python file that defines `game`: a Game, or a function "
     "that returns one"
 )
+_METHODS = ("auto", "extragradient", "dasa", "asa", "hsa")
 _SOLVE_EPILOG = """examples:
   torchvi solve cournot --set setting=4
   torchvi solve my_game.py --samples 100000 --json
@@ -58,6 +59,10 @@ def _settings(text: str) -> list[int]:
     return [number for span in spans for number in range(span[0], span[-1] + 1)]
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip().lower() for name in text.split(",")]
+
+
 def _compile(text: str) -> bool | str:
     choices: dict[str, bool | str] = {"auto": "auto", "true": True, "false": False}
     if text.lower() not in choices:
@@ -92,8 +97,7 @@ def _common(command: argparse.ArgumentParser) -> None:
 def _solve(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("game", metavar="GAME", help=_GAME)
-    add("--method", type=str.lower, choices=["auto", "extragradient", "dasa", "asa", "hsa"],
-        help="default: auto, which needs no tuning")  # fmt: skip
+    add("--method", type=str.lower, choices=_METHODS, help="default: auto, which needs no tuning")
     add("--steps", type=whole_number, help="the most steps to take")
     add("--samples", type=whole_number, help="the most draws of the noise for each run")
     add("--batch", type=whole_number, help="the samples for each step")
@@ -110,6 +114,9 @@ def _solve(command: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="go on from the checkpoint in --logdir, if any")
     add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 10")
     add("--log-every", type=whole_number, metavar="STEPS", help="default: gaps that widen")
+    add("--log-by", choices=["steps", "samples"], help="TensorBoard's axis (default: steps)")
+    add("--hparam", dest="hparams", type=_assignment, action="append", metavar="KEY=VALUE",
+        help="a column for TensorBoard's HParams; may be repeated")  # fmt: skip
     add("--split", choices=["players", "samples", "runs"], help="what torchrun's processes divide")
     add("--json", action="store_true", default=False, help="print the result alone, as JSON")
     add("--csv", metavar="FILE", help="write the result as a table, one value a row; - prints it")
@@ -120,6 +127,8 @@ def _study(command: argparse.ArgumentParser) -> None:
     add("game", metavar="NAME", help=f"bandwidth, cournot-msr or cournot-mcr; or {_GAME}")
     add("--settings", type=_settings, nargs="+", metavar="LIST",
         help="which of the paper's settings, such as 1,4-6 (default: all 12)")  # fmt: skip
+    add("--methods", type=_names, metavar="LIST",
+        help=f"some of {','.join(_METHODS)}, in place of the paper's")  # fmt: skip
     add("--runs", type=whole_number, help="the runs of each method (default: 25)")
     add("--steps", type=whole_number, help="the steps of each run (default: 4000)")
     add("--workers", type=whole_number, help="processes for the settings (default: one per core)")

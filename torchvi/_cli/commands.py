@@ -95,6 +95,8 @@ def solve(arguments: Namespace) -> int:
         game, suggested = _game(arguments)
         budget = {"steps", "samples", "seconds"}
         dropped = budget if budget & options.keys() else set()
+        if "hparams" in options:
+            options["hparams"] = {**(suggested.get("hparams") or {}), **dict(options["hparams"])}
         options = {k: v for k, v in suggested.items() if k not in dropped} | options
         try:
             with _folder(options, arguments.game, create=leads):

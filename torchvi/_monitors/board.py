@@ -14,39 +14,60 @@ from .._methods.base import Method
 from .._model.players import Population
 from .._noise.nested import leaves
 from .._runtime.clock import Clock, until
-from .._runtime.events import EventFile
+from .._runtime.events import Band, EventFile
 from .._runtime.signals import Overdue
 from .._sampled.problem import Problem
-from .._solve.history import History, mean_over_runs
+from .._solve.history import RUNS, History, by_run, mean_over_runs
 from .._solve.loop import Observer, is_over
 from .._solve.reporting import STATUSES
 from .._solve.result import Result
+from . import bands
+from .display import Display
 
 _HISTOGRAM_VALUES = 10_000
 # A game of up to so many variables is judged whenever its work, of at least so much, has doubled.
 _JUDGED_SIZE = 300
 _FIRST_JUDGED = 64
-_CHARTS = {
+# Up to so many players have bands for their costs.
+_BANDED_PLAYERS = 8
+_CHARTS: dict[str, dict[str, str | Band]] = {
     "Is it getting there?": {"residual": "^residual$", "relative error": "^error(/|$)"},
     "Which player lags?": {"residual by player": "^residual/", "costs": "^cost/"},
     "Details": {"distance": "^distance", "stepsizes": "^stepsize/", "violations": "^violation/"},
 }
 
 
+def banded(problem: Problem, history: History) -> list[str]:
+    """The tags whose median and band over the runs are shown."""
+    if (history.axes.runs or 1) == 1:
+        return []
+    players = problem.game.players
+    has_costs = problem.game._has_costs and len(players) <= _BANDED_PLAYERS
+    return [*history.measured, *(f"cost/{name}" for name in players if has_costs)]
+
+
+def write_header(events: EventFile, header: dict[str, Any]) -> None:
+    """The run's row in HParams, and its charts."""
+    options = {
+        f"solve/{name}" if header["hparams"].get(name, value) != value else name: value
+        for name, value in header["options"].items()
+    }
+    events.hyperparameters(options | header["hparams"])
+    spreads = {name: bands.tags(name) for name in header["bands"]}
+    events.layout({bands.TITLE: spreads, **_CHARTS} if spreads else _CHARTS)
+
+
 class Board(Observer):
     """Every rank takes part in measuring, and the one that has `events` writes."""
 
-    def __init__(self, events: EventFile | None, history: History, clock: Clock) -> None:
+    def __init__(
+        self, events: EventFile | None, display: Display, history: History, clock: Clock
+    ) -> None:
         self._events = events
+        self._display = display
         self._history = history
         self._clock = clock
         self._judge: Judge | None = None
-
-    def begin(self, hyperparameters: dict[str, Any]) -> None:
-        if self._events is not None:
-            self._events.hyperparameters(hyperparameters)
-            self._events.layout(_CHARTS)
-            self._events.flush()
 
     def read(self, method: Method, reading: dict[str, float]) -> None:
         problem = method.problem
@@ -54,19 +75,30 @@ class Board(Observer):
         series = _series(method, x)
         means = torch.stack([values.mean(1) for values in series.values()], 1)
         scalars = dict(zip(series, mean_over_runs(problem, means).tolist(), strict=True))
+        scalars |= self._bands(problem, dict(zip(series, means.T, strict=True)))
         if self._events is None:
             return
+        position = self._display.position(method)
         shown = {name: value for name, value in reading.items() if name not in ("step", "samples")}
-        self._events.scalars(
-            method.steps, shown | scalars | method.counters() | self._error(method)
-        )
+        self._events.scalars(position, shown | scalars | method.counters() | self._error(method))
         for block in problem.layout.players:
             if _is_crowd(method, block):
                 values = x[:, block.span].flatten()
                 # An odd stride does not lock on to one coordinate of an even-sized row.
                 some = values[:: len(values) // _HISTOGRAM_VALUES | 1].cpu().numpy()
-                self._events.histogram(method.steps, f"x/{block.name}", some)
+                self._events.histogram(position, f"x/{block.name}", some)
         self._events.flush()
+
+    def _bands(self, problem: Problem, own: dict[str, Tensor]) -> dict[str, float]:
+        """`own` has this rank's runs' values of the tags that the history lacks."""
+        history = self._history
+        names = banded(problem, history)
+        runs = by_run(problem, {name: own[name] for name in names if name in own}, history.axes)
+        scalars: dict[str, float] = {}
+        for name in names:
+            values = runs[name].tolist() if name in runs else history.series[RUNS + name][-1]
+            scalars |= bands.scalars(name, values)
+        return scalars
 
     def _error(self, method: Method) -> dict[str, float]:
         """By a judge of its own, so that watching a run does not change it."""
@@ -85,7 +117,7 @@ class Board(Observer):
         except Overdue:
             return {}
 
-    def end(self, problem: Problem, result: Result, found: Certificate | None) -> None:
+    def end(self, method: Method, result: Result, found: Certificate | None) -> None:
         if self._events is None:
             return
         evidence = {"residual": result.residual, "error": result.error}
@@ -94,11 +126,12 @@ class Board(Observer):
             for name, value in result.stderr.items()
         }
         evidence["status"] = STATUSES.index(result.status)
-        known = _errors(problem, found) if found and math.isfinite(result.error) else {}
-        self._events.scalars(result.steps, {f"final/{k}": v for k, v in evidence.items()} | known)
-        self._events.text(result.steps, "result", str(result))
+        known = _errors(method.problem, found) if found and math.isfinite(result.error) else {}
+        position = self._display.position(method)
+        self._events.scalars(position, {f"final/{k}": v for k, v in evidence.items()} | known)
+        self._events.text(position, "result", str(result))
         verdict = [f"{result.status}: {result.message}", *result.warnings]
-        self._events.text(result.steps, "status", "\n\n".join(map(_wrapped, verdict)))
+        self._events.text(position, "status", "\n\n".join(map(_wrapped, verdict)))
         self._events.flush()
 
 

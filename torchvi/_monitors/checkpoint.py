@@ -21,7 +21,7 @@ from .._solve.loop import Observer
 from .identity import difference
 from .migration import comparable, go_on_from_point, is_of_another_engine
 
-FORMAT = 4
+FORMAT = 5
 _KEYS = {"game", "options", "budget", "ranks", "history", "evaluations", "events"}
 # Version 1 stored an optimizer's NumPy numbers as they were.
 _NUMPY_SCALARS: list[Any] = [
@@ -83,6 +83,8 @@ def read(path: Path, identity: dict[str, Any], tree: ScenarioTree | None) -> dic
             f"the checkpoint {path} has the newer format version {saved['version']}, and this "
             f"torchvi reads up to {FORMAT}; upgrade torchvi"
         )
+    # Before version 5, TensorBoard's axis was always the steps.
+    saved["options"].setdefault("log_by", "steps")
     if mismatch := difference(*comparable(saved, identity, tree)):
         raise ValueError(f"the checkpoint {path} {mismatch}. {remedy}")
     return saved
@@ -108,11 +110,10 @@ def restore(saved: dict[str, Any], method: Method, history: History) -> None:
 
 
 class Checkpoints(Observer):
-    def __init__(
-        self, path: Path, identity: dict[str, Any], history: History, every: float
-    ) -> None:
+    def __init__(self, path: Path, fixed: dict[str, Any], history: History, every: float) -> None:
+        """`fixed` has the keys that stay the same throughout a call of `solve`."""
         self._path = path
-        self._identity = identity
+        self._fixed = fixed
         self._history = history
         self._every = every
         self._due = every
@@ -123,7 +124,7 @@ class Checkpoints(Observer):
         if team.rank == 0:
             content = {
                 "version": FORMAT,
-                **self._identity,
+                **self._fixed,
                 "budget": method.budget.stored(),
                 "ranks": ranks,
                 "history": self._history.state_dict(),

@@ -2,7 +2,7 @@
 
 A reader can only be told to forget all from some step on. That must be the checkpoint's own step,
 as the verdict of a run is logged there after its last checkpoint. So the reading of that step moves
-to the new file, and follows the order to forget.
+to the new file, and follows the order to forget. A step here is a place on TensorBoard's axis.
 """
 
 import os
@@ -38,6 +38,12 @@ def split_at(
             elif event.HasField("summary"):
                 rest.append(event)
     return kept, rest
+
+
+def is_header(event: Event) -> bool:
+    """Whether it is a run's row in HParams, or its layout of charts."""
+    plugins = (value.metadata.plugin_data.plugin_name for value in event.summary.value)
+    return any(plugin in ("hparams", "custom_scalars") for plugin in plugins)
 
 
 def _events(path: Path, size: int) -> Iterator[tuple[Event, int]]:

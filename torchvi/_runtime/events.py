@@ -1,9 +1,10 @@
 """A TensorBoard event file. Each record is on disk before the run goes on."""
 
+import math
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
@@ -14,6 +15,16 @@ from .checks import printable
 from .files import patiently, write_error
 
 _PATTERN = "events.out.tfevents.*.torchvi"
+# The HParams page keeps numbers as floats, which would round a larger whole number.
+_EXACT = 2**53
+
+
+class Band(NamedTuple):
+    """The tags of a curve, and of the edges of a band around it."""
+
+    value: str
+    lower: str
+    upper: str
 
 
 def event_files(folder: Path) -> list[Path]:
@@ -23,6 +34,19 @@ def event_files(folder: Path) -> list[Path]:
 
 def event_sizes(folder: Path) -> dict[str, int]:
     return {path.name: path.stat().st_size for path in event_files(folder)}
+
+
+def cell(value: Any) -> bool | int | float | str:
+    """A value as the HParams page can show it. One NaN there would break the whole table."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, int) and abs(value) <= _EXACT:
+        return int(value)
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    return printable(str(value))
 
 
 class EventFile:
@@ -40,6 +64,9 @@ class EventFile:
         # TensorBoard's own reader takes the first START that it sees for the run's beginning.
         for _ in range(2):
             self._add(step, session_log=SessionLog(status=SessionLog.START))
+        self.extend(events)
+
+    def extend(self, events: Iterable[Event]) -> None:
         for event in events:
             self._records.write(event.SerializeToString())
         self.flush()
@@ -99,25 +126,28 @@ class EventFile:
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
         plain = {
-            name: value if isinstance(value, bool | int | float | str) else str(value)
-            for name, value in values.items()
-            if value is not None
+            printable(name): cell(value) for name, value in values.items() if value is not None
         }
         self._add(0, summary=hparams_pb(plain, trial_id=printable(str(self.path.parent))))
 
-    def layout(self, groups: Mapping[str, Mapping[str, str]]) -> None:
-        """Charts for the Custom Scalars page, each with the curves whose tags fit a pattern."""
+    def layout(self, groups: Mapping[str, Mapping[str, str | Band]]) -> None:
+        """Charts for the Custom Scalars page: a band, or the curves whose tags fit a pattern."""
         from tensorboard.plugins.custom_scalar import layout_pb2, metadata
         from tensorboard.util.tensor_util import make_tensor_proto
 
         page = layout_pb2.Layout()
         for group, charts in groups.items():
             category = page.category.add(title=group)
-            for title, pattern in charts.items():
-                category.chart.add(title=title).multiline.tag.append(pattern)
-        value = Summary.Value(
+            for title, content in charts.items():
+                chart = category.chart.add(title=printable(title))
+                if isinstance(content, Band):
+                    value, lower, upper = map(printable, content)
+                    chart.margin.series.add(value=value, lower=lower, upper=upper)
+                else:
+                    chart.multiline.tag.append(content)
+        entry = Summary.Value(
             tag=metadata.CONFIG_SUMMARY_TAG,
             metadata=metadata.create_summary_metadata(),
             tensor=make_tensor_proto(page.SerializeToString()),
         )
-        self._add(0, summary=Summary(value=[value]))
+        self._add(0, summary=Summary(value=[entry]))

@@ -33,7 +33,10 @@ def is_over(method: Method) -> bool:
 def run(
     method: Method, history: History, observers: Sequence[Observer] = (), clock: Clock | None = None
 ) -> int:
-    """Advance until the budget or the time is used up and return 0, or a signal that came first."""
+    """Advance until the budget or the time is used up, or an observer ends the history.
+
+    Return 0, or a signal that came first.
+    """
     team = method.problem.team
     clock = clock or Clock()
     piece = min(_SECONDS, clock.seconds / _PIECES)
@@ -41,7 +44,7 @@ def run(
     signal = 0
     late = False
     began = seconds = team.agree([clock.elapsed()])[0]
-    while not (is_over(method) or signal or late):
+    while not (is_over(method) or signal or late or history.is_ended):
         before = method.steps
         due = history.next_step(method)
         most = method.steps_left()

@@ -7,9 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
+from .._model.game import Game
 from .._runtime.files import write_atomically
 from .._runtime.limits import short_of_memory
-from . import printing, storage, tidy
+from . import printing, saved_modules, storage, tidy
+from .presenting import Axes
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -19,7 +21,8 @@ class Result:
     `status` is "converged", "budget", "stalled" or "diverged", and `message` explains it.
     `optimality` is "global" if every player's problem was proved convex, and else "local". With
     several runs, `status`, `residual` and `error` are those of the worst. `modules` has a trained
-    copy of each module that was a player's start, in lists over any runs and members.
+    copy of each module that was a player's start, in lists over any runs and members. With
+    `runs`, `history["runs/NAME"]` has each run's own value at each reading.
     """
 
     x: dict[str, Any]
@@ -37,7 +40,7 @@ class Result:
     evaluations: int
     method: str
     constants: dict[str, Any]
-    history: dict[str, list[float]]
+    history: dict[str, list[Any]]
     runs: int | None
     run_status: list[Any]
     degrees_of_freedom: int
@@ -69,8 +72,11 @@ class Result:
         return dict(ends(self.x, self.stderr))
 
     def to_json(self) -> str:
-        """The result as strict JSON, with its format version."""
-        return storage.encode({name: getattr(self, name) for name in _STORED})
+        """The whole result as strict JSON, with its format version."""
+        return storage.encode(self._stored())
+
+    def _stored(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _STORED}
 
     def to_frame(self) -> Any:
         """Decisions, standard errors, duals and costs as a pandas data frame, one value a row."""
@@ -85,20 +91,34 @@ class Result:
         return text
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write `to_json()` to a file, atomically."""
-        write_atomically(path, self.to_json().encode())
+        """Write `to_json()` to a file, atomically.
+
+        A network's weights, and other large tensors, go to a binary file beside it, whose name
+        begins with this one's.
+        """
+        storage.write(path, self._stored())
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "Result":
-        """Read a saved result, or the result.json of a run folder. Tensors are on the CPU."""
+    def load(cls, path: str | PathLike[str], *, game: Game | None = None) -> "Result":
+        """Read a saved result, or the result.json of a run folder. Tensors are on the CPU.
+
+        No stored code is run. So of `modules`, those that are made of torch.nn's own layers can
+        be called, and others have only their `state_dict()`. With the `game` that was solved,
+        all are copies of its modules.
+        """
         with short_of_memory(f"reading {path}"):
-            return cls(**storage.read(path, _STORED))
+            result = cls(**storage.read(path, _STORED))
+            if game is not None:
+                axes = Axes(result.runs, result.cases)
+                result.modules, notes = saved_modules.of_game(game, result.modules, result.x, axes)
+                result.warnings += [note for note in notes if note not in result.warnings]
+        return result
 
     def __repr__(self) -> str:
         return printing.table(self)
 
 
-_STORED = [each.name for each in fields(Result) if each.name != "modules"]
+_STORED = [each.name for each in fields(Result)]
 
 
 class Interrupted(KeyboardInterrupt):

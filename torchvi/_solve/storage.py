@@ -2,7 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,14 +13,30 @@ import torch
 from torch import Tensor
 
 from .._noise.nested import leaves
-from .._runtime.limits import read_bytes
+from .._runtime.files import write_atomically
+from .._runtime.limits import is_out_of_memory, read_bytes
+from . import saved_modules, side_file
+from .side_file import Place
 
-FORMAT = 3
+
+@dataclass(frozen=True)
+class StorageSettings:
+    # A number takes 20 bytes of JSON. The modules' tensors go to the side file if they have more
+    # numbers than this in all...
+    most_weights: int = 4096
+    # ...and so does any other tensor, or series of the history, with more than this.
+    most_numbers: int = 100_000
+
+
+SETTINGS = StorageSettings()
+
+FORMAT = 4
 # The version that added each field. In an older file it has its default. Version 2 also added
 # decisions that are dicts.
 _SINCE = {
     **dict.fromkeys(("duals", "violation", "scenarios", "scenario_labels", "cases", "axes"), 2),
     **dict.fromkeys(("optimality", "owners"), 3),
+    "modules": 4,
 }
 RESULT = "result.json"
 _GROWTH = 6
@@ -26,6 +44,9 @@ _DTYPES = {
     name: getattr(torch, name)
     for name in ("float32", "float64", "bool", "uint8", "int8", "int16", "int32", "int64")
 }
+
+
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, RuntimeError, pickle.PickleError)
 
 
 def _plain(value: Any) -> Any:
@@ -51,10 +72,70 @@ def _dtype(tensor: Tensor) -> str:
 
 
 def encode(values: dict[str, Any]) -> str:
+    return _text(_record(values))
+
+
+def _text(record: dict[str, Any]) -> str:
+    return json.dumps(_plain(record), allow_nan=False)
+
+
+def _record(values: dict[str, Any]) -> dict[str, Any]:
     head: dict[str, Any] = {"version": FORMAT, "dtype": _dtype(leaves(values["x"])[0])}
     if values["scenarios"] is not None:
         head["scenario_dtypes"] = _like(values["scenarios"], _dtype)
-    return json.dumps({**head, **_plain(values)}, allow_nan=False)
+    return {**head, **values, "modules": saved_modules.encode(values["modules"], values["x"])}
+
+
+def write(path: str | PathLike[str], values: dict[str, Any]) -> None:
+    """The side file comes first, so the JSON always refers to a whole one."""
+    path = Path(path)
+    record = _record(values)
+    large = _large(record)
+    name = None
+    if large:
+        name = side_file.write(path, large)
+        record = {**_replaced(record, dict.fromkeys(large)), "side_file": name}
+    write_atomically(path, _text(record).encode())
+    side_file.remove_others(path, name)
+
+
+def _large(record: dict[str, Any]) -> dict[Place, Tensor]:
+    """What goes to the side file."""
+    tensors = dict(_places({name: v for name, v in record.items() if name != "history"}, ()))
+    of_modules = {
+        place: tensor
+        for place, tensor in tensors.items()
+        if place[0] in ("x", "stderr", "modules") and place[1] in record["modules"]
+    }
+    weights = sum(tensor.numel() for place, tensor in of_modules.items() if place[0] != "stderr")
+    large = of_modules if weights > SETTINGS.most_weights else {}
+    large |= {place: v for place, v in tensors.items() if v.numel() > SETTINGS.most_numbers}
+    for name, series in record["history"].items():
+        is_by_run = bool(series) and isinstance(series[0], list)
+        if is_by_run and len(series) * len(series[0]) > SETTINGS.most_numbers:
+            large["history", name] = torch.tensor(series, dtype=torch.float64, device="cpu")
+    return large
+
+
+def _places(value: Any, place: Place) -> Iterator[tuple[Place, Tensor]]:
+    if isinstance(value, Tensor):
+        yield place, value
+    elif isinstance(value, Mapping | list | tuple):
+        for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _places(part, (*place, key))
+
+
+def _replaced(value: Any, changes: Mapping[Place, Any]) -> Any:
+    """A copy with other values at these places."""
+    if () in changes:
+        return changes[()]
+    by_key: dict[Any, dict[Place, Any]] = {}
+    for place, new in changes.items():
+        by_key.setdefault(place[0], {})[place[1:]] = new
+    copy: Any = dict(value) if isinstance(value, Mapping) else list(value)
+    for key, inner in by_key.items():
+        copy[key] = _replaced(copy[key], inner)
+    return copy
 
 
 def _like(value: Any, function: Callable[[Tensor], str]) -> Any:
@@ -71,8 +152,12 @@ def read(path: str | PathLike[str], names: Sequence[str]) -> dict[str, Any]:
     try:
         stored = json.loads(content)
         if stored["version"] <= FORMAT:
+            if "side_file" in stored:
+                stored = _replaced(stored, side_file.read(file, stored["side_file"]))
             return _decode(stored, names)
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+    except _DAMAGE as error:
+        if is_out_of_memory(error):
+            raise
         raise ValueError(
             f"{file} is damaged, or is not a torchvi result: {repr(error)[:200]}"
         ) from None
@@ -90,7 +175,11 @@ def _tensors(value: Any, dtype: Any) -> Any:
         }
     if isinstance(dtype, list):
         return tuple(map(_tensors, value, dtype))
-    return torch.tensor(_numbers(value), dtype=_DTYPES[dtype], device="cpu")
+    return _tensor(value, _DTYPES[dtype])
+
+
+def _tensor(value: Any, dtype: torch.dtype) -> Tensor:
+    return torch.as_tensor(_numbers(value), dtype=dtype, device="cpu")
 
 
 def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
@@ -110,5 +199,10 @@ def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
         values["scenarios"] = _tensors(stored["scenarios"], stored["scenario_dtypes"])
     values["residual"] = float(stored["residual"])
     values["error"] = float(stored["error"])
-    values["history"] = {name: _numbers(series) for name, series in stored["history"].items()}
+    values["history"] = {
+        name: series.tolist() if isinstance(series, Tensor) else _numbers(series)
+        for name, series in stored["history"].items()
+    }
+    if "modules" in values:
+        values["modules"] = saved_modules.decode(stored["modules"], values["x"], _tensor)
     return values

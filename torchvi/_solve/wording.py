@@ -17,6 +17,7 @@ from .._runtime.vectors import ratio
 from .._sampled.remedies import judge_by_regret
 from .cautions import by_values
 from .history import History
+from .loop import is_over
 from .obstacles import FADING, obstacle
 from .optimality import why_no_equilibrium
 from .presenting import Axes
@@ -38,7 +39,8 @@ _AT_REST = (
 _HOLLOW = (
     "No point could be confirmed as a solution, as a set is not convex. Write it as constraints=."
 )
-INTERRUPTED = "Interrupted. A run with a logdir goes on with resume=True, or --resume."
+_RESUME = "A run with a logdir goes on with resume=True, or --resume."
+INTERRUPTED = f"Interrupted. {_RESUME}"
 
 
 def why_stalled(method: Method, end: Conclusion, run: int, error: float) -> str:
@@ -154,10 +156,27 @@ def why_unfinished(method: Method, end: Conclusion, history: History, *, late: b
     spent = f"The {'time' if late else 'budget'} ran out"
     more = f"Raise {'seconds=' if late else _spent_budget(method)} for a closer answer."
     remedy = _no_progress(method, end, history, more) or _in_vain(method, end) or more
+    if is_ended_early(method, history):
+        spent = _by_callback(method)
+        remedy = _RESUME
     if reason:
         check = judge_by_regret(method.problem) or " Judge the point with metrics=."
         return f"{spent}. No bound on the error is known, as {reason}. {end.rest}{remedy}{check}"
     return f"{spent} before the relative error was shown to be under {method.tolerance:g}. {remedy}"
+
+
+def is_ended_early(method: Method, history: History) -> bool:
+    return history.is_ended and not is_over(method)
+
+
+def _by_callback(method: Method) -> str:
+    return f"The callback ended the run at step {method.steps:,}"
+
+
+def after_verdict(method: Method, history: History, status: str) -> str:
+    """A message that explains a verdict does not say who ended the run, so this follows it."""
+    is_untold = status != "budget" and is_ended_early(method, history)
+    return f" {_by_callback(method)}." if is_untold else ""
 
 
 def _spent_budget(method: Method) -> str:

@@ -1,10 +1,10 @@
 """`study`: the paper's comparison of methods, on its games or on any other."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from tqdm import tqdm
@@ -19,7 +19,7 @@ from .._runtime.events import EventFile
 from .._runtime.files import write_atomically
 from .._sampled.problem import dtype_and_device
 from .._solve.result import as_point
-from . import paper
+from . import entrants, paper
 from .comparison import Case, Comparison, Plan, compare
 from .table import Study, interval
 
@@ -29,6 +29,7 @@ _BAR = "{l_bar}{bar}| {n:.1f}/{total} settings [{elapsed}<{remaining}]"
 def study(
     game: Game | str,
     *,
+    methods: Mapping[str, Any] | Sequence[str] | None = None,
     settings: Sequence[int] | None = None,
     runs: int = 25,
     steps: int = 4000,
@@ -49,6 +50,9 @@ def study(
 ) -> Study:
     """Compare DASA, HSA with θ = 0.1, 1 and 10, and `auto`, each on `steps` samples.
 
+    `methods` takes their place: a dict from names of your choice to whatever `solve` takes as its
+    `method`, or a list of `solve`'s own names. If a game takes batches, each gets `steps` of those.
+
     `game` is a `Game`, or one of the paper's studies: "bandwidth", "cournot-msr" or
     "cournot-mcr", of which `settings` picks some. For a `Game`, the `reference` solution and
     DASA's constants are estimated unless given. `logdir` gets table.csv, figures and curves.
@@ -68,6 +72,7 @@ def study(
         known = None if reference is None else as_point(reference, "reference")[0]
         cases = [Case(1, game, smoothing, constants, reference=known)]
     check_kinds(cases[0].game, smoothing, compile)
+    chosen = None if methods is None else entrants.checked(methods, constants)
     workers = count("workers", workers)
     sizes = count("runs", runs, least=2), count("steps", steps, least=3)
     plan = Plan(
@@ -75,15 +80,19 @@ def study(
         count("seed", seed, least=0),
         dtype_and_device(cases[0].game, dtype, device),
         compile,
+        chosen,
     )
     with ExitStack() as cleanup:
         folder = None if logdir is None else cleanup.enter_context(claim(logdir, resume=False))
         bar = tqdm(total=len(cases), desc=name or "study", disable=not progress, bar_format=_BAR)
         cleanup.callback(bar.close)
-        outcome = Study(
-            [], paper.published(name or ""), [], None if folder is None else str(folder)
-        )
-        if name is not None and min(workers, len(cases)) > 1:
+        published = paper.published(name or "", chosen)
+        outcome = Study([], published, [], None if folder is None else str(folder))
+        workers = min(workers, len(cases))
+        if workers > 1 and not entrants.can_be_sent(chosen):
+            outcome.notes.append("One process did all the work, as a method cannot be pickled.")
+            workers = 1
+        if name is not None and workers > 1:
             found = paper.compare_in_processes(name, cases, plan, workers, lambda: bar.update(1))
         else:
             found = _compare_in_turn(cases, plan, bar)
@@ -125,7 +134,7 @@ def _add(outcome: Study, comparison: Comparison, folder: Path | None) -> None:
         ends = {"mse": float(mean[-1]), "low": float(low[-1]), "high": float(high[-1])}
         outcome.rows.append({"setting": comparison.setting, "method": method, **ends})
         if folder is not None:
-            events = EventFile(folder / method)
+            events = EventFile(folder / entrants.folder_name(method))
             for step, value in zip(curve.steps.tolist(), mean.tolist(), strict=True):
                 events.scalars(step, {f"mse/setting-{comparison.setting:02d}": value})
             events.flush()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,17 @@ from .._methods.settings import Settings
 from .._methods.stochastic.scheduled import Scheduled
 from .._methods.stochastic.theorem import NotStronglyMonotone, find_constants
 from .._model.game import Game
+from .._noise.nested import leaves
 from .._noise.smoothing import Smoothing
+from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem
 from .._sets import Polyhedron
 from .._solve import loop
-from .._solve.history import History
+from .._solve.callback import Reading
+from .._solve.history import RUNS, History
+from ..optim import HSA
 from ..optim._schedules import Harmonic, Schedule, Theorem
+from . import entrants
 
 THETAS = (0.1, 1.0, 10.0)
 _READINGS = 100
@@ -51,6 +57,7 @@ class Plan:
     seed: int
     like: Tensor
     compile: Mode
+    methods: Mapping[str, Any] | None = None  # in place of the paper's
 
 
 @dataclass
@@ -95,8 +102,80 @@ class _Tracker(loop.Observer):
         return [Curve(steps, e.numpy(), p.numpy()) for e, p in zip(errors, paths, strict=True)]
 
 
-@torch.no_grad()
 def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison:
+    if plan.methods is None and case.game._is_plain and not case.game.batched:
+        return _in_one_batch(case, plan, tick)
+    return _one_by_one(case, plan, tick)
+
+
+def _one_by_one(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison:
+    """Each method is a call of `solve`, with the same seed."""
+    harmonic = {f"hsa-{theta:g}": partial(HSA, theta=theta) for theta in THETAS}
+    methods = plan.methods or {"dasa": "dasa", **harmonic, "auto": "auto"}
+    notes = list[str]()
+    given = case.reference or _reference(case, plan, notes)
+    request = Request(smoothing=case.smoothing, start=given, may_sum=False)
+    with torch.no_grad():
+        problem = formulate(request, case.game, plan.like)
+    tracked = problem.start[0, : min(_TRACKED, problem.layout.decisions)]
+    comparison = Comparison(case.setting, tracked.cpu().numpy(), notes=notes)
+    takes_batches = case.game.batched or problem.sampler.loader
+    batch = (problem.batch if takes_batches else 1) if problem.noisy else 0
+    for index, (name, method) in enumerate(methods.items()):
+        try:
+            comparison.curves[name] = _solved(case, plan, method, given, batch)
+        except NotStronglyMonotone as error:
+            if len(methods) == 1:
+                raise
+            notes.append(f"{name if plan.methods else 'DASA'} is left out: {error}")
+        except Exception as error:
+            error.add_note(f"This was raised in the study of the method {name!r}.")
+            raise
+        tick((index + 1) / len(methods))
+    if not comparison.curves:
+        raise ValueError(f"no method is left to study. {' '.join(notes)}")
+    return comparison
+
+
+def _solved(case: Case, plan: Plan, method: Any, reference: Any, batch: int) -> Curve:
+    """`batch` is the samples of one step of the paper's methods, or 0 without noise."""
+    path = []
+
+    def track(reading: Reading) -> None:
+        first_run = [leaf[0].flatten()[:_TRACKED] for leaf in leaves(reading.x)]
+        path.append(torch.cat(first_run)[:_TRACKED].cpu().numpy())
+
+    # Their steps take any number of samples, so they are limited and placed by those.
+    by_samples = batch > 0 and entrants.name_of(method) in ("auto", "extragradient")
+    every = None if by_samples else max(1, plan.steps // _READINGS)
+    result = solve(
+        case.game,
+        method,
+        steps=None if by_samples else plan.steps,
+        samples=plan.steps * batch if by_samples else None,
+        runs=plan.runs,
+        seed=hash((plan.seed, case.setting)) % 2**32,
+        smoothing=case.smoothing,
+        device=plan.like.device,
+        dtype=plan.like.dtype,
+        compile=plan.compile if entrants.name_of(method) in ("dasa", "asa", "hsa") else False,
+        reference=reference,
+        log_every=every,
+        callback=track,
+        **entrants.constants_for(method, case.constants),
+    )
+    history = result.history
+    positions = np.array(history["samples"]) // batch if by_samples else np.array(history["step"])
+    errors = np.square(history[RUNS + "distance"])
+    errors[-1, np.array(result.run_status) == "diverged"] = np.inf
+    is_last = np.append(positions[1:] > positions[:-1], True)
+    return Curve(positions[is_last], errors[is_last], np.array(path)[is_last])
+
+
+@torch.no_grad()
+def _in_one_batch(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison:
+    """The paper's methods differ only in their stepsizes, so all their runs step together."""
+
     def problem(runs: int, stream: int) -> Problem:
         seed = hash((plan.seed, case.setting, stream))
         return Problem(case.game, plan.like, runs=runs, seed=seed, smoothing=case.smoothing)
@@ -142,7 +221,7 @@ def _reference(case: Case, plan: Plan, notes: list[str]) -> Mapping[str, Tensor]
     if found.status == "diverged" or not found.error < 0.1:
         raise ValueError(f"no reference solution was found; pass reference=. {found.message}")
     if case.averaged is None and found.samples:
-        error = sum(float(stderr.square().sum()) for stderr in found.stderr.values())
+        error = sum(float(stderr.square().sum()) for stderr in leaves(found.stderr))
         notes.append(f"The reference's own mean squared error is about {error:.1e}.")
     return found.x
 

@@ -3,7 +3,7 @@
 import csv
 import multiprocessing
 import signal
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Container, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
@@ -56,7 +56,7 @@ def _compare(name: str, setting: int, plan: Plan) -> Comparison:
     return compare(case(name, setting), plan, lambda part: None)
 
 
-def published(name: str) -> Intervals:
+def published(name: str, methods: Container[str] | None = None) -> Intervals:
     """The 90% intervals of Yousefian, Nedić and Shanbhag, by setting and method."""
     intervals = {}
     with Path(__file__).with_name("published.csv").open() as file:
@@ -66,4 +66,4 @@ def published(name: str) -> Intervals:
             for method, ends in row.items() if study == name else ():
                 low, high = map(float, ends.split())
                 intervals[setting, method] = low, high
-    return intervals
+    return {key: ends for key, ends in intervals.items() if methods is None or key[1] in methods}

@@ -1,11 +1,14 @@
 """A study's table of mean squared errors."""
 
+import csv
+import io
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._solve.printing import columns
+from .._solve.tidy import as_text
 
 _FACTOR = 3
 
@@ -34,8 +37,11 @@ class Study:
     logdir: str | None
 
     def _csv(self) -> str:
-        lines = [self.rows[0], *(row.values() for row in self.rows)]
-        return "".join(",".join(map(str, line)) + "\n" for line in lines)
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(self.rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({**row, "method": as_text(row["method"])} for row in self.rows)
+        return text.getvalue()
 
     def __repr__(self) -> str:
         header = ["setting", "method", "mse", "90% interval"]
