@@ -143,6 +143,15 @@ def test_each_run_and_member_keeps_its_buffers_in_a_saved_start(tmp_path):
     assert means[0] == means[1] == means[2] and len({*means[0][0], *means[0][1]}) == 4
 
 
+def test_a_sparse_buffer_comes_from_the_game(tmp_path):
+    net = nn.Linear(2, 1)
+    net.register_buffer("graph", torch.eye(2).to_sparse())
+    game = vi.Game({"f": vi.Player(lambda x, xi: x["f"].square().sum(), start=net)})
+    result = vi.solve(game, "hsa", steps=1, logdir=tmp_path)
+    module = vi.Result.load(tmp_path, game=game).modules["f"]
+    assert module.graph.is_sparse and torch.equal(module.bias, result.modules["f"].bias)
+
+
 def test_a_module_that_was_changed_is_saved_as_it_is(tmp_path):
     result = train(fitting(nn.Linear(4, 1)))
     nn.init.ones_(result.modules["f"].weight)

@@ -1,5 +1,6 @@
 """The user's callback, which sees each reading and may end the run."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -40,17 +41,17 @@ class Reading:
     @cached_property
     def modules(self) -> dict[str, Any]:
         players = self._problem.game.players
-        return trained_modules(players, self._decisions(), self._buffers, self._axes)[0]
+        modules, failures = trained_modules(players, self._decisions(), self._buffers, self._axes)
+        for failure in failures:
+            warnings.warn(failure, stacklevel=3)
+        return modules
 
     def _decisions(self) -> dict[str, Any]:
         return dict(presenting.point(self._problem, self._points, None, self._axes)["x"])
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value!r}" for name, value in vars(self).items() if name in _SHOWN)
-        return f"Reading({', '.join(shown)})"
-
-
-_SHOWN = ("step", "samples", "residual", "metrics")
+        names = ("step", "samples", "residual", "metrics")
+        return "Reading(" + ", ".join(f"{name}={getattr(self, name)!r}" for name in names) + ")"
 
 
 class Callback(Observer):
