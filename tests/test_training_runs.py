@@ -172,7 +172,7 @@ def test_metrics(tmp_path):
     assert result.history["total"][-1] == pytest.approx((result.x["a"] + result.x["b"]).mean())
     assert [step for step, _ in logged(tmp_path)["plain"]] == result.history["step"]
     assert vi.Result.load(tmp_path).history == result.history
-    for bad, words in (({"residual": len}, "another name"), ({"v": dict}, "'v' must return one")):
+    for bad, words in (({"residual": len}, "another name"), ({"v": list}, "'v' must return one")):
         with pytest.raises(ValueError, match=words):
             vi.solve(duopoly.game(), metrics=bad)
 

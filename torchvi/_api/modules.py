@@ -9,18 +9,20 @@ from .._solve.presenting import Axes
 from .._solve.result import Result
 
 
-def carry_buffers(problem: Problem, start: Any) -> None:
+def carry_buffers(problem: Problem, start: Any, first_run: int = 0) -> None:
     """A result's weights go with the buffers that were trained beside them.
 
-    As with its weights, one run or member of the result may serve for many.
+    As with its weights, one run or member of the result may serve for many. `first_run` is the
+    one that the problem's first run starts from.
     """
     if not isinstance(start, Result):
         return
     runs = Axes(start.runs, start.cases).total
+    first = first_run + problem.my_runs.start
     for name, given in start.modules.items():
         modules = listed(given)
         members = len(modules) // runs
-        for run, buffers in enumerate(problem.oracle.caller.buffers, problem.my_runs.start):
+        for run, buffers in enumerate(problem.oracle.caller.buffers, first):
             for member, own in enumerate(buffers.get(name, ())):
                 module = modules[run % runs * members + member % members]
                 found = buffers_of(module, problem.like)

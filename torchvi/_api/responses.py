@@ -73,6 +73,7 @@ class Responders:
         self._game = original.game
         self._x = x
         self._given = given
+        self._index = index
         self._budget = budget
         self._request = Request(
             seed=request.seed, by_values=request.by_values, samples=budget.samples
@@ -122,7 +123,7 @@ class Responders:
     def _prepared(self, game: Game, start: Named, cleanup: ExitStack) -> tuple[Problem, Judge]:
         make = partial(formulate, replace(self._request, start=start))
         problem, judge = prepare(game, self._original.like, make, self._budget, True, cleanup)
-        carry_buffers(problem, self._given)
+        carry_buffers(problem, self._given, self._index)
         if judge.traits.trained:
             judge = Judge(problem, replace(judge.budget, samples=None))
         return problem, judge

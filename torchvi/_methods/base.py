@@ -225,6 +225,9 @@ class Method(Stateful):
     def settle(self) -> None:
         """Make the checks that `advance` has put off. `steps` may fall back to a failed one."""
 
+    def finish(self) -> None:
+        """A last move, once the steps or the seconds have run out."""
+
     def take_reading(self) -> Tensor:
         """The map at or near `x`, without a new draw."""
         raise NotImplementedError

@@ -43,7 +43,9 @@ TRAINING: Record = {
 MULTIPLIERS: Record = {
     "seen": "seen",
     "squares": "squares",
+    "excess": "excess",
     "error": "error",
+    "noise": "noise",
     "bias": "bias",
     "cost_slopes": "cost_slopes",
     "slopes": "slopes",

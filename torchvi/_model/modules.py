@@ -229,6 +229,23 @@ def _unpacked(module: nn.Module, weights: Tensor) -> tuple[_Slots, list[Tensor]]
     return slots, tensors
 
 
+@contextmanager
+def evaluating(modules: Iterable[nn.Module | None]) -> Iterator[None]:
+    """These in evaluation mode, which a solve in another thread does not see.
+
+    The flags are set directly, as a module's own `eval` may change more, such as its weights.
+    """
+    with _turn:
+        modes = {part: part.training for m in modules if m is not None for part in m.modules()}
+        try:
+            for part in modes:
+                part.training = False
+            yield
+        finally:
+            for part, mode in modes.items():
+                part.training = mode
+
+
 def copied(module: nn.Module) -> nn.Module:
     with _turn:
         # What a hook has computed from the weights cannot be copied with its graph.

@@ -17,6 +17,7 @@ from .._runtime.clock import Clock, until
 from .._runtime.events import Band, EventFile
 from .._runtime.signals import Overdue
 from .._sampled.problem import Problem
+from .._sampled.violations import on_batches
 from .._solve.history import RUNS, History, by_run, mean_over_runs
 from .._solve.loop import Observer, is_over
 from .._solve.reporting import STATUSES
@@ -150,7 +151,11 @@ def _series(method: Method, x: Tensor) -> dict[str, Tensor]:
         series |= {f"cost/{name}": cost.reshape(len(x), -1) for name, cost in costs.items()}
     for index in range(min(layout.prices, 16)):
         series[f"price/{index}"] = x[:, layout.decisions + index, None]
-    for name, excess in problem.oracle.violations(x).items():
+    if problem.formulation.in_batches:
+        violations = on_batches(problem, x, [method.recent_draws()])
+    else:
+        violations = problem.oracle.violations(x)
+    for name, excess in violations.items():
         series[f"violation/{name}"] = excess[:, None]
     return series
 

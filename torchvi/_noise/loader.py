@@ -109,8 +109,13 @@ class Loader:
             index = [int(item) for item in islice(items, most + 1)]
         if len(index) > most:
             return None
-        parts = torch.tensor(index, device="cpu").tensor_split(-(-len(index) // size))
-        return map(self._items, parts)
+        every = torch.tensor(index, device="cpu")
+        if size == self.size and loader.drop_last:
+            # The functions may need whole batches, so the first items fill up the last one.
+            return map(self._items, torch.cat([every, every[: -len(every) % size]]).split(size))
+        # Equal strides mix data that is sorted, so that each batch has every kind of item.
+        parts = -(-len(every) // size)
+        return (self._items(every[first::parts]) for first in range(parts))
 
     def _following(self, count: int) -> Any:
         first = self._aside.next(self.asked(_STREAMED))

@@ -274,8 +274,8 @@ class Oracle:
     def constraints(self, whole: Tensor, others: Tensor | None = None, draws: Draws = ()) -> Tensor:
         """The constraints' values at whole points. Those that depend on a batch see the draws."""
         if not (draws and self.formulation.in_batches):
-            return self._rows(whole, others, ())
-        return self._mean(self._rows, whole, others, draws, self.largest_batch)
+            return self.constraints_on_batch(whole, others, ())
+        return self._mean(self.constraints_on_batch, whole, others, draws, self.largest_batch)
 
     @cached_property
     def largest_batch(self) -> int:
@@ -283,8 +283,8 @@ class Oracle:
         each = (each.most_samples for each in self.formulation.constraints if each.varies)
         return max(min(each, default=0), self.caller.batch or 1)
 
-    def _rows(self, whole: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
-        """With all the draws as one batch. Smoothing does not move the points."""
+    def constraints_on_batch(self, whole: Tensor, others: Tensor | None, draws: Draws) -> Tensor:
+        """With all of this rank's draws as one batch. Smoothing does not move the points."""
         noise = draws if self.radius is None else draws[:-1]
         noise = noise if self.game.batched else ()
 
@@ -318,5 +318,5 @@ class Oracle:
     def _lagrangian(self, own: Tensor, others: Tensor, draws: Draws) -> Tensor:
         """A loss whose gradient is ∇g·prices for the players and −g for the prices."""
         cut = self._layout.decisions
-        values = self._rows(own, own.detach(), draws)
+        values = self.constraints_on_batch(own, own.detach(), draws)
         return (others[..., cut:] * values - own[..., cut:] * values.detach()).sum()

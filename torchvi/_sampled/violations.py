@@ -4,7 +4,9 @@ They are measured on every item of the data, or else on fresh samples. A functio
 each sample gets the exact measure of those. Any other is given as many samples at once as fit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,10 +22,12 @@ _ALWAYS_READ = 2**17
 
 def on_all_data(problem: Problem, whole: Tensor, fresh: Draws, drawn: int) -> dict[str, Tensor]:
     """Each run's largest, by the constraint's name. `drawn` counts the run's samples."""
-    return on_batches(problem, whole, _batches(problem, fresh, drawn))
+    size = problem.oracle.largest_batch
+    in_parts = (take(fresh, at, at + size) for at in range(0, length(fresh), size))
+    return on_batches(problem, whole, all_items(problem, max(_ALWAYS_READ, drawn)) or in_parts)
 
 
-def on_batches(problem: Problem, whole: Tensor, batches: Iterator[Draws]) -> dict[str, Tensor]:
+def on_batches(problem: Problem, whole: Tensor, batches: Iterable[Draws]) -> dict[str, Tensor]:
     constraints = [each for each in problem.formulation.constraints if 0 not in each.shape]
     values: list[list[Tensor]] = [[] for _ in constraints]
     counts = []
@@ -38,22 +42,24 @@ def on_batches(problem: Problem, whole: Tensor, batches: Iterator[Draws]) -> dic
     return found
 
 
-def _batches(problem: Problem, fresh: Draws, drawn: int) -> Iterator[Draws]:
+def all_items(problem: Problem, most: int) -> Iterator[Draws] | None:
+    """The data in large batches, if it has an index and at most `most` items."""
     sampler = problem.sampler
-    size = problem.oracle.largest_batch
-    with sampler.seeded("all the data"):
-        items = sampler.loader and sampler.loader.every_item(max(_ALWAYS_READ, drawn), size)
-    if not items:
-        yield from (take(fresh, at, at + size) for at in range(0, length(fresh), size))
-        return
-    for index in range(2**62):
+    with sampler.seeded("items"):
+        items = sampler.loader and sampler.loader.every_item(most, problem.oracle.largest_batch)
+    return _as_draws(problem, items) if items else None
+
+
+def _as_draws(problem: Problem, items: Iterator[Any]) -> Iterator[Draws]:
+    sampler = problem.sampler
+    for index in count():
         # The data may draw random numbers as it is read.
-        with sampler.seeded("all the data", index):
+        with sampler.seeded("items", index):
             batch = next(items, None)
         if batch is None:
             return
-        count = len(leaves(batch)[0])
-        yield sampler.with_batches(problem.layout, [batch] * problem.runs, count, "items", index)
+        size = len(leaves(batch)[0])
+        yield sampler.with_batches(problem.layout, [batch] * problem.runs, size, "items", index)
 
 
 def _returned(problem: Problem, constraint: NamedConstraint, whole: Tensor, draws: Draws) -> Tensor:

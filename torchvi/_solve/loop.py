@@ -1,6 +1,7 @@
 """The one loop. It owns budgets and stopping; everything else observes it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from .._methods.base import Method
 from .._runtime.clock import Clock, until
@@ -56,6 +57,9 @@ def run(
         late = seconds >= clock.to_work
         if method.steps >= due or is_over(method) or late or signal:
             method.settle()
+        if is_over(method) or late:
+            with suppress(Overdue), until(clock.for_closing()):
+                method.finish()
         if method.steps >= due or ((is_over(method) or late) and method.steps > history.last):
             reading = history.record(method)
             for observer in observers:

@@ -1,14 +1,12 @@
 """The user's own measures of a point."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._model.game import Game
-from .._model.modules import _turn
+from .._model.modules import evaluating
 from .._sampled.problem import Problem
 
 Metric = Callable[[dict[str, Any]], Any]
@@ -61,11 +59,11 @@ class Metrics:
         with (
             problem.sampler.seeded("metric", foreign=True),
             problem.oracle.caller.observing(run, decisions),
-            _evaluating(problem.game),
+            evaluating(player._module for player in problem.game.players.values()),
         ):
             x = problem.named(decisions, run)
             try:
-                return self._functions[name](x)
+                return problem.game._with_modules(self._functions[name])(x)
             except Exception as error:
                 error.add_note(f"This was raised by the metric {name!r}.")
                 raise
@@ -117,21 +115,3 @@ def _number(name: str, value: Any) -> float:
         raise ValueError(
             f"the metric {name!r} must return one number, or a dict of numbers, got {got}"
         ) from None
-
-
-@contextmanager
-def _evaluating(game: Game) -> Iterator[None]:
-    """The players' modules in evaluation mode, which a solve in another thread does not see.
-
-    The flags are set directly, as a module's own `eval` may change more, such as its weights.
-    """
-    modules = (player._module for player in game.players.values())
-    with _turn:
-        modes = {part: part.training for m in modules if m is not None for part in m.modules()}
-        try:
-            for part in modes:
-                part.training = False
-            yield
-        finally:
-            for part, mode in modes.items():
-                part.training = mode

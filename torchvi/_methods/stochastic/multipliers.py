@@ -5,9 +5,9 @@ augmented Lagrangian, the players therefore face a μ that also answers the pres
 
     e = (g − b)/σ,   λ ← Π(λ + I·s·e),   μ = Π(λ + P·s·e).
 
-σ is the running root mean square of g, and the unit s is |λ| + ‖∇f‖/‖∇g‖, so no rate depends on the
-units of a cost or a constraint. I falls as 1/√k, and with the budget that is left. P falls with the
-root of the latter, which keeps the damping.
+σ is the running root mean square of g, and the unit s is ‖∇f‖/‖∇g‖ + |λ|/4, so no rate depends on
+the units of a cost or a constraint. I falls as 1/√k, and with the budget that is left. P falls with
+the root of the latter, which keeps the damping.
 
 b is the bias of one batch's g. A constraint such as |gap| ≤ limit is not a mean over the samples,
 and is higher on a batch than on all the data. So b compares some batches with their union.
@@ -22,6 +22,7 @@ from ..._noise.draws import Draws, length
 from ..._sampled.problem import Problem
 from .. import formats
 from ..formats import Stateful
+from .landing import landed
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class MultiplierSettings:
     # I is this over √(k + delay).
     integral: float = 0.3
     delay: int = 50
-    proportional: float = 0.5
+    proportional: float = 0.4
     # How much of σ² each step leaves.
     memory: float = 0.995
     # A single e counts up to this.
@@ -37,6 +38,8 @@ class MultiplierSettings:
     # s has this share of |λ|, up to a λ of this multiple of ‖∇f‖/‖∇g‖, which has met no resistance.
     growth: float = 0.25
     most_growth: float = 100.0
+    # A constraint binds if its λ is over this share of ‖∇f‖/‖∇g‖.
+    binding: float = 0.05
     # The slopes and b are measured after so many steps, and leave this share of what was known.
     review: int = 64
     review_memory: float = 0.5
@@ -62,7 +65,9 @@ class Multipliers(Stateful):
         zeros = problem.start.new_zeros(problem.runs, layout.prices)
         self.seen = 0
         self.squares = zeros  # σ²
+        self.excess = zeros  # the last g − b
         self.error = zeros  # the last e
+        self.noise = zeros  # the variance of g from one batch to the next
         self.bias = zeros
         self.cost_slopes = zeros[:, :1]  # ‖∇f‖²
         self.slopes = zeros  # ‖∇g‖²
@@ -92,14 +97,27 @@ class Multipliers(Stateful):
         self.seen += 1
         weight = (1 - SETTINGS.memory) / (1 - SETTINGS.memory**self.seen)
         self.squares = self.squares.lerp(excess.square(), weight)
+        self.noise = self.noise.lerp((excess - self.excess).square() / 2, weight)
+        self.excess = excess
+
+    def landed(self, x: Tensor, drawn: int) -> Tensor:
+        """`x` at the end of a run that has drawn so many samples."""
+        problem = self._problem
+        if not problem.formulation.in_batches:
+            return x
+        binds = self._prices(x) > SETTINGS.binding * self._ratios()
+        binds[:, problem.layout.inequalities :] = True
+        return landed(
+            problem, x, binds=binds, noise=self.noise.sqrt(), slopes=self.slopes.sqrt(), drawn=drawn
+        )
 
     def warnings(self, x: Tensor) -> list[str]:
         is_runaway = self._prices(x).abs() > SETTINGS.most_growth * self._ratios()
         rows = is_runaway.any(0).nonzero().flatten().tolist()
         labels = dict.fromkeys(self._problem.formulation.locate(row)[0].label for row in rows)
         return [
-            f"The multiplier of {label} has grown to outweigh the costs, so it is out of the steps' "
-            "reach or cannot be met. Check its sign and its limit, or raise steps=."
+            f"The multiplier of {label} has grown to outweigh the costs, so it is out of the "
+            "steps' reach or cannot be met. Check its sign and its limit, or raise steps=."
             for label in labels
         ]
 
@@ -118,9 +136,8 @@ class Multipliers(Stateful):
 
     def _units(self) -> Tensor:
         ratios = self._ratios()
-        return ratios + SETTINGS.growth * self._integrals.abs().minimum(
-            SETTINGS.most_growth * ratios
-        )
+        size = self._integrals.abs().minimum(SETTINGS.most_growth * ratios)
+        return ratios + SETTINGS.growth * size
 
     def _review(self, x: Tensor, draws: Draws) -> None:
         problem = self._problem

@@ -252,6 +252,11 @@ class Streaming(Method):
         # Later steps may change their own point in place.
         self.x = self.x.clone()
 
+    def finish(self) -> None:
+        if self.multipliers is not None and not self.problem.team.any(self.failed):
+            self.x = self.multipliers.landed(self.x, self.drawn)
+            self._rewind()
+
     def _broken(self) -> Tensor:
         """The runs that were alive and are no longer finite."""
         return ~self.problem.space.inf_norm(self.x + self.total).isfinite() & ~self.failed
