@@ -12,6 +12,7 @@ from torch import Tensor
 from .._noise.nested import leaves, mapped, rebuild
 from .._runtime.checks import unknown
 from .game import Game
+from .losses import Losses
 from .modules import watching
 from .players import Map, Participant, Population
 from .recorder import Recorder
@@ -176,7 +177,55 @@ def audit_constraints(game: Game, x: dict[str, Tensor], recorder: Recorder) -> l
     return [len(part) for part in values]
 
 
-def audit_player(
+def audit_players(
+    game: Game,
+    names: list[str],
+    x: dict[str, Tensor],
+    xi: Any,
+    recorder: Recorder,
+    *,
+    named: Callable[[dict[str, Tensor]], dict[str, Any]],
+    by_values: bool,
+) -> Iterator[tuple[str, Tensor]]:
+    """Gives each one's cost, with its graph. `named` unpacks the variables of the vectors `x`."""
+    if game._losses is not None:
+        yield from _audit_losses(game, game._losses, x, xi, recorder, named, by_values).items()
+        return
+    for name in names:
+        yield name, _audit_player(game, name, x, xi, recorder, named=named, by_values=by_values)
+
+
+def _audit_losses(
+    game: Game,
+    losses: Losses,
+    x: dict[str, Tensor],
+    xi: Any,
+    recorder: Recorder,
+    named: Callable[[dict[str, Tensor]], dict[str, Any]],
+    by_values: bool,
+) -> dict[str, Tensor]:
+    who = "the function of the losses"
+    check_signature(who, losses.function, ("x", "batch"), "batch is None without noise")
+    found = {}
+    with explained(game, who, losses.function, next(iter(x.values())), xi), torch.enable_grad():
+        own = {name: value.clone().requires_grad_() for name, value in x.items()}
+        given = Decisions({name: value.clone() for name, value in own.items()})
+        with losses.as_modules(named(given)) as called:
+            with recorder:
+                paid = losses.all_of(called, xi)
+            recorder.forget_intermediates()
+            if not all(v.is_meta or torch.equal(given[name], v) for name, v in x.items()):
+                raise GameError(f"{who} {_IN_PLACE}", losses.function)
+            for name in game.players:
+                whose = f"the loss of player {name!r}"
+                found[name] = _checked_cost(game, name, whose, paid[name], xi)
+                if not by_values and _gradient(found[name].sum(), own[name]) is None:
+                    advice = _how_to_depend(game, f"x[{name!r}]")
+                    raise GameError(f"{whose} {advice}", losses.function)
+    return found
+
+
+def _audit_player(
     game: Game,
     name: str,
     x: dict[str, Tensor],
@@ -186,7 +235,6 @@ def audit_player(
     named: Callable[[dict[str, Tensor]], dict[str, Any]],
     by_values: bool,
 ) -> Tensor:
-    """Gives the cost, with its graph. `named` unpacks the variables of the vectors `x`."""
     player = game.players[name]
 
     def cost_at(own: Tensor, others: dict[str, Tensor], sample: Any = None) -> Any:
@@ -203,10 +251,7 @@ def audit_player(
             rest[key].requires_grad_()
         with recorder if game.batched else nullcontext(), _hinting(game, xi):
             cost = cost_at(own.clone(), rest, xi)
-        if game._takes_tail(name):
-            _check_samples(who, player, cost, len(leaves(xi)[0]))
-            cost = game._measured(name, cost)
-        _check_output(who, player, cost, game.batched)
+        cost = _checked_cost(game, name, who, cost, xi)
         if not own.is_meta and not all(torch.equal(rest[key], x[key]) for key in x):
             raise GameError(f"{who} {_IN_PLACE}", player.cost)
         if not game.batched:
@@ -262,16 +307,20 @@ def check_signature(who: str, function: Any, expected: tuple[str, ...], hint: st
         pass
 
 
-def _check_samples(who: str, player: Participant, cost: Any, count: int) -> None:
-    wanted = (count, *player._stack)
-    if isinstance(cost, Tensor) and cost.shape != wanted:
-        raise GameError(
-            f"{who} returned shape {tuple(cost.shape)}; under {player.risk} it must return a value "
-            f"for each sample of the batch, shape {wanted}, as reduction='none' does",
-            player.cost,
-        )
-    if not isinstance(cost, Tensor):
-        _check_output(who, player, cost, batched=True)
+def _checked_cost(game: Game, name: str, who: str, cost: Any, xi: Any) -> Tensor:
+    """What the player minimises, if its function has returned the right shape."""
+    player = game.players[name]
+    if game._takes_tail(name) and isinstance(cost, Tensor):
+        wanted = (len(leaves(xi)[0]), *player._stack)
+        if cost.shape != wanted:
+            raise GameError(
+                f"{who} returned shape {tuple(cost.shape)}; under {player.risk} it must return a "
+                f"value for each sample of the batch, shape {wanted}, as reduction='none' does",
+                player.cost,
+            )
+        cost = game._measured(name, cost)
+    _check_output(who, player, cost, game.batched)
+    return cost  # type: ignore[no-any-return]
 
 
 def _check_output(who: str, player: Participant, cost: Any, batched: bool) -> None:

@@ -42,6 +42,7 @@ class Source:
         self.wants_gradient = False
         self._parts = [self._part(part) for part in parts_of_noise(noise)]
         self._names = noise
+        self.is_only_data = self._parts == [self.loader]
 
     def _part(self, noise: Any) -> Callable[[int], Any]:
         if isinstance(noise, Scenarios):

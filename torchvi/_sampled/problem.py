@@ -15,7 +15,7 @@ from .._mcp.constraints import NamedConstraint, constraints_of
 from .._mcp.formulation import Formulation
 from .._mcp.layout import PRICES
 from .._mcp.placement import Placement
-from .._model.audit import audit_constraints, audit_player
+from .._model.audit import audit_constraints, audit_players
 from .._model.calling import BatchCaller, Caller
 from .._model.game import Game
 from .._model.layers import has_layers
@@ -262,16 +262,16 @@ class Problem:
         names = [] if self.tree else names
         with self.sampler.seeded("audit", foreign=game.batched), watching() as called:
             before = fingerprint(device) if game.batched else ()
-            for name in game.players if game.batched else names:
-                cost = audit_player(
-                    game,
-                    name,
-                    self.trial,
-                    self.example,
-                    self.recorder,
-                    named=self.formulation.named,
-                    by_values=self.by_values,
-                )
+            costs = audit_players(
+                game,
+                list(game.players) if game.batched else names,
+                self.trial,
+                self.example,
+                self.recorder,
+                named=self.formulation.named,
+                by_values=self.by_values,
+            )
+            for name, cost in costs:
                 size = self.trial[name].numel() // game.players[name]._members
                 if size > SETTINGS.few_weights and has_layers(cost):
                     self.networks.add(name)

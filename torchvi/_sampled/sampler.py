@@ -80,7 +80,9 @@ class Sampler:
 
     def draw(self, layout: Layout, count: int, *key: object, served: Any = None) -> Draws:
         parts = []
-        with self.seeded(self._stream, *key):
+        has_all = served is not None and self.source is not None and self.source.is_only_data
+        is_random = not has_all or self.random_costs or self.smoothing is not None
+        with self.seeded(self._stream, *key) if is_random else nullcontext():
             if self.source is not None:
                 drawn = leaves(self.source.draw(count * self.runs, served))
                 parts = [leaf.unflatten(0, (count, self.runs)) for leaf in drawn]

@@ -23,8 +23,7 @@ def traits_of(problem: Problem) -> Traits:
         if reason := _obstacle(problem):
             return Traits(True, reason)
     if problem.networks:
-        large = problem.layout.size > PROBLEM.few_weights
-        return Traits(True, "a network has too many weights that the costs barely feel" * large)
+        return Traits(True)
     kinked = problem.game.batched and bool(
         problem.recorder.names & (KINKED_FUNCTIONS | COMPARING_FUNCTIONS)
     )
@@ -37,14 +36,16 @@ def _obstacle(problem: Problem) -> str:
         return "the map is known only from the costs' values"
     if sampler.loader and not sampler.loader.is_indexed:
         return "the data is a stream, whose items cannot be drawn at random"
-    if not problem.game.batched:
-        return ""
     if problem.formulation.in_batches:
         return "a constraint or a risk is measured on batches"
     if sampler.random_costs:
         return "the costs draw random numbers"
-    if sampler.smoothing is not None:
+    if problem.game.batched and sampler.smoothing is not None:
         return "a whole batch shares one perturbation"
+    if problem.networks and problem.layout.size > PROBLEM.few_weights:
+        return "a network has too many weights that the costs barely feel"
+    if not problem.game.batched:
+        return ""
     if problem.team.any(_changes_buffers(problem)):
         return "the costs change the buffers of a module"
     if problem.noisy and problem.team.any(not _is_mean_of_samples(problem)):

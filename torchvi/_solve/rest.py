@@ -31,7 +31,8 @@ def rest_and_map(method: Method, claim: Claim) -> tuple[str, Tensor]:
         / space.members.inf_norm(value).clamp(min=1e-30)
     )
     signal = space.gather((x - space.project(x - step * value)) / step).square()
-    noise = space.gather(means.var(0) / groups)
+    # `var` is ten times slower along a short first axis.
+    noise = space.gather((means - value).square_().sum(0) / (groups * (groups - 1)))
     ratios = {
         block.name: float((signal[:, block.span].sum() / noise[:, block.span].sum()).nan_to_num())
         for block in problem.layout.players

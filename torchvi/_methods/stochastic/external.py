@@ -34,8 +34,7 @@ class External(Streaming):
         self._optimizers = Optimizers(problem, factories, rates)
         is_controlled = problem.layout.prices and PRICES not in factories
         self.multipliers = Multipliers(problem) if is_controlled else None
-        # The map of the present step, if the multipliers need it.
-        self._value = torch.zeros_like(self.x) if is_controlled else self.x[:, :0]
+        self._values: dict[int, Tensor] = {}
 
     def _rewind(self) -> None:
         self._optimizers.x.copy_(self.x)
@@ -45,9 +44,12 @@ class External(Streaming):
 
     def _note(self, runs: slice, value: Tensor) -> None:
         self.total[runs] += value
-        if self.multipliers is not None:
-            prices = slice(self.problem.layout.decisions, None)
-            self._value[runs, prices] = value[:, prices]
+        self._values[runs.start] = value
+
+    def _last_map(self) -> Tensor:
+        """As the optimizers have left it, which may have clipped it. They leave the prices'."""
+        values = list(self._values.values())
+        return values[0] if len(values) == 1 else torch.cat(values)
 
     def _take_steps(self, first: int, count: int) -> State:
         space = self.problem.space
@@ -61,7 +63,8 @@ class External(Streaming):
             if not space.has_free_decisions or (space.layout.prices and not self.multipliers):
                 x.copy_(space.project(x))
             if self.multipliers is not None:
-                self.multipliers.step(x, self._value, share)
+                self.multipliers.step(x, self._last_map(), share)
+        self.last_value = self._last_map() if self.problem.runs == 1 else None
         return x, self.total
 
     def state_dict(self) -> dict[str, Any]:

@@ -34,8 +34,9 @@ class StreamingSettings:
     # An automatic smoothing radius shrinks between these shares of a member's length.
     first_radius: float = 0.2
     last_radius: float = 0.01
-    # The batches that close a run whose error cannot be bounded.
+    # The batches that close a run whose error cannot be bounded: one for so many steps.
     closing_batches: int = 8
+    steps_per_closing: int = 32
 
 
 SETTINGS = StreamingSettings()
@@ -54,6 +55,8 @@ class Streaming(Method):
     RECORD = formats.STREAMING
     divisible = True
     multipliers: Multipliers | None = None
+    # The map at the start of the last step, if the method keeps it.
+    last_value: Tensor | None = None
 
     def __init__(
         self,
@@ -317,6 +320,9 @@ class Streaming(Method):
         self.summed = 0
         if problem.noisy and problem.all_runs > 1:
             return value
+        if problem.game.batched and problem.noisy and self.last_value is not None:
+            # Another pass over the last batch would cost as much as a step.
+            return self.last_value
         with problem.work.uncounted():
             return problem.oracle(
                 self.x, self._latest(min(SETTINGS.block_steps, problem.oracle.room))
@@ -353,7 +359,9 @@ class Streaming(Method):
         count = self.budget.fresh(problem)
         whole = problem.oracle.caller.batch or 1
         if self.judge.traits.unjudged and not self._needs_fresh_violations():
-            most = min(SETTINGS.closing_batches, max(2, self.steps // 4)) * max(self.batch, 32)
+            most = min(
+                SETTINGS.closing_batches, max(2, self.steps // SETTINGS.steps_per_closing)
+            ) * max(self.batch, 32)
         count = max(1, min(count, most) // whole) * whole
         return self._claim(problem.draw(count, "fresh", self.steps))
 

@@ -3,8 +3,10 @@
     y = Π(x − k·γ·F(x)/√v),   x ← Π(x − γ·F(y)/√v),
 
 with both values of the map from one batch. v is Adam's running mean of their squares, and the rate
-γ falls to zero with the budget. There is no momentum, which would feed a rotation. The prices of
-constraints follow `Multipliers`.
+γ falls to zero with the budget. There is no momentum, which would feed a rotation.
+
+A lone player's gradient cannot rotate, so it takes Adam's step instead, which needs one value of the
+map. The prices of constraints follow `Multipliers`.
 """
 
 from collections.abc import Mapping
@@ -42,6 +44,8 @@ class TrainingSettings:
     fastest_weights: float = 0.03
     # How much of v each value of the map leaves.
     memory: float = 0.99
+    # How much of a lone player's momentum each step leaves.
+    momentum: float = 0.9
     # k grows until the look ahead changes the map by this share, which is what damps a rotation.
     turn: float = 0.3
     farthest: float = 30.0
@@ -86,16 +90,24 @@ class Training(Streaming):
         self._optimizers = Optimizers(problem, factories, rates) if factories else None
         self._fixed = _by_coordinate(problem, {**rates, **dict.fromkeys([*factories, PRICES], 0.0)})
         self._handed_over = [b.span for b in problem.layout.players if b.name in factories]
+        members = sum(block.members for block in problem.layout.players)
+        is_alone = members == 1 and problem.game._has_costs
+        self.momentum = torch.zeros_like(self.x) if is_alone else None
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
-        return {**state, "optimizers": self._optimizers.state_dict()} if self._optimizers else state
+        if self.momentum is not None:
+            state["momentum"] = self.momentum
+        if self._optimizers is not None:
+            state["optimizers"] = self._optimizers.state_dict()
+        return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if self._optimizers is not None:
             resumed_steps = 0 if self.steps else state["steps"]
             self._optimizers.load_state_dict(state["optimizers"], resumed_steps)
         super().load_state_dict(state)
+        self.momentum = state.get("momentum", self.momentum)
 
     def move_to(self, x: Tensor) -> None:
         self.x = self.problem.space.local(x)
@@ -120,63 +132,77 @@ class Training(Streaming):
         self.anchor = self.x
 
     def _scaled(self, value: Tensor) -> Tensor:
-        """The stepsizes, once `value` has entered their scale."""
-        squares = value.square()
-        if self._shared is not None:
-            squares = self._shared.mean(squares)
+        """The stepsizes γ/√v, once `value` has entered v."""
         self.seen += 1
-        self.squares = self.squares.lerp(
-            squares, (1 - SETTINGS.memory) / (1 - SETTINGS.memory**self.seen)
-        )
-        return self._steps()
-
-    def _steps(self) -> Tensor:
-        return self.rates / self.squares.sqrt().clamp_(min=torch.finfo(self.x.dtype).tiny ** 0.5)
+        weight = (1 - SETTINGS.memory) / (1 - SETTINGS.memory**self.seen)
+        if self._shared is None:
+            self.squares.mul_(1 - weight).addcmul_(value, value, value=weight)
+        else:
+            self.squares.lerp_(self._shared.mean(value.square()), weight)
+        least = torch.finfo(self.x.dtype).tiny
+        return self.squares.clamp(min=least).rsqrt_().mul_(self.rates)
 
     def stepsizes(self) -> Tensor:
         rates = self.rates * (1 - self.progress())
         return self._optimizers.write_rates(rates) if self._optimizers else rates
 
     def _step(self, x: Tensor, draws: Draws, share: float) -> tuple[Tensor, Tensor]:
+        """The next point, and the map at `x`. `share` is that of the budget which is left."""
         oracle = self.problem.oracle
-        space = self.problem.space
         if self.multipliers is not None:
             x = x.clone()
             self.multipliers.press(x, draws, share)
         with oracle.caller.learning():
             value = oracle(x, draws)
-        steps = self._scaled(value)
-        ahead = space.project(torch.addcmul(x, steps * value, self.lookahead, value=-share))
-        with oracle.caller.looking_ahead():
-            later = oracle(ahead, draws)
-        steps = self._scaled(later)
-        point = torch.addcmul(x, steps, later, value=-share)
+        if self.momentum is None:
+            point = self._with_lookahead(x, value, draws, share)
+        else:
+            self.momentum.lerp_(value, 1 - SETTINGS.momentum)
+            steps = self._scaled(value)
+            share_of_sum = share / (1 - SETTINGS.momentum**self.seen)
+            point = torch.addcmul(x, steps, self.momentum, value=-share_of_sum, out=steps)
         if self._optimizers is not None:
             self._optimizers.x.copy_(x)
             self._optimizers.step_with(draws, value)
             for span in self._handed_over:
                 point[:, span] = self._optimizers.x[:, span]
-        point = space.project(point)
+        point = self._projected(point)
         if self.multipliers is not None:
             self.multipliers.step(point, value, share)
+        return point, value
+
+    def _with_lookahead(self, x: Tensor, value: Tensor, draws: Draws, share: float) -> Tensor:
+        """x − γ·F(y)/√v, and a new k."""
+        oracle = self.problem.oracle
+        steps = self._scaled(value)
+        ahead = self._projected(torch.addcmul(x, steps * value, self.lookahead, value=-share))
+        with oracle.caller.looking_ahead():
+            later = oracle(ahead, draws)
+        steps = self._scaled(later)
         # Over the coordinates that move, as a bound hides the rest of the map.
         weights = steps * (ahead != x)
-        turn, size = space.total(weights * torch.stack([later - value, value]).square())
-        factor = (SETTINGS.turn**2 * size / turn).nan_to_num(1.0).clamp(1 / 16, 16) ** (
-            SETTINGS.adaptation / 2
+        turn, size = self.problem.space.total(
+            weights * torch.stack([later - value, value]).square()
         )
+        shortfall = (SETTINGS.turn**2 * size / turn).nan_to_num(1.0).clamp(1 / 16, 16)
+        factor = shortfall ** (SETTINGS.adaptation / 2)
         self.lookahead = (self.lookahead * factor).clamp(1, SETTINGS.farthest)
-        return point, value
+        return torch.addcmul(x, steps, later, value=-share)
+
+    def _projected(self, x: Tensor) -> Tensor:
+        """The steps leave the prices as they are."""
+        space = self.problem.space
+        return x if space.has_free_decisions else space.project(x)
 
     def _take_steps(self, first: int, count: int) -> State:
         x = self.x
-        total = self.total
         if self.steps % STREAMING.review == 0 or not self.seen:
             self._review()
         for index in range(count):
-            x, value = self._step(x, self._batch_at(first + index), 1 - self.progress(index))
-            total = total + value
-        return x, total
+            draws = self._batch_at(first + index)
+            x, self.last_value = self._step(x, draws, 1 - self.progress(index))
+            self.total += self.last_value
+        return x, self.total
 
     def _longest_piece(self) -> int:
         return STREAMING.review - self.steps % STREAMING.review
