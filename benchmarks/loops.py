@@ -3,6 +3,7 @@
 import statistics
 import time
 from functools import partial
+from itertools import pairwise
 
 import torch
 from measure import table
@@ -17,7 +18,7 @@ ADAM = partial(torch.optim.Adam, lr=RATE)
 
 def mlp(*widths):
     layers = [nn.Linear(widths[0], widths[1])]
-    for inputs, outputs in zip(widths[1:], widths[2:], strict=False):
+    for inputs, outputs in pairwise(widths[1:]):
         layers += [nn.Tanh(), nn.Linear(inputs, outputs)]
     return nn.Sequential(*layers)
 

@@ -46,12 +46,23 @@ class Loader:
         if size is None or size == loader.batch_size:
             twin = copy.copy(loader)
             vars(twin)["_iterator"] = None
-            return twin
+            return self._gathering(twin)
         if loader.batch_size is None:
             raise ValueError("this DataLoader forms its own batches, so leave out batch=")
         options = {name: getattr(loader, name) for name in _KEPT_OPTIONS}
         order: dict[str, Any] = {"sampler": loader.sampler} if self.is_indexed else {}
-        return data.DataLoader(loader.dataset, size, **order, **options)
+        return self._gathering(data.DataLoader(loader.dataset, size, **order, **options))
+
+    @property
+    def _is_of_tensors(self) -> bool:
+        """Then one indexing gives a batch, far quicker than stacking its items."""
+        is_plain = self._loader.collate_fn is data.default_collate
+        return is_plain and type(self._loader.dataset) is data.TensorDataset
+
+    def _gathering(self, twin: data.DataLoader) -> data.DataLoader:
+        if self._is_of_tensors and twin.batch_sampler is not None:
+            vars(twin).update(dataset=_Gathered(*self._loader.dataset.tensors), collate_fn=list)
+        return twin
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -148,11 +159,17 @@ class Loader:
     def _items(self, index: Tensor) -> Any:
         dataset = self._loader.dataset
         collate = self._loader.collate_fn
-        if type(dataset) is data.TensorDataset and collate is data.default_collate:
+        if self._is_of_tensors:
             return self.checked(list(dataset[index]))
         many = getattr(dataset, "__getitems__", None)
         items = many(index.tolist()) if many else [dataset[place] for place in index.tolist()]
         return self.checked(collate(items))
+
+
+class _Gathered(data.TensorDataset):
+    def __getitems__(self, index: list[int]) -> list[Tensor]:
+        places = torch.as_tensor(index, device="cpu")
+        return [column[places] for column in self.tensors]
 
 
 _EMPTY = (

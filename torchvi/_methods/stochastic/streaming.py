@@ -359,9 +359,8 @@ class Streaming(Method):
         count = self.budget.fresh(problem)
         whole = problem.oracle.caller.batch or 1
         if self.judge.traits.unjudged and not self._needs_fresh_violations():
-            most = min(
-                SETTINGS.closing_batches, max(2, self.steps // SETTINGS.steps_per_closing)
-            ) * max(self.batch, 32)
+            batches = min(SETTINGS.closing_batches, self.steps // SETTINGS.steps_per_closing)
+            most = max(batches, 2) * max(self.batch, 32)
         count = max(1, min(count, most) // whole) * whole
         return self._claim(problem.draw(count, "fresh", self.steps))
 

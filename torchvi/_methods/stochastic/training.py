@@ -5,8 +5,8 @@
 with both values of the map from one batch. v is Adam's running mean of their squares, and the rate
 γ falls to zero with the budget. There is no momentum, which would feed a rotation.
 
-A lone player's gradient cannot rotate, so it takes Adam's step instead, which needs one value of the
-map. The prices of constraints follow `Multipliers`.
+A lone player's gradient cannot rotate, so it takes Adam's step instead, which needs one value of
+the map. The prices of constraints follow `Multipliers`.
 """
 
 from collections.abc import Mapping
@@ -181,9 +181,8 @@ class Training(Streaming):
         steps = self._scaled(later)
         # Over the coordinates that move, as a bound hides the rest of the map.
         weights = steps * (ahead != x)
-        turn, size = self.problem.space.total(
-            weights * torch.stack([later - value, value]).square()
-        )
+        squares = torch.stack([later - value, value]).square()
+        turn, size = self.problem.space.total(weights * squares)
         shortfall = (SETTINGS.turn**2 * size / turn).nan_to_num(1.0).clamp(1 / 16, 16)
         factor = shortfall ** (SETTINGS.adaptation / 2)
         self.lookahead = (self.lookahead * factor).clamp(1, SETTINGS.farthest)
