@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import torch
 from accuracy import accuracy
+from fairness import fairness
+from loops import loops
 from matplotlib.figure import Figure
 from measure import Contender, race, table
 from stages import cases, coverage, launches, market
@@ -174,7 +176,8 @@ if __name__ == "__main__":
         f.__name__: f
         for f in (
             *(loop, exact, library, scaling, overhead, ranks, commands, data, accuracy),
-            *(networks, auctions, classes, market, cases, launches, coverage, tables),
+            *(networks, loops, fairness, auctions, classes),
+            *(market, cases, launches, coverage, tables),
             *(models, quadratic, small, nonconvex),
         )
     }

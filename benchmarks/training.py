@@ -1,6 +1,5 @@
 """Networks and jumps: the figures of docs/training.md."""
 
-import statistics
 import time
 from functools import partial
 
@@ -42,34 +41,6 @@ def miss(networks):
     return max(float((net(SIGNALS) - truth).norm() / truth.norm()) for net in networks.values())
 
 
-def by_hand(steps):
-    """Each seller's own loss, as in the game, and its own backward pass."""
-    networks = policies()
-    optimizer = torch.optim.Adam([{"params": net.parameters()} for net in networks.values()])
-    for _ in range(steps):
-        signal = 4 * torch.rand(256, 1) - 2
-        for name, network in networks.items():
-            sales = {each: net(signal) for each, net in networks.items()}
-            loss = -(sales[name] * (intercept(signal) - sales["a"] - sales["b"])).mean()
-            network.zero_grad()
-            loss.backward(inputs=list(network.parameters()))
-        optimizer.step()
-    return networks
-
-
-def fused_by_hand(steps):
-    """Each network runs once a step, and one backward pass serves both."""
-    networks = policies()
-    optimizer = torch.optim.Adam([{"params": net.parameters()} for net in networks.values()])
-    for _ in range(steps):
-        signal = 4 * torch.rand(256, 1) - 2
-        a, b, top = networks["a"](signal), networks["b"](signal), intercept(signal)
-        optimizer.zero_grad()
-        (-(a * (top - a - b.detach())).mean() - (b * (top - a.detach() - b)).mean()).backward()
-        optimizer.step()
-    return networks
-
-
 def timed(function, *arguments, **options):
     began = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - began
@@ -83,18 +54,6 @@ def networks():
         result, seconds = timed(vi.solve, sellers(batched), seconds=30)
         rows.append([str(batched), result.steps, f"{miss(result.modules):.2%}", seconds])
     table(["`batched`", "steps", "error", "seconds"], rows)
-    rivals = {
-        "by hand, a loss for each seller": by_hand,
-        "by hand, both losses fused": fused_by_hand,
-        "`solve`": lambda steps: vi.solve(sellers(True), torch.optim.Adam, steps=steps).modules,
-    }
-    turns = [[timed(rival, 2000) for rival in rivals.values()] for _ in range(5)]
-    rows = []
-    for k, name in enumerate(rivals):
-        seconds = statistics.median(turn[k][1] for turn in turns)
-        ratio = statistics.median(turn[-1][1] / turn[k][1] for turn in turns)
-        rows.append([name, seconds, ratio, f"{miss(turns[0][k][0]):.2%}"])
-    table(["2,000 steps of Adam", "seconds", "`solve` over that", "error"], rows)
 
 
 def auctions():

@@ -1,8 +1,8 @@
 """Two policy networks steer one state for some periods, and learn the feedback equilibrium.
 
 The state follows s' = A·s + Σ B_i·u_i, and player i pays Σ (s'ᵀ·Q_i·s' + R_i·u_i²). The equilibrium
-is linear, u_i = −K_i·s, and the coupled Riccati recursion gives its gains. The networks know nothing
-of that.
+is linear, u_i = −K_i·s, and the coupled Riccati recursion gives its gains. The networks are not
+told of that.
 """
 
 import torch
@@ -54,7 +54,7 @@ def riccati():
 
 
 def error(x):
-    """The distance of the actions from the equilibrium's along its paths, relative to their size."""
+    """The actions' relative distance from the equilibrium's, along the paths of that."""
     state = torch.randn(2000, 2)
     missed = 0
     size = 0

@@ -1,7 +1,7 @@
 """An inspection game, learnt from sampled actions by the score function.
 
-A worker shirks or works, and a boss inspects or trusts. In the equilibrium each mixes so as to leave
-the other indifferent: the worker shirks a quarter of the time, and the boss inspects 40% of it.
+A worker shirks or works, and a boss inspects or trusts. In the equilibrium each leaves the other
+indifferent: the worker shirks a quarter of the time, and the boss inspects 40% of it.
 """
 
 import torch

@@ -4,6 +4,8 @@ The data is the test part of Alpaydin and Kaynak's optical digits (UCI, 1998), a
 ships it. Install that with the extra `torchvi[digits]`.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -35,20 +37,19 @@ def game(adversary: bool = True, width: int = 32, decay: float = 0.01, seed: int
     train, _ = load(seed)
     shares = vi.Constant(train.tensors[1].bincount() / len(train))
 
-    def loss(x: dict[str, Tensor], batch: list[Tensor]) -> Tensor:
+    def losses(x: dict[str, Any], batch: list[Tensor]) -> dict[str, Tensor]:
         images, labels = batch
-        scores = vi.with_weights(model, x["classifier"])(images)
+        scores = x["classifier"](images)
         weights = (x["adversary"] if adversary else 1 / CLASSES) / shares.like(scores)
         each = nn.functional.cross_entropy(scores, labels, reduction="none")
-        return (weights[labels] * each).mean()
+        loss = (weights[labels] * each).mean()
+        size = sum(parameter.square().sum() for parameter in x["classifier"].parameters())
+        return {"classifier": loss + decay / 2 * size} | ({"adversary": -loss} if adversary else {})
 
-    def classifier(x: dict[str, Tensor], batch: list[Tensor]) -> Tensor:
-        return loss(x, batch) + decay / 2 * x["classifier"].square().sum()
-
-    players = {"classifier": vi.Player(classifier, start=model)}
+    players: dict[str, Any] = {"classifier": model}
     if adversary:
-        players["adversary"] = vi.Player(lambda x, xi: -loss(x, xi), vi.Simplex(), shape=CLASSES)
-    return vi.Game(players, noise=DataLoader(train, batch_size=128, shuffle=True), batched=True)
+        players["adversary"] = vi.Variable(vi.Simplex(), shape=CLASSES)
+    return vi.Game.from_losses(losses, players, noise=DataLoader(train, 128, shuffle=True))
 
 
 def accuracies(model: nn.Module, data: TensorDataset) -> Tensor:

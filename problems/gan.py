@@ -20,33 +20,23 @@ def _network(width: int, outputs: int) -> nn.Module:
 
 
 def game(width: int = 32, penalty: float = 1.0) -> vi.Game:
-    generator = _network(width, 2)
-    critic = _network(width, 1)
-
-    def fake(x: dict[str, Tensor], xi: dict[str, Tensor]) -> Tensor:
-        return vi.with_weights(generator, x["generator"])(xi["latent"])
-
-    def generator_cost(x: dict[str, Tensor], xi: dict[str, Tensor]) -> Tensor:
-        return -vi.with_weights(critic, x["critic"])(fake(x, xi)).mean()
-
-    def critic_cost(x: dict[str, Tensor], xi: dict[str, Tensor]) -> Tensor:
-        score = vi.with_weights(critic, x["critic"])
-        made = fake(x, xi).detach()
-        between = torch.lerp(made, xi["real"], xi["share"]).requires_grad_()
-        (slope,) = torch.autograd.grad(score(between).sum(), between, create_graph=True)
+    def losses(x: dict[str, nn.Module], batch: dict[str, Tensor]) -> dict[str, Tensor]:
+        critic = x["critic"]
+        made = x["generator"](batch["latent"])
+        score = critic(made).mean()
+        between = torch.lerp(made.detach(), batch["real"], batch["share"]).requires_grad_()
+        (slope,) = torch.autograd.grad(critic(between).sum(), between, create_graph=True)
         # A penalty on any slope lets the critic come to rest where the two samples agree.
-        return (score(made) - score(xi["real"])).mean() + penalty * slope.square().sum(1).mean()
+        steepness = penalty * slope.square().sum(1).mean()
+        return {"generator": -score, "critic": score - critic(batch["real"]).mean() + steepness}
 
-    players = {
-        "generator": vi.Player(generator_cost, start=generator),
-        "critic": vi.Player(critic_cost, start=critic),
-    }
+    players = {"generator": _network(width, 2), "critic": _network(width, 1)}
     noise = {
         "real": real,
         "latent": lambda count: torch.randn(count, 2),
         "share": lambda count: torch.rand(count, 1),
     }
-    return vi.Game(players, noise=noise, batched=True)
+    return vi.Game.from_losses(losses, players, noise=noise)
 
 
 def mismatch(generator: nn.Module) -> float:

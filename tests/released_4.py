@@ -12,7 +12,7 @@ from released_2 import seeded, store
 from torch import nn
 
 import torchvi as vi
-from torchvi.problems import duopoly, river_basin
+from torchvi.problems import duopoly, gan, river_basin
 
 
 def batch_norm():
@@ -24,12 +24,15 @@ def batch_norm():
 
 
 ADAM = {"method": partial(torch.optim.Adam, lr=0.05), "batch": 16}
+ANNEALED = {"method": vi.optim.Annealed, "runs": 2}
 WATCHED = {"metrics": {"total": lambda x: x["a"] + x["b"]}, "reference": {"a": 35.0, "b": 20.0}}
 
 # name: (game, options, the budget that was stored, a larger one)
 RUNS = {
     "batch-norm": (batch_norm, ADAM, {"steps": 20}, {"steps": 40}),
     "batch-norm-runs": (batch_norm, {**ADAM, "runs": 2}, {"steps": 20}, {"steps": 40}),
+    "gan": (partial(gan.game, width=3), {**ADAM, "runs": 2}, {"steps": 20}, {"steps": 40}),
+    "annealed": (duopoly.game, ANNEALED, {"steps": 20}, {"steps": 40}),
     "runs": (duopoly.game, {"method": "hsa", "runs": 3, **WATCHED}, {"steps": 20}, {"steps": 40}),
     "exact": (river_basin.game, {}, {"steps": 3}, {"steps": 500}),
     "noisy": (duopoly.game, {"samples": 1000, "runs": 2}, {"steps": 1}, {"steps": 500}),

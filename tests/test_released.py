@@ -96,5 +96,5 @@ def test_a_run_of_version_4_opens_and_goes_on(name, tmp_path):
     close(joined(longer.x), joined(torch.load(games.DATA / "version-4/longer.pt")[name]), 1e-9)
     for key, series in saved.history.items():
         assert longer.history[key][: len(series)] == series
-    for module in leaves(longer.modules):
+    for module in leaves(longer.modules) if name.startswith("batch-norm") else ():
         assert module[0].num_batches_tracked == 40

@@ -21,11 +21,16 @@ from .._runtime.constant import exact
 from .._runtime.limits import short_of_memory
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem, dtype_and_device
+from .._sampled.violations import on_batches
 from .._solve.presenting import Axes
 from .._solve.result import Result, as_point
 from .preparing import checked_cases, is_by_values, prepare
 from .responses import Responders
 from .solving import Point
+
+# A constraint on batches is tried on so many samples, each of so many batches.
+_SAMPLES = 12
+_BATCHES_IN_ONE = 8
 
 
 def regret(
@@ -108,13 +113,23 @@ def _check_point(game: Game, given: Mapping[str, Any], problem: Problem, flat: T
         for key in (key for key in player._variables if key is not None and key not in given[name]):
             raise ValueError(f"x has no value for the variable {key!r} of player {name!r}")
     slack = problem.eps**0.4 * (1 + float(flat.abs().max()))
-    for name, excess in () if game._is_plain else problem.oracle.violations(flat).items():
+    for name, excess in _violations(problem, flat).items():
         if excess.max() > slack:
             warnings.warn(
                 f"x breaks the constraint {name!r} by {float(excess.max()):.3g}, so it is no "
                 "equilibrium, whatever its regret",
                 stacklevel=3,
             )
+
+
+def _violations(problem: Problem, flat: Tensor) -> dict[str, Tensor]:
+    if not problem.formulation.in_batches:
+        return {} if problem.game._is_plain else problem.oracle.violations(flat)
+    # Noise breaks a binding constraint on half of all samples, but hardly ever on each of these.
+    size = min(problem.oracle.largest_batch, _BATCHES_IN_ONE * problem.batch)
+    samples = (problem.draw(size, "violations", index) for index in range(_SAMPLES))
+    each = [on_batches(problem, flat, [draws]) for draws in samples]
+    return {name: torch.stack([found[name] for found in each]).amin(0) for name in each[0]}
 
 
 def _axes(game: Game, given: Mapping[str, Any], cases: Any) -> Axes:

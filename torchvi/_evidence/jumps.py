@@ -32,6 +32,8 @@ class JumpSettings:
     # line.
     samples: int = 16
     moving: float = 1e-3
+    # A gradient is a surrogate if it misses this share of a typical short interval's change.
+    surrogate: float = 0.05
 
 
 SETTINGS = JumpSettings()
@@ -41,6 +43,9 @@ class Jumps(NamedTuple):
     players: list[str]  # whose costs jump
     # Whether one near the point moves with the noise. Then the mean cost has a slope from it.
     are_moving: bool
+    # Those whose gradients are not the slopes of their costs even between the jumps. They were
+    # written to stand in for the jumps, as a score function is.
+    surrogates: tuple[str, ...] = ()
 
 
 def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
@@ -56,7 +61,7 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
     # Each sample is searched on its own, as if it were a run.
     as_runs = tuple(v[: count * batch, 0].unflatten(0, (count, -1)).transpose(0, 1) for v in draws)
     with problem.work.uncounted():
-        places = _search(
+        places, is_surrogate = _search(
             problem, x.expand(count, -1), as_runs, problem.placed(SETTINGS.reaches[:lines])
         )
     found = ~places.isnan()
@@ -64,15 +69,21 @@ def jumps(problem: Problem, x: Tensor, draws: Draws) -> Jumps:
     layout = problem.layout
     first = 0
     players = []
+    surrogates = []
     for block in layout.players:
-        if found[..., first : first + block.members].any():
+        members = slice(first, first + block.members)
+        if found[..., members].any():
             players.append(block.name)
+            if is_surrogate[..., members].flatten(0, 1).any(0).all():
+                surrogates.append(block.name)
         first += block.members
-    return Jumps(players, bool(apart[:2].any()))
+    return Jumps(players, bool(apart[:2].any()), tuple(surrogates))
 
 
-def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tensor:
-    """Where on each line each member's cost jumps, or NaN: (lines, runs, members).
+def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> tuple[Tensor, Tensor]:
+    """Where on each line each member's cost jumps, or NaN, and whether its gradient is a surrogate.
+
+    Both are (lines, runs, members).
 
     Between neighbouring points a and b of a line, the trapezoid rule leaves unexplained
 
@@ -97,7 +108,8 @@ def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tenso
     left = x.new_zeros(len(reaches), len(x), int(owner[-1]) + 1)
     width = 1.0
     largest = before = left
-    for _ in range(SETTINGS.cuts if problem.is_float64 else SETTINGS.cuts_in_float32):
+    cuts = SETTINGS.cuts if problem.is_float64 else SETTINGS.cuts_in_float32
+    for cut_index in range(cuts):
         points = torch.lerp(low, high, (left + width * grid)[..., owner])
         flat = space.local(layout.padded(points.flatten(0, 1)))
         paid = oracle.costs(flat, draws, others=x, regularized=True).values()
@@ -107,6 +119,11 @@ def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tenso
         explained = (mean_slopes * points.diff(dim=0)).nan_to_num(0.0, 0.0, 0.0)
         missed = costs.diff(dim=0).index_add(-1, owner, explained, alpha=-1)
         missed = missed.nan_to_num(0.0, 0.0, 0.0)
+        # The last intervals are so short that rounding would pass for a miss.
+        if cut_index == cuts - 2:
+            change = costs.diff(dim=0).abs().median(0).values
+            blur = problem.eps * costs.abs().amax(0)
+            is_surrogate = missed.median(0).values.abs() > SETTINGS.surrogate * change + 8 * blur
         off_median = (missed - missed.median(0).values).abs()
         unusual, index = off_median.topk(2, 0)
         before = largest
@@ -116,4 +133,4 @@ def _search(problem: Problem, x: Tensor, draws: Draws, reaches: Tensor) -> Tenso
     rounding = 1e3 * problem.eps * costs.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
     steady = (largest - before).abs() < SETTINGS.steady * before
     stands_out = largest > SETTINGS.dwarfs * unusual[1] + rounding
-    return torch.where(steady & stands_out, left, torch.nan)
+    return torch.where(steady & stands_out, left, torch.nan), is_surrogate

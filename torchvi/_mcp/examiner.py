@@ -1,5 +1,6 @@
 """Tries each constraint once: to name a mistake, and to learn its shape and what it depends on."""
 
+import warnings
 from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any
@@ -100,15 +101,10 @@ class Examiner:
         return tuple(value.shape)
 
     def _reads_batch(self, constraint: NamedConstraint) -> bool:
-        """A function that only takes the batch's shape or dtype does not."""
-        x = self.points[0]
-        with Recorder() as recorder:
-            constraint.returned(_like(x, x), _like(x, x), self._xi(0))
-        touched = {id(tensor) for tensor in recorder.captured}
-        if not any(id(leaf) in touched for leaf in leaves(self.samples)):
-            return False
         try:
-            return self._depends(constraint, [], noise=True)
+            # A batch of one has no spread, which torch would warn of.
+            with warnings.catch_warnings(action="ignore"):
+                return self._depends(constraint, [], noise=True)
         except Exception:  # it does with the batch what vmap cannot
             return True
 

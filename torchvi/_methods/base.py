@@ -243,8 +243,8 @@ class Method(Stateful):
         """Anything else worth logging, by its tag."""
         return {}
 
-    def warnings(self) -> list[str]:
-        """What the steps have shown about the game."""
+    def warnings(self, violations: Mapping[str, Tensor]) -> list[str]:
+        """Of those `violations` at its last point that the method knows to be large."""
         return []
 
     def summing(self) -> str:

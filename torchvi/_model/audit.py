@@ -78,7 +78,8 @@ class GameError(ValueError):
     """A mistake in a user's function, which the command line points at."""
 
     def __init__(self, message: str, function: object) -> None:
-        code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)  # type: ignore[arg-type]
+        named = inspect.unwrap(function)  # type: ignore[arg-type]
+        code = getattr(inspect.unwrap(getattr(named, "func", named)), "__code__", None)
         place = f" (defined at {code.co_filename}:{code.co_firstlineno})" if code else ""
         super().__init__(message + place)
 

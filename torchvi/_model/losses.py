@@ -77,7 +77,7 @@ class Losses:
             )
         for name in losses.keys() - self._given.keys():
             raise ValueError(
-                f"among the losses, {unknown('player', name, self._given)}. "
+                f"among the losses, {unknown('player', name, self._given)} "
                 "Other numbers to log belong in metrics="
             )
         for name in self._given.keys() - losses.keys():

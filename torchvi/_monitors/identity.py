@@ -45,14 +45,15 @@ def of_game(problem: Problem) -> dict[str, Any]:
     flat = torch.cat([part.flatten() for part in point.values()])
     reach = torch.logspace(0, 6, 4, base=10, device="cpu").to(flat)[:, None]
     far = flat + reach * problem.sampler.uniform((4, layout.size), "identity")
+    case = problem.oracle.caller.case(problem.example_sample())
     with problem.sampler.seeded("identity", foreign=True):
         costs = _costs_or_slopes(problem, point)
-    case = problem.oracle.caller.case(problem.example_sample())
+        rows = problem.formulation.constraint_rows(point, point, case)
     probes = {
         "noise": torch.cat([flat[:0], *(v.flatten().to(flat) for v in problem.sampler.specimen())]),
         "costs": torch.cat([part.flatten() for part in costs]),
         "domains": (problem.space.joint or own_domains(layout))._project(far).asinh(),
-        "shared constraints": problem.formulation.constraint_rows(point, point, case),
+        "shared constraints": rows,
     }
     data = problem.oracle.caller.data
     if problem.tree and problem.tree.given:

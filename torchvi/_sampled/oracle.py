@@ -275,7 +275,10 @@ class Oracle:
         """The constraints' values at whole points. Those that depend on a batch see the draws."""
         if not (draws and self.formulation.in_batches):
             return self.constraints_on_batch(whole, others, ())
-        return self._mean(self.constraints_on_batch, whole, others, draws, self.largest_batch)
+        rest = whole if others is None else others.expand_as(whole)
+        own, rest = (points.reshape(-1, *whole.shape[-2:]) for points in (whole, rest))
+        rows = self._mean(self.constraints_on_batch, own, rest, draws, self.largest_batch)
+        return rows.reshape(*whole.shape[:-1], -1)
 
     @cached_property
     def largest_batch(self) -> int:

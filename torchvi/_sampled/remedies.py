@@ -29,7 +29,8 @@ def obstacles_to_summing(game: Game, *, is_auto: bool, smoothed: bool, by_values
         'use method="auto"': not is_auto,
         "leave out smoothing=": smoothed,
         'leave out gradient="values"': by_values,
-        "leave out batched=True": game.batched,
+        "leave out batched=True": game.batched and game._losses is None,
+        "write the cost of one sample for each Player": game._losses is not None,
         "write joint= as constraints=": game.joint is not None,
     }
     return " and ".join(change for change, is_needed in changes.items() if is_needed)

@@ -10,6 +10,7 @@ from .._sampled.remedies import judge_by_regret
 # So many players are warned of.
 _NAMED = 4
 _NONE_FOUND = "No better response was found by the costs' values, but that search can miss one."
+_SAMPLED_ACTIONS = "If it samples actions, write it as in 'Sampled actions' of docs/training.md."
 
 
 def of_jumps(method: Method, found: Certificate | None, jumps: Jumps) -> list[str]:
@@ -23,10 +24,15 @@ def of_jumps(method: Method, found: Certificate | None, jumps: Jumps) -> list[st
         sequel = "Only the search for best responses does, by the costs' values."
     else:
         sequel = 'Use method="auto", which compares the costs on both sides.'
+    if method.problem.game.batched and method.problem.noisy:
+        sequel = f"{_SAMPLED_ACTIONS} For any other jump: {sequel}"
+    # Where a bound on the error is at stake, no surrogate is taken on trust.
+    trusted = jumps.surrogates if method.judge.traits.unjudged else ()
+    players = [name for name in jumps.players if name not in trusted]
     return [
         f"The cost of player {name!r} jumps as its decision changes, and autograd does not see a "
         f"jump. {sequel}"
-        for name in jumps.players[:_NAMED]
+        for name in players[:_NAMED]
     ]
 
 

@@ -69,12 +69,13 @@ def report(
     x = problem.space.gather(claim.x)
     shown = presenting.point(problem, all_runs(problem, x), end.risk_weights, axes)
     spread = presenting.point(problem, all_runs(problem, grades.stderr), None, axes)
+    violations = _violations(method, x, claim.fresh)
     fresh = 0 if claim.counted else length(claim.fresh) * team.ways("samples")
     fresh += problem.scenarios if problem.tree and problem.tree.is_drawn else 0
     evaluations = int(team.agree([problem.work.evaluations])[0])
     return Result(
         **shown,
-        **presenting.setting(problem, _violations(method, x, claim.fresh), axes),
+        **presenting.setting(problem, violations, axes),
         stderr=spread["x"],
         costs=axes.of({name: all_runs(problem, cost) for name, cost in end.costs.items()}),
         prices_stderr=spread["prices"],
@@ -86,7 +87,7 @@ def report(
         message=message,
         optimality="local" if unproved else "global",
         warnings=end.warnings
-        + next(filter(None, team.collect(method.warnings())), [])
+        + next(filter(None, team.collect(method.warnings(violations))), [])
         + wording.unbounded_duals(shown["duals"] if problem.is_averse else {}),
         steps=method.steps,
         samples=samples_used(method) + fresh,
@@ -101,8 +102,6 @@ def report(
 
 def _violations(method: Method, x: Tensor, fresh: Draws) -> dict[str, Tensor]:
     problem = method.problem
-    if problem.game._is_plain:
-        return {}
     if problem.formulation.in_batches:
         return on_all_data(problem, x, fresh or problem.example_draws(), method.drawn)
     return problem.oracle.violations(x)

@@ -13,6 +13,7 @@ b is the bias of one batch's g. A constraint such as |gap| ≤ limit is not a me
 and is higher on a batch than on all the data. So b compares some batches with their union.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -35,18 +36,20 @@ class MultiplierSettings:
     memory: float = 0.995
     # A single e counts up to this.
     largest_error: float = 10.0
-    # s has this share of |λ|, up to a λ of this multiple of ‖∇f‖/‖∇g‖, which has met no resistance.
+    # s has this share of |λ|, up to a λ of this multiple of ‖∇f‖/‖∇g‖.
     growth: float = 0.25
     most_growth: float = 100.0
     # A constraint binds if its λ is over this share of ‖∇f‖/‖∇g‖.
     binding: float = 0.05
+    # A move of this share of a typical decision is small.
+    small_move: float = 0.01
     # The slopes and b are measured after so many steps, and leave this share of what was known.
     review: int = 64
     review_memory: float = 0.5
     # ‖∇g‖ comes from so many random moves, of eps to this power times the point's size.
     moves: int = 3
     move: float = 1 / 3
-    # b comes from at most so many batches, and so many of their numbers.
+    # They come from at most so many batches, and so many of their numbers.
     batches: int = 16
     held: int = 2**22
 
@@ -111,15 +114,20 @@ class Multipliers(Stateful):
             problem, x, binds=binds, noise=self.noise.sqrt(), slopes=self.slopes.sqrt(), drawn=drawn
         )
 
-    def warnings(self, x: Tensor) -> list[str]:
-        is_runaway = self._prices(x).abs() > SETTINGS.most_growth * self._ratios()
-        rows = is_runaway.any(0).nonzero().flatten().tolist()
-        labels = dict.fromkeys(self._problem.formulation.locate(row)[0].label for row in rows)
-        return [
-            f"The multiplier of {label} has grown to outweigh the costs, so it is out of the "
-            "steps' reach or cannot be met. Check its sign and its limit, or raise steps=."
-            for label in labels
-        ]
+    def warnings(self, x: Tensor, violations: Mapping[str, Tensor]) -> list[str]:
+        """Of the constraints that are broken by more than noise, or than a small move would mend."""
+        problem = self._problem
+        size = _typical(problem.space.gather(x)[:, : problem.layout.decisions])
+        allowed = self.noise.sqrt().maximum(SETTINGS.small_move * size * self.slopes.sqrt())
+        found = []
+        for rows in problem.formulation.rows:
+            excess = violations.get(rows.constraint.name)
+            if excess is not None and (excess > allowed[:, rows.span].amax(-1)).any():
+                found.append(
+                    f"The steps have not met {rows.constraint.label}, which is broken by "
+                    f"{float(excess.max()):.2g}. Raise steps=, or check its sign and its limit."
+                )
+        return found
 
     def _prices(self, local: Tensor) -> Tensor:
         return self._problem.space.gather(local)[:, self._problem.layout.decisions :]
@@ -149,22 +157,35 @@ class Multipliers(Stateful):
         if ahead:
             return
         whole = problem.space.gather(x)
-        weight = 1 - SETTINGS.review_memory if self.seen else 1.0
-        self._measure_slopes(whole, draws, weight)
-        self._measure_bias(whole)
+        union = self._union()
+        # The first review has one batch to go by, so the second replaces what it found.
+        weight = 1 - SETTINGS.review_memory if self.seen > SETTINGS.review else 1.0
+        self._measure_cost_slopes(whole, draws, weight)
+        self._measure_slopes(whole, union or draws, weight)
+        if union:
+            self._measure_bias(whole, union)
         self.held = []
+
+    def _union(self) -> Draws:
+        """Of the batches that are held, unless they are padded to different lengths."""
+        shapes = {tuple(leaf.shape[1:] for leaf in draws) for draws in self.held}
+        if len(self.held) < 2 or len(shapes) > 1:
+            return ()
+        return tuple(torch.cat(column) for column in zip(*self.held, strict=True))
+
+    def _measure_cost_slopes(self, whole: Tensor, draws: Draws, weight: float) -> None:
+        space = self._problem.space
+        layout = self._problem.layout
+        without_prices = space.local(layout.padded(whole[:, : layout.decisions]))
+        gradient = space.gather(self._problem.oracle(without_prices, draws))
+        squares = gradient[:, : layout.decisions].square().sum(-1, keepdim=True)
+        self.cost_slopes = self.cost_slopes.lerp(squares, weight)
 
     def _measure_slopes(self, whole: Tensor, draws: Draws, weight: float) -> None:
         """Along a move d of random signs, the mean of (∇g·d)² is ‖∇g‖²."""
         problem = self._problem
         layout = problem.layout
-        decisions = whole[:, : layout.decisions]
-        gradient = problem.oracle(problem.space.local(layout.padded(decisions)), draws)
-        squares = problem.space.gather(gradient)[:, : layout.decisions].square()
-        self.cost_slopes = self.cost_slopes.lerp(squares.sum(-1, keepdim=True), weight)
-
-        size = decisions.square().mean(-1, keepdim=True).sqrt()
-        reach = problem.eps**SETTINGS.move * torch.where(size > 0, size, 1.0)
+        reach = problem.eps**SETTINGS.move * _typical(whole[:, : layout.decisions])
         shape = (SETTINGS.moves, 1, layout.size)
         signs = problem.sampler.uniform(shape, "multipliers", self.seen).sign()
         points = torch.cat([whole[None], whole + reach * signs])
@@ -173,13 +194,13 @@ class Multipliers(Stateful):
         slopes = ((rows[1:] - rows[0]) / reach).square().nanmean(0)
         self.slopes = torch.where(slopes.isfinite(), self.slopes.lerp(slopes, weight), self.slopes)
 
-    def _measure_bias(self, whole: Tensor) -> None:
-        # Batches that are padded to different lengths cannot be joined.
-        shapes = {tuple(leaf.shape[1:] for leaf in draws) for draws in self.held}
-        if len(self.held) < 2 or len(shapes) > 1:
-            return
+    def _measure_bias(self, whole: Tensor, union: Draws) -> None:
         constraints = self._problem.oracle.constraints
-        union = tuple(torch.cat(column) for column in zip(*self.held, strict=True))
         each = torch.stack([constraints(whole, draws=draws) for draws in self.held])
         bias = (each.mean(0) - constraints(whole, draws=union)).nan_to_num(0.0, 0.0, 0.0)
         self.bias = bias.lerp(self.bias, SETTINGS.review_memory)
+
+
+def _typical(decisions: Tensor) -> Tensor:
+    size = decisions.square().mean(-1, keepdim=True).sqrt()
+    return torch.where(size > 0, size, 1.0)

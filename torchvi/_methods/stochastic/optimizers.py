@@ -14,6 +14,7 @@ from ..._model.modules import sizes
 from ..._noise.draws import Draws
 from ..._sampled.problem import Problem
 from ...optim._base import ProjectedOptimizer
+from . import one_optimizer
 from .stepper import Factory, Group, Place, Stepper
 
 
@@ -164,11 +165,18 @@ class Optimizers:
             stepper.load_state_dict(state)
 
     def of_version_4(self, stored: dict[str, Any]) -> list[dict[str, Any]]:
-        """Up to that version one optimizer had all the runs, along its tensors' first axis."""
-        runs = self._problem.runs
-        if len(self._stacks) == 1:
-            return [{"optimizer": stored}]
-        return [{"optimizer": _of_run(stored, run, runs)} for run in range(runs)]
+        """The states that take the place of the one optimizer's."""
+        spans = [block.span for block in self._problem.layout.blocks]
+        states = []
+        for runs, (stepper,) in self._stacks:
+            state = stored
+            if len(self._stacks) > 1:
+                state = one_optimizer.of_run(state, runs.start, self._problem.runs)
+            is_ours = isinstance(stepper.optimizer, ProjectedOptimizer)
+            if self._problem.game._losses is not None and not is_ours:
+                state = one_optimizer.in_shapes(state, spans, [g.places for g in stepper.groups])
+            states.append({"optimizer": state})
+        return states
 
 
 def _in_rows(span: slice, runs: int) -> Place:
@@ -184,13 +192,3 @@ def _as_matrices(group: Group) -> Group:
 
 def _onto_domain(block: Block, rows: Tensor) -> Tensor:
     return block.domain._project(rows.unflatten(-1, (block.members, block.size))).flatten(-2)
-
-
-def _of_run(stored: Any, run: int, runs: int) -> Any:
-    if isinstance(stored, Mapping):
-        return {key: _of_run(value, run, runs) for key, value in stored.items()}
-    if isinstance(stored, list):
-        return [_of_run(value, run, runs) for value in stored]
-    if isinstance(stored, Tensor) and stored.ndim and len(stored) % runs == 0:
-        return stored.chunk(runs)[run].clone()
-    return stored.clone() if isinstance(stored, Tensor) else stored

@@ -37,6 +37,7 @@ class Stepper:
     """`x` holds the points of its runs. The optimizer changes them in place."""
 
     def __init__(self, factory: Factory, groups: list[Group], x: Tensor) -> None:
+        self.groups = groups
         self._places = [place for group in groups for place in group.places]
         self._views = [place.of(x) for place in self._places]
         self._parameters = [view.detach().requires_grad_() for view in self._views]

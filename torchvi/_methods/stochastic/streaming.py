@@ -1,6 +1,7 @@
 """Methods that take one step for each batch of fresh samples."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +37,7 @@ class StreamingSettings:
     last_radius: float = 0.01
     # The batches that close a run whose error cannot be bounded: one for so many steps.
     closing_batches: int = 8
-    steps_per_closing: int = 32
+    steps_per_closing: int = 4
 
 
 SETTINGS = StreamingSettings()
@@ -160,8 +161,8 @@ class Streaming(Method):
                 counters[f"radius/{block.name}"] = float(radius[:, block.span].mean())
         return counters
 
-    def warnings(self) -> list[str]:
-        return self.multipliers.warnings(self.x) if self.multipliers else []
+    def warnings(self, violations: Mapping[str, Tensor]) -> list[str]:
+        return self.multipliers.warnings(self.x, violations) if self.multipliers else []
 
     def _take_steps(self, first: int, count: int) -> State:
         """(x, total) after the steps from row `first` of the block."""

@@ -36,6 +36,8 @@ class TrainingSettings:
     # floor.
     rate: float = 0.02
     least_weight_rate: float = 3e-3
+    # The share for a lone player's weights, which chase no rival.
+    lone_rate: float = 0.06
     # A decision is steady if it covers this share of the way that its steps could. Its rate then
     # grows by this factor, up to these shares of its size.
     steady: float = 0.5
@@ -79,9 +81,11 @@ class Training(Streaming):
         self.rates = torch.zeros_like(self.x)
         self.seen = 0
         self.lookahead = torch.ones_like(self.failed, dtype=self.x.dtype)
-        self._least = (SETTINGS.rate * self._lengths.typical(self.x)).clamp(
-            min=SETTINGS.least_weight_rate
-        )
+        members = sum(block.members for block in problem.layout.players)
+        is_alone = members == 1 and problem.game._has_costs
+        self.momentum = torch.zeros_like(self.x) if is_alone else None
+        share = SETTINGS.lone_rate if is_alone else SETTINGS.rate
+        self._least = (share * self._lengths.typical(self.x)).clamp(min=SETTINGS.least_weight_rate)
         self.anchor = self.x
         self._shared = problem.space.scaled_together
         factories = factories or {}
@@ -90,9 +94,6 @@ class Training(Streaming):
         self._optimizers = Optimizers(problem, factories, rates) if factories else None
         self._fixed = _by_coordinate(problem, {**rates, **dict.fromkeys([*factories, PRICES], 0.0)})
         self._handed_over = [b.span for b in problem.layout.players if b.name in factories]
-        members = sum(block.members for block in problem.layout.players)
-        is_alone = members == 1 and problem.game._has_costs
-        self.momentum = torch.zeros_like(self.x) if is_alone else None
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
