@@ -105,6 +105,7 @@ def _solve(command: argparse.ArgumentParser) -> None:
     add("--seconds", type=float, help="the most time to take")
     add("--gradient", choices=["autograd", "values"], help="values sees jumps (default: autograd)")
     add("--runs", type=whole_number, help="the number of independent runs")
+    add("--lr", type=float, help="the first rate of trained players (default: from their sizes)")
     add("--theta", type=float, help="the constant of hsa, whose steps are theta/k (default: 1)")
     add("--r", type=float, help="dasa's factor on the stepsizes (default: 1)")
     add("--bounds", type=float, help="the bound on each player's gradient, for smoothed dasa")

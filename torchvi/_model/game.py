@@ -129,8 +129,9 @@ class Game:
         >>> def losses(x, batch):
         ...     output = x["net"](torch.ones(1)).sum()
         ...     return {"net": (output - x["goal"]) ** 2, "goal": (x["goal"] - 2) ** 2}
-        >>> Game.from_losses(losses, {"net": torch.nn.Linear(1, 1), "goal": Variable()})
-        Game({'net': (2,), 'goal': ()}, exact)
+        >>> game = Game.from_losses(losses, {"net": torch.nn.Linear(1, 1), "goal": Variable()})
+        >>> game.map({"net": [1.0, 2.0], "goal": 0.0})
+        {'net': tensor([6., 6.]), 'goal': tensor(-4.)}
         """
         losses = Losses(fn, players)
         game = cls(

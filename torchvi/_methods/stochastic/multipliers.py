@@ -115,7 +115,7 @@ class Multipliers(Stateful):
         )
 
     def warnings(self, x: Tensor, violations: Mapping[str, Tensor]) -> list[str]:
-        """Of the constraints that are broken by more than noise, or than a small move would mend."""
+        """Of the constraints that are broken by more than noise, and than a small move mends."""
         problem = self._problem
         size = _typical(problem.space.gather(x)[:, : problem.layout.decisions])
         allowed = self.noise.sqrt().maximum(SETTINGS.small_move * size * self.slopes.sqrt())
