@@ -107,8 +107,8 @@ def test_a_copy_steps_as_the_original(factory, duplicate):
 
 def test_a_newer_state_dict_is_refused():
     optimizer = pair(optim.HSA)
-    with pytest.raises(ValueError, match="version 2"):
-        optimizer.load_state_dict({**optimizer.state_dict(), "version": 2})
+    with pytest.raises(ValueError, match="version 3"):
+        optimizer.load_state_dict({**optimizer.state_dict(), "version": 3})
 
 
 def test_groups_behave_as_torch_users_expect():

@@ -5,10 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._noise.smoothing import Smoothing
 from .._runtime.checks import count, number
 from .._sets import Domain
-from . import _base, _rules
-from ._base import Closure, Group, ProjectedOptimizer
+from . import _flat, _rules
+from ._base import NO_GRADIENTS, Closure, ProjectedOptimizer
+from ._flat import Group
 
 
 class _TwoEvaluations(ProjectedOptimizer):
@@ -25,32 +27,29 @@ class _TwoEvaluations(ProjectedOptimizer):
     def _gain(self, group: Group) -> Tensor:
         """The group's factor on `lr`, kept on the device."""
         first = group["params"][0]
-        return self.state[first].setdefault("gain", _base.scalar(group, 1.0))
+        return self.state[first].setdefault("gain", _flat.scalar(group, 1.0))
 
     def stepsizes(self) -> list[float]:
         """Each group's present stepsize: its `lr` times the factor that has been learned."""
         return [group["lr"] * float(self._gain(group)) for group in self.param_groups]
 
     def _by_group(self, flat: Tensor) -> list[tuple[Group, Tensor]]:
-        sizes = [sum(_base.sizes(group)) for group in self.param_groups]
+        sizes = [sum(_flat.sizes(group)) for group in self.param_groups]
         return list(zip(self.param_groups, flat.split(sizes, -1), strict=True))
 
     def _project(self, flat: Tensor) -> Tensor:
-        return torch.cat([_base.project(group, part) for group, part in self._by_group(flat)])
+        return torch.cat([_flat.project(group, part) for group, part in self._by_group(flat)])
 
     def _assign(self, flat: Tensor) -> None:
         for group, part in self._by_group(flat):
-            _base.assign(group, part)
+            _flat.assign(group, part)
 
-    def _evaluate(self, closure: Closure) -> tuple[Any, Tensor]:
+    def _evaluate(self, closure: Closure, shifts: list[Tensor | None] | None) -> tuple[Any, Tensor]:
         self.zero_grad()
-        with torch.enable_grad():
-            loss = closure()
-        if not any(map(_base.has_gradient, self.param_groups)):
-            raise ValueError(
-                "the closure left no gradients; it must call optim.backward or backward"
-            )
-        return loss, torch.cat([_base.gradient(group) for group in self.param_groups])
+        loss = self._call(closure, shifts)
+        if not any(map(_flat.has_gradient, self.param_groups)):
+            raise ValueError(NO_GRADIENTS)
+        return loss, torch.cat([_flat.gradient(group) for group in self.param_groups])
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
@@ -60,12 +59,15 @@ class _TwoEvaluations(ProjectedOptimizer):
                 f"{type(self).__name__} evaluates the gradients twice a step, so it needs "
                 "step(closure), with a closure that computes the losses and fills .grad"
             )
-        x = torch.cat([_base.point(group) for group in self.param_groups])
-        loss, value = self._evaluate(closure)
+        self._check_unperturbed()
+        # The perturbation is a part of the sample, which both evaluations share.
+        shifts = self._shifts()
+        x = torch.cat([_flat.point(group) for group in self.param_groups])
+        loss, value = self._evaluate(closure, shifts)
 
         def operator(middle: Tensor) -> Tensor:
             self._assign(middle)
-            return self._evaluate(closure)[1]
+            return self._evaluate(closure, shifts)[1]
 
         step = torch.cat([(g["lr"] * self._gain(g)).expand_as(p) for g, p in self._by_group(x)])
         reached = x
@@ -99,9 +101,12 @@ class Extragradient(_TwoEvaluations):
         *,
         adaptive: bool = True,
         projection: Domain = None,
+        smoothing: Smoothing | None = None,
         maximize: bool = False,
     ) -> None:
-        super().__init__(params, projection, maximize, lr=number("lr", lr), adaptive=bool(adaptive))
+        super().__init__(
+            params, projection, smoothing, maximize, lr=number("lr", lr), adaptive=bool(adaptive)
+        )
 
     def _prepare(self, group: Group) -> None:
         super()._prepare(group)
@@ -145,9 +150,12 @@ class Annealed(_TwoEvaluations):
         *,
         window: int = 16,
         projection: Domain = None,
+        smoothing: Smoothing | None = None,
         maximize: bool = False,
     ) -> None:
-        super().__init__(params, projection, maximize, lr=number("lr", lr), window=window)
+        super().__init__(
+            params, projection, smoothing, maximize, lr=number("lr", lr), window=window
+        )
 
     def _prepare(self, group: Group) -> None:
         super()._prepare(group)
@@ -158,8 +166,8 @@ class Annealed(_TwoEvaluations):
         averages = []
         for group in self.param_groups:
             tensors = group["params"]
-            flat = self.state[tensors[0]].get("average", _base.point(group).detach())
-            averages += [part.clone() for part in _base.shaped(group, flat)]
+            flat = self.state[tensors[0]].get("average", _flat.point(group).detach())
+            averages += [part.clone() for part in _flat.shaped(group, flat)]
         return averages
 
     def _update(

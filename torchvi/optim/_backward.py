@@ -9,13 +9,15 @@ from torch import Tensor, nn
 def backward(
     losses: Sequence[Tensor],
     players: torch.optim.Optimizer | Sequence[nn.Module | Tensor | Iterable[Tensor]],
+    *,
+    accumulate: bool = False,
 ) -> None:
     """Set each player's `.grad` to the gradient of its own loss.
 
     One backward pass of the summed losses would add the other players' gradients too, which
     solves a different problem. `players` is an optimizer, whose groups are the players, or a list
-    of modules, tensors or lists of tensors. Earlier gradients are replaced, and a tensor that
-    several players share gets the sum of theirs.
+    of modules, tensors or lists of tensors. Earlier gradients are replaced, or added to if
+    `accumulate`. A tensor that several players share gets the sum of theirs.
 
     >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
     >>> backward([x * y, -x * y], [x, y])
@@ -30,8 +32,9 @@ def backward(
     for index, loss in enumerate(losses):
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             raise ValueError(f"the loss of player {index} must be a scalar tensor, got {loss!r}")
-    for tensor in chain(*groups):
-        tensor.grad = None
+    if not accumulate:
+        for tensor in chain(*groups):
+            tensor.grad = None
     for index, (loss, owned) in enumerate(zip(losses, groups, strict=True)):
         if not owned:
             continue

@@ -1,22 +1,49 @@
-"""What the optimizers share: projection hooks, and state that survives saving and copying."""
+"""What the optimizers share: projections, smoothing, and state that survives saving and copying."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._sets import Box, ConvexSet, Domain
+from .._noise.smoothing import Smoothing
+from .._runtime.constant import exact
+from .._sets import ConvexSet, Domain
+from . import _flat, _perturbation
+from ._flat import Group
 
-Group = dict[str, Any]
 Closure = Callable[[], Any]
-FORMAT = 1
+# Version 2 adds the means of the iterates to the state of DASA, ASA and HSA.
+FORMAT = 2
+NO_GRADIENTS = "the closure left no gradients; it must call optim.backward or backward"
+# These belong to the code, as the parameters do, and are not stored.
+_UNSTORED = ("projection", "smoothing")
 
 
 class ProjectedOptimizer(torch.optim.Optimizer):
-    def __init__(self, params: Any, projection: Domain, maximize: bool, **defaults: Any) -> None:
-        super().__init__(params, {"projection": projection, "maximize": maximize, **defaults})
+    # Whether the parameters are perturbed: by the user's `with`, or for a closure.
+    _in_block = False
+    _in_closure = False
+
+    def __init__(
+        self,
+        params: Any,
+        projection: Domain,
+        smoothing: Smoothing | None,
+        maximize: bool,
+        **defaults: Any,
+    ) -> None:
+        common = {"projection": projection, "smoothing": smoothing, "maximize": maximize}
+        super().__init__(params, common | defaults)
+        if smoothing is not None:
+            radius = smoothing.radius
+            radii = len(radius) if isinstance(radius, Mapping) else exact(radius).numel()
+            if radii > len(self.param_groups):
+                raise ValueError(
+                    f"{smoothing} has {radii} radii for {len(self.param_groups)} parameter group(s)"
+                )
 
     def _prepare(self, group: Group) -> None:
         """Check a new group, and turn its settings into plain numbers."""
@@ -29,14 +56,63 @@ class ProjectedOptimizer(torch.optim.Optimizer):
         if not (hook is None or isinstance(hook, ConvexSet) or callable(hook)):
             raise TypeError(f"projection must be a set, a function or None, got {hook!r}")
         group["maximize"] = bool(group["maximize"])
+        index = len(self.param_groups)
+        name = _flat.name(group, index)
+        group["smoothing"] = _perturbation.own_smoothing(group.get("smoothing"), name, index)
         self._prepare(group)
         self.param_groups.append(group)
 
+    @contextmanager
+    def perturbed(self) -> Iterator[None]:
+        """Move each player by one draw z of its `smoothing`, and afterwards back exactly.
+
+        Gradients that are taken inside are samples of the smoothed map E F(x + z). `step` comes
+        after the block. `step(closure)` needs no block, as it perturbs the closure's calls itself.
+        """
+        if not any(group.get("smoothing") for group in self.param_groups):
+            raise ValueError(
+                f"perturbed() needs a smoothing; pass smoothing=MSR(radius) or MCR(radius) to "
+                f"{type(self).__name__}"
+            )
+        if self._in_block:
+            raise RuntimeError("perturbed() cannot be nested: the parameters are already moved")
+        shifts = None if self._in_closure else self._shifts()
+        self._in_block = True
+        try:
+            with _perturbation.shifted(self.param_groups, shifts):
+                yield
+        finally:
+            self._in_block = False
+
+    def _shifts(self) -> list[Tensor | None] | None:
+        if not any(group.get("smoothing") for group in self.param_groups):
+            return None
+        return [_perturbation.draw(group) for group in self.param_groups]
+
+    def _call(self, closure: Closure, shifts: list[Tensor | None] | None) -> Any:
+        with torch.enable_grad():
+            if shifts is None:
+                return closure()
+            self._in_closure = True
+            try:
+                with _perturbation.shifted(self.param_groups, shifts):
+                    return closure()
+            finally:
+                self._in_closure = False
+
+    def _check_unperturbed(self) -> None:
+        if self._in_block:
+            raise RuntimeError(
+                "step() was called inside perturbed(), whose end would undo it; take the "
+                "gradients inside the block, and step after it"
+            )
+
     def state_dict(self) -> dict[str, Any]:
-        """Plain data, without the projections: those belong to the code, as the parameters do."""
+        """Plain data, without the projections and the smoothing."""
         saved = super().state_dict()
         for group in saved["param_groups"]:
-            del group["projection"]
+            for key in _UNSTORED:
+                group.pop(key, None)
         return {**copy.deepcopy(saved), "version": FORMAT, "optimizer": type(self).__name__}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -46,86 +122,21 @@ class ProjectedOptimizer(torch.optim.Optimizer):
                 f"up to {FORMAT}; upgrade torchvi"
             )
         for saved in state_dict["param_groups"]:
-            if self.defaults.keys() - saved.keys() - {"projection", "differentiable"}:
+            if self.defaults.keys() - saved.keys() - {*_UNSTORED, "differentiable"}:
                 source = state_dict.get("optimizer", "another optimizer")
                 raise ValueError(f"{type(self).__name__} cannot load the state of {source}")
-        hooks = [group["projection"] for group in self.param_groups]
+        kept = [{key: group.get(key) for key in _UNSTORED} for group in self.param_groups]
         super().load_state_dict(copy.deepcopy(state_dict))
-        for group, hook in zip(self.param_groups, hooks, strict=True):
-            group["projection"] = hook
+        for group, own, saved in zip(
+            self.param_groups, kept, state_dict["param_groups"], strict=True
+        ):
+            group.update(own)
+            # Torch casts the state to the first tensor's dtype, which may have too few digits.
+            for first, key in zip(group["params"][:1], saved["params"], strict=False):
+                for name, value in state_dict["state"].get(key, {}).items():
+                    if isinstance(value, Tensor):
+                        self.state[first][name] = value.to(_flat.point(group), copy=True)
 
     def __getstate__(self) -> dict[str, Any]:
         # A scheduler patches `step` on the instance, bound to this very optimizer.
         return {name: value for name, value in vars(self).items() if name != "step"}
-
-
-def _real(tensor: Tensor) -> Tensor:
-    """A complex number is two real ones, and 16 bits are too few to add a small step to."""
-    tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-    return tensor.float() if tensor.itemsize < 4 else tensor
-
-
-def _flatten(tensors: list[Tensor]) -> Tensor:
-    return torch.cat([_real(tensor).reshape(-1) for tensor in tensors])
-
-
-def sizes(group: Group) -> list[int]:
-    return [p.numel() * (2 if p.is_complex() else 1) for p in group["params"]]
-
-
-def scalar(group: Group, value: float) -> Tensor:
-    return _real(group["params"][0].new_empty(0)).new_full((), value)
-
-
-def shaped(group: Group, flat: Tensor) -> list[Tensor]:
-    """A vector as tensors like the group's."""
-    return [
-        (torch.complex(part[::2], part[1::2]) if like.is_complex() else part).view_as(like).to(like)
-        for like, part in zip(group["params"], flat.split(sizes(group)), strict=True)
-    ]
-
-
-def point(group: Group) -> Tensor:
-    """With the digits that 16-bit weights have lost, unless those were changed from outside."""
-    flat = _flatten(group["params"])
-    if "master" not in group:
-        return flat
-    master = group["master"].to(flat)
-    return torch.where(_flatten(shaped(group, master)) == flat, master, flat)
-
-
-def gradient(group: Group) -> Tensor:
-    """The group's part of the map. A missing gradient counts as zero."""
-    parts = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in group["params"]]
-    return -_flatten(parts) if group["maximize"] else _flatten(parts)
-
-
-def has_gradient(group: Group) -> bool:
-    return any(parameter.grad is not None for parameter in group["params"])
-
-
-def assign(group: Group, flat: Tensor) -> None:
-    for parameter, part in zip(group["params"], shaped(group, flat), strict=True):
-        parameter.copy_(part)
-    if any(parameter.itemsize < 4 for parameter in group["params"]):
-        group["master"] = flat.clone()
-
-
-def project(group: Group, flat: Tensor) -> Tensor:
-    """Apply the group's hook. Several tensors are projected jointly, as one vector."""
-    hook = group["projection"]
-    (first, *more) = group["params"]
-    if hook is None:
-        return flat
-    given = flat if more or first.is_complex() else flat.view_as(first)
-    if isinstance(hook, ConvexSet):
-        by_rows = isinstance(hook, Box) or given.shape[-1:] == (hook._size,)
-        nearest = hook.project(given if by_rows else flat)
-    else:
-        given = shaped(group, flat)[0] if first.is_complex() and not more else given
-        nearest = hook(given)
-    if not isinstance(nearest, Tensor) or _real(nearest).numel() != flat.numel():
-        raise ValueError(
-            f"a projection must return a tensor of shape {tuple(given.shape)}, got {nearest!r}"
-        )
-    return _flatten([nearest])

@@ -1,20 +1,35 @@
 """The paper's three methods: projected steps that differ in their stepsizes alone."""
 
+import inspect
+from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from .._noise.smoothing import Smoothing
 from .._runtime.checks import number
 from .._sets import Domain
-from . import _base
-from ._base import Closure, Group, ProjectedOptimizer
+from . import _averaging, _flat
+from ._base import Closure, ProjectedOptimizer
+from ._calibration import calibrate
+from ._constants import NAMES, Request, given_constants
+from ._flat import Group
 from ._rules import projected_step
 from ._schedules import Harmonic, Recursive, Schedule, Theorem
 
-_CONSTANTS = ("eta", "lipschitz", "nu", "diameter", "c")
+_CONSTANTS = (*NAMES, "c")
+_COMMON = ("projection", "smoothing", "maximize")
+
+
+class _Turn(NamedTuple):
+    """A group's stepsize, and the sum to which its new iterate is added."""
+
+    step: Tensor
+    offsets: Tensor
+    anchor: Tensor
 
 
 class _Scheduled(ProjectedOptimizer):
@@ -25,13 +40,15 @@ class _Scheduled(ProjectedOptimizer):
 
     # Outside the graph, so that a compiled `step` sees tensors and is compiled once.
     @torch.compiler.disable
-    def _take_stepsizes(self) -> list[Tensor | None]:
-        steps: list[Tensor | None] = [None] * len(self.param_groups)
+    def _begin_step(self) -> list[_Turn | None]:
+        self._check_unperturbed()
+        turns: list[_Turn | None] = [None] * len(self.param_groups)
         for index, group in enumerate(self.param_groups):
-            if _base.has_gradient(group):
-                steps[index] = _base.scalar(group, float(group["lr"]))
+            if _flat.has_gradient(group):
+                sums = _averaging.count_iterate(self.state[group["params"][0]], group)
+                turns[index] = _Turn(_flat.scalar(group, float(group["lr"])), *sums)
                 self._move_on(group)
-        return steps
+        return turns
 
     def _move_on(self, group: Group) -> None:
         group["step"] += 1
@@ -39,16 +56,43 @@ class _Scheduled(ProjectedOptimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one projected step for every player that has a gradient."""
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        steps = self._take_stepsizes()
+        loss = None if closure is None else self._call(closure, self._shifts())
+        turns = self._begin_step()
         with torch.no_grad():
-            for group, step in zip(self.param_groups, steps, strict=True):
-                if step is not None:
-                    x = _base.point(group)
-                    project = partial(_base.project, group)
-                    _base.assign(group, projected_step(x, _base.gradient(group), step, project))
+            for group, turn in zip(self.param_groups, turns, strict=True):
+                if turn is not None:
+                    x = _flat.point(group)
+                    project = partial(_flat.project, group)
+                    x = projected_step(x, _flat.gradient(group), turn.step, project)
+                    _flat.assign(group, x)
+                    turn.offsets.add_(x - turn.anchor)
         return loss
+
+    @torch.no_grad()
+    def averages(self) -> list[Tensor]:
+        """Each parameter's mean over about the last three quarters of its iterates.
+
+        Under noise this is a better answer than the last iterate. The first eighth of the
+        iterates has no weight, and the steps do not depend on the mean.
+
+        >>> x = torch.zeros(())
+        >>> optimizer = HSA([x])
+        >>> for sample in (8.0, 0.0, 1.0):
+        ...     x.grad = x - sample
+        ...     optimizer.step()
+        >>> x.item(), optimizer.averages()[0].item()  # of the iterates 8, 4 and 3
+        (3.0, 5.0)
+        """
+        averages = []
+        for group in self.param_groups:
+            state = self.state.get(group["params"][0], {})
+            if "averaged" in state:
+                # Rounding can leave a mean just outside the set.
+                flat = _flat.project(group, _averaging.mean(state))
+            else:
+                flat = _flat.point(group)
+            averages += [part.clone() for part in _flat.shaped(group, flat)]
+        return averages
 
 
 class HSA(_Scheduled):
@@ -65,9 +109,15 @@ class HSA(_Scheduled):
     """
 
     def __init__(
-        self, params: Any, theta: float = 1.0, *, projection: Domain = None, maximize: bool = False
+        self,
+        params: Any,
+        theta: float = 1.0,
+        *,
+        projection: Domain = None,
+        smoothing: Smoothing | None = None,
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, projection, maximize, theta=number("theta", theta))
+        super().__init__(params, projection, smoothing, maximize, theta=number("theta", theta))
 
     def _prepare(self, group: Group) -> None:
         theta = number("theta", group.get("lr", group["theta"]))
@@ -96,6 +146,9 @@ class DASA(_Scheduled):
     (0.25, 1.0)
     """
 
+    # The ratio c/η, where the method fixes it.
+    _SHARE: float | None = None
+
     def __init__(
         self,
         params: Any,
@@ -108,10 +161,49 @@ class DASA(_Scheduled):
         r: float = 1.0,
         relaxed: bool = False,
         projection: Domain = None,
+        smoothing: Smoothing | None = None,
         maximize: bool = False,
     ) -> None:
         theorem = Theorem.checked(eta, lipschitz, nu, diameter, c, relaxed)
-        super().__init__(params, projection, maximize, r=theorem.ratio(r), **asdict(theorem))
+        super().__init__(
+            params, projection, smoothing, maximize, r=theorem.ratio(r), **asdict(theorem)
+        )
+
+    @classmethod
+    def calibrated(cls, params: Any, closure: Closure, **options: Any) -> Self:
+        """The optimizer, with the constants that `options` leave out measured from `closure`.
+
+        `closure()` draws a sample and fills the gradients. It is called some 300 to 2,500 times, at
+        feasible points plus any `smoothing`, with the gradients cleared. The parameters and their
+        gradients are left as they were. ν is set so that the first step is as large as is stable,
+        which gives up `error_bound`; `relaxed=False` keeps it.
+
+        >>> x = torch.zeros((), requires_grad=True)
+        >>> optimizer = DASA.calibrated([x], lambda: ((x - torch.randn(())) ** 2).backward())
+        >>> round(optimizer.param_groups[0]["eta"], 2), x.item()
+        (2.0, 0.0)
+        """
+        if not callable(closure):
+            raise TypeError(f"closure must be a function that fills the gradients, got {closure!r}")
+        bounds = options.pop("bounds", None)
+        # A mistake in the options should not wait for the measurements.
+        inspect.signature(cls).bind_partial(params, **options)
+        given = given_constants(options)
+        groups = _reusable(params)
+        if len(given) == len(NAMES):
+            return cls(groups, **options)
+        # Any of our optimizers would serve to hold the players while they are measured.
+        common = {key: options[key] for key in _COMMON if key in options}
+        players = HSA(groups, **common)
+        relaxed = options.pop("relaxed", None) is not False
+        has_ratios = any(g.get("r", options.get("r", 1)) != 1 for g in players.param_groups)
+        request = Request(given, options.get("c"), cls._SHARE, relaxed, has_ratios)
+        theorem, noise = calibrate(players, closure, request, bounds)
+        measured = {name: getattr(theorem, name) for name in (NAMES if cls._SHARE else _CONSTANTS)}
+        optimizer = cls(groups, **(options | measured), relaxed=relaxed)
+        for group in optimizer.param_groups:
+            group["proved"] &= theorem.nu >= noise
+        return optimizer
 
     def _prepare(self, group: Group) -> None:
         for name in _CONSTANTS:
@@ -156,6 +248,8 @@ class ASA(DASA):
     0.25
     """
 
+    _SHARE = 0.5
+
     def __init__(
         self,
         params: Any,
@@ -166,6 +260,7 @@ class ASA(DASA):
         diameter: float,
         relaxed: bool = False,
         projection: Domain = None,
+        smoothing: Smoothing | None = None,
         maximize: bool = False,
     ) -> None:
         super().__init__(
@@ -177,8 +272,18 @@ class ASA(DASA):
             c=number("eta", eta) / 2,
             relaxed=relaxed,
             projection=projection,
+            smoothing=smoothing,
             maximize=maximize,
         )
+
+
+def _reusable(params: Any) -> Any:
+    """With lists in place of iterators, such as `module.parameters()`, which serve only once."""
+    if isinstance(params, dict) and "params" in params:
+        return {**params, "params": _reusable(params["params"])}
+    if isinstance(params, Iterator | list):
+        return [_reusable(each) for each in params]
+    return params
 
 
 def _is_proved(group: Group) -> bool:

@@ -1,166 +1,105 @@
-"""Estimates of the constants in Theorem 1, from products with the Jacobian and from samples."""
+"""A problem as the estimator of DASA's constants sees it."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from itertools import count
 
 import torch
 from torch import Tensor
 
-from ..._mcp.derivative import Operator
-from ..._noise.draws import Draws, length
+from ..._noise.draws import Draws, length, take
 from ..._sampled.problem import Problem
 from ..._sampled.space import own_domains
-from ..descent import Descent
-from ..newton.nearby import NewtonCorrection
-from ..repeater import Repeater
+from ...optim._estimator import Estimates, estimate, scattered_values
+from ...optim._sampled_map import NotFinite
 
 
-@dataclass(frozen=True)
-class EstimateSettings:
-    # The pilot solves the mean over so many draws, roughly, in so many rounds of so many steps.
-    pilot_samples: int = 64
-    pilot_tolerance: float = 1e-3
-    pilot_rounds: int = 2
-    pilot_steps: int = 32
-    # The products with the Jacobian from which its extreme slopes are estimated.
-    krylov: int = 24
-    # The points around the pilot's answer at which the gradients are bounded.
-    scattered: int = 8
-    # Where samples have no slope of their own, secants span this share of a player's length.
-    secant_width: float = 0.1
+class PooledMap:
+    """All of this rank's runs as one vector, since they share the constants.
 
-
-SETTINGS = EstimateSettings()
-
-
-class Estimates(NamedTuple):
-    eta: float
-    lipschitz: float
-    noise: float
-    diameter: float
-    bounds: Tensor  # on ‖F_i‖, for each member
-    safe_step: float  # the largest stepsize at which the mean map still contracts
-
-
-def estimate(problem: Problem, draws: Draws) -> Estimates:
-    """Probe on the way from the start to a rough solution, where the iterates will be."""
-    space = problem.space
-    team = problem.team
-    pilot = Descent(problem, Repeater(problem, False), NewtonCorrection(problem))
-    pilot.use_pool(draws)
-    pilot.begin_at(problem.start)
-    for _ in range(SETTINGS.pilot_rounds):
-        pilot.advance(SETTINGS.pilot_steps, SETTINGS.pilot_tolerance)
-    end = torch.where(pilot.failed, problem.start, pilot.x)
-    scattered = space.project(
-        end + 0.5 * pilot.length * problem.probe(SETTINGS.scattered, "scatter")
-    )
-    # A mean of scattered points lies inside the set, where no bound hides a direction.
-    inside = torch.where(pilot.failed, end, 0.9 * end + 0.1 * scattered.mean(0))
-    points = torch.stack([inside, 0.5 * (inside + problem.start)])
-    spectra = [_spectrum(problem, pilot, point, None) for point in points]
-    if problem.noisy and team.any(~(spectra[0][0] > 1e-6 * spectra[0][1])):
-        # Samples with kinks have no slope of their own. Wide secants see that of their mean.
-        spectra = [
-            _spectrum(problem, pilot, point, pilot.gain * 0 + SETTINGS.secant_width)
-            for point in points
-        ]
-    values = pilot.map(torch.cat([points, problem.start[None], scattered])).nan_to_num(0, 0, 0)
-    member_norms = space.members.sum(values.square()).sqrt().amax((0, 1))
-    firsts = [b.start + b.size * torch.arange(b.members) for b in problem.layout.players]
-    bounds = team.max(space.gather(member_norms), "runs").cpu()[torch.cat(firsts).cpu()]
-    return Estimates(
-        eta=_over_runs(problem, spectra[0][0], "median"),
-        lipschitz=_over_runs(problem, torch.maximum(spectra[0][1], spectra[1][1]), "max"),
-        noise=_over_runs(problem, _noise(problem, end, draws), "max"),
-        diameter=_diameter(problem, end),
-        bounds=bounds.double(),
-        safe_step=_over_runs(problem, spectra[0][2], "median"),
-    )
-
-
-def _over_runs(problem: Problem, values: Tensor, how: str) -> float:
-    mine = values.cpu().flatten()
-    every = torch.cat(problem.team.collect(mine)) if problem.team.split == "runs" else mine
-    return float(getattr(every, how)())
-
-
-def _secant(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None) -> Operator:
-    """The map's change for a move, since the theorem's constants bound changes and not slopes.
-
-    A `width` makes it central and that wide, which sees the mean slope across many small jumps.
+    Its samples go round a fixed pool of draws. Ranks that divide the players all get whole
+    vectors, and so take the same branches.
     """
-    space = problem.space
-    mean_map = pilot.map
-    value = mean_map(x)
 
-    def change(move: Tensor) -> Tensor:
-        size = space.inf_norm(move / pilot.length).clamp(min=1e-30)
-        if width is None:
-            short = 4 * problem.eps**0.5 / size
-            return ((mean_map(x + short * move) - value) / short).nan_to_num(0.0, 0.0, 0.0)
-        # Past a bound the cost may be undefined, which leaves one side.
-        ends = [mean_map(x + w / size * move) for w in (width, -width)]
-        sides = [space.inf_norm(end).isfinite() for end in ends]
-        ahead, behind = (torch.where(ok, end, value) for ok, end in zip(sides, ends, strict=True))
-        rise = (ahead - behind) * size / (width * (sides[0].int() + sides[1].int()))
-        return rise.nan_to_num(0.0, 0.0, 0.0)
+    def __init__(self, problem: Problem, draws: Draws) -> None:
+        self._problem = problem
+        self._space = problem.space
+        self._draws = draws
+        self._batch = problem.oracle.caller.batch or 1
+        self._turns = count()
+        self._probes = count()
+        self._starts = self._space.gather(problem.start)
+        # A run that fails at once is reported by the solve, and must not stop the others.
+        self._sound = self._space.inf_norm(problem.oracle(problem.start, draws)).isfinite()
+        self.runs = int(self._sound.sum())
+        self.start = (self._starts * self._sound).flatten()
+        self.eps = problem.eps
 
-    return change
+    def _local(self, points: Tensor) -> Tensor:
+        by_run = points.unflatten(-1, self._starts.shape)
+        return self._space.local(torch.where(self._sound, by_run, self._starts))
 
+    def _whole(self, local: Tensor) -> Tensor:
+        return torch.where(self._sound, self._space.gather(local), 0.0).flatten(-2)
 
-def _spectrum(problem: Problem, pilot: Descent, x: Tensor, width: Tensor | None) -> Tensor:
-    """η, L and the safe step for each run, on a Krylov space of the Jacobian."""
-    space = problem.space
-    along = space.tangent(x)
-    slope = _secant(problem, pilot, space.project(x), width)
-    fresh = problem.probe(SETTINGS.krylov, "krylov").expand(-1, *x.shape)
-    basis: list[Tensor] = []
-    images: list[Tensor] = []
-    for index in range(min(SETTINGS.krylov, problem.layout.size)):
-        vector = fresh[index] / space.norm(fresh[index])
-        if images:
-            vector = 1e-3 * vector + images[-1] / space.norm(images[-1]).clamp(min=1e-30)
-        # Twice, as cancellation magnifies what rounding left outside the set's directions.
-        for _ in range(2):
-            vector = along(vector)
-            for known in basis:
-                vector = vector - space.total(vector * known) * known
-        size = space.norm(vector)
-        basis.append(torch.where(size > 1e-5, vector / size, 0.0))
-        images.append(along(slope(basis[-1])))
-    v = torch.stack(basis, 1)
-    w = torch.stack(images, 1)
-    grams = problem.team.sum(torch.stack([v @ v.mT, v @ w.mT, w @ w.mT]), "players")
-    return torch.stack([_extremes(*run) for run in grams.cpu().double().transpose(0, 1)], 1)
+    def sample(self, points: Tensor) -> Tensor:
+        first = next(self._turns) * self._batch % max(length(self._draws), 1)
+        draws = take(self._draws, first, first + self._batch)
+        local = self._local(points)
+        # One point is quicker without an axis of points.
+        values = self._problem.oracle(local[0] if len(local) == 1 else local, draws)
+        return self._whole(values.view_as(local))
+
+    def project(self, point: Tensor) -> Tensor:
+        return self._whole(self._space.project(self._local(point)))
+
+    def direction(self) -> Tensor:
+        key = next(self._probes)
+        return (self._problem.sampler.uniform(self._starts.shape, "chord", key) * self._sound).view(
+            -1
+        )
 
 
-def _extremes(basis: Tensor, mixed: Tensor, images: Tensor) -> Tensor:
-    used = basis.diagonal() > 0.5
-    if not used.any():
-        return basis.new_zeros(3)
-    symmetric = ((mixed + mixed.T) / 2)[used][:, used]
-    images = images[used][:, used]
-    slopes, axes = torch.linalg.eigh(symmetric)
-    lipschitz = torch.linalg.eigvalsh(images)[-1].clamp(min=0).sqrt()
-    # A step γ contracts while γ‖Jv‖² ≤ v·Jv.
-    whiten = axes / slopes.clamp(min=1e-300).sqrt()
-    worst = torch.linalg.eigvalsh((whiten.T @ images @ whiten).nan_to_num(0, 1e300, -1e300))[-1]
-    return torch.stack([slopes[0], lipschitz, 1 / worst])
+def measure(problem: Problem, draws: Draws, *, bounded: bool) -> tuple[Estimates, Tensor | None]:
+    """The estimates that hold for all runs and, if `bounded`, each member's bound on ‖F_i‖."""
+    starts = problem.space.gather(problem.start)
+    if problem.cases is None and bool((starts == starts[:1]).all()):
+        # Runs that differ in their samples alone have the constants of the first.
+        game = PooledMap(problem.first_run(), tuple(leaf[:, :1] for leaf in draws))
+    else:
+        game = PooledMap(problem, draws)
+    team = problem.team
+    mine = None
+    bounds = problem.like.new_zeros(sum(block.members for block in problem.layout.players))
+    try:
+        if game.runs:
+            found, center = estimate(game)
+            # Norms over all the runs become those of one. Ranks that divide samples average them.
+            noise = found.noise * math.sqrt(team.ways("samples") / game.runs)
+            mine = tuple(found._replace(noise=noise, distance=found.distance / game.runs**0.5))
+            if bounded:
+                bounds = _member_bounds(problem, scattered_values(game, center))
+    except NotFinite:
+        pass  # Other ranks may have sound runs, and wait for this one.
+    every = [Estimates(*each) for each in team.collect(mine) if each is not None]
+    worst = Estimates(
+        eta=min((each.eta for each in every), default=0.0),
+        lipschitz=max((each.lipschitz for each in every), default=0.0),
+        noise=max((each.noise for each in every), default=0.0),
+        distance=max((each.distance for each in every), default=0.0),
+        safe_step=min((each.safe_step for each in every), default=0.0),
+        is_confined=any(each.is_confined for each in every),
+    )
+    return worst, team.max(bounds, "runs").cpu().double() if bounded else None
 
 
-def _noise(problem: Problem, x: Tensor, draws: Draws) -> Tensor:
-    if length(draws) < 2:
-        return x.new_zeros(len(x))
-    groups = min(length(draws), 16)
-    means = problem.oracle.by_sample_group(x, draws, groups)
-    each = length(draws) // groups * problem.team.ways("samples")
-    return (problem.space.total(means.var(0)) * each).sqrt().nan_to_num(0, 0, 0)
+def _member_bounds(problem: Problem, values: Tensor) -> Tensor:
+    rows = values.view(-1, problem.layout.size)
+    members = (rows[:, b.span].unflatten(1, (b.members, b.size)) for b in problem.layout.players)
+    return torch.cat([each.norm(dim=2).amax(0) for each in members])
 
 
-def _diameter(problem: Problem, end: Tensor) -> float:
+def diameter(problem: Problem) -> float:
+    if problem.layout.prices:
+        return math.inf
     domain = problem.space.joint or own_domains(problem.layout)
-    bound = float(domain._diameters(problem.layout.decisions).max())
-    if bound < torch.inf and not problem.layout.prices:
-        return bound or 1.0
-    return 2 * _over_runs(problem, problem.space.norm(end - problem.start), "max") or 1.0
+    return float(domain._diameters(problem.layout.decisions).max())

@@ -1,6 +1,5 @@
 """The constants that DASA and ASA step by: those that the caller gave, and estimates."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -9,81 +8,66 @@ import torch
 from torch import Tensor
 
 from ..._noise.draws import Draws, length
-from ..._runtime.checks import number, unknown
+from ..._runtime.checks import unknown
 from ..._runtime.constant import exact
 from ..._sampled.diagnosis import diagnose
 from ..._sampled.problem import Problem
 from ..._sets import Polyhedron
+from ...optim._constants import NAMES, Request, given_constants, smoothed_lipschitz
+from ...optim._sampled_map import SETTINGS as ESTIMATES
+from ...optim._sampled_map import NotStronglyMonotone
 from ...optim._schedules import Theorem
 from ..base import Budget
 from ..settings import Settings
-from .constants import SETTINGS as ESTIMATES
-from .constants import estimate
-
-
-class NotStronglyMonotone(ValueError):
-    pass
+from .constants import diameter, measure
 
 
 def find_constants(
     problem: Problem, budget: Budget, settings: Settings, method: str
 ) -> tuple[Theorem, dict[str, Any], int]:
     """The theorem's constants, a report on them, and the draws that estimating took."""
-    names = ("eta", "lipschitz", "nu", "diameter")
-    known = {name: number(name, v) for name in names if (v := getattr(settings, name)) is not None}
-    estimated = [name for name in names if name not in known]
-    report = {}
-    drawn = 0
-    found = None
-    if estimated and problem.by_values:
+    given = given_constants({name: getattr(settings, name) for name in NAMES})
+    estimated = [name for name in NAMES if name not in given]
+    relaxed = settings.relaxed is not False
+    share = 0.5 if method == "asa" else None
+    if not estimated:
+        c = settings.c if share is None else share * given["eta"]
+        theorem = Theorem.checked(**given, c=c, relaxed=relaxed)
+        return theorem, _report(theorem, {}, estimated), 0
+    if problem.by_values:
         raise ValueError(
             f"{method} cannot estimate {', '.join(estimated)} under gradient='values'; "
             "pass them, or use method='auto'"
         )
-    if estimated:
-        affordable = min(ESTIMATES.pilot_samples, max(1, budget.spendable(problem) / 10))
-        draws = problem.draw(problem.oracle.caller.batch or int(affordable), "pilot")
-        found = estimate(problem, draws)
-        drawn = length(draws)
-        if "eta" in estimated and not found.eta > 1e-7 * found.lipschitz:
-            raise NotStronglyMonotone(_why_no_eta(problem, draws, method, found.eta))
-        lipschitz = found.lipschitz
-        smoothing = problem.sampler.smoothing
-        if smoothing is not None and "lipschitz" in estimated:
-            blocks = problem.layout.players
-            sizes = exact([block.size for block in blocks for _ in range(block.members)])
-            bounds = found.bounds if settings.bounds is None else exact(settings.bounds, "bounds")
-            if bounds.numel() not in (1, len(sizes)):
-                raise ValueError(
-                    f"bounds needs one number, or one for each of {len(sizes)} players"
-                )
-            radii = smoothing._radii({block.name: block.members for block in blocks})
-            lipschitz = smoothing._lipschitz(bounds.expand(len(sizes)), sizes, radii)
-            report["bounds"] = float(bounds.expand(len(sizes)).norm())
-            estimated += ["bounds"] * (settings.bounds is None)
-        known.setdefault("eta", min(found.eta, known.get("lipschitz", math.inf)))
-        known.setdefault("lipschitz", max(lipschitz, known["eta"]))
-        known.setdefault("diameter", found.diameter)
-    c = known["eta"] / 2 if method == "asa" else settings.c
-    if found is not None and "nu" in estimated:
-        trial = Theorem.checked(**known, nu=1e50 * known["diameter"], c=c, relaxed=True)
-        report["noise"] = found.noise
-        if settings.relaxed is False:
-            known["nu"] = max(found.noise, trial.least_nu)
-        else:
-            # The theorem's ν gives steps too small to arrive. Take the one that starts them as
-            # large as is safe.
-            safe = found.safe_step if found.safe_step > 0 else trial.eta / trial.lipschitz**2
-            first = min(safe / (1 + trial.beta), 0.5 / trial.c)
-            known["nu"] = trial.diameter / (1 + trial.beta) * math.sqrt(trial.c / first)
-    theorem = Theorem.checked(**known, c=c, relaxed=settings.relaxed is not False)
-    proved = theorem.holds and theorem.nu >= report.get("noise", 0)
+
+    batch = problem.oracle.caller.batch or 1
+    most = ESTIMATES.pool if batch == 1 else ESTIMATES.pool_batches
+    affordable = ESTIMATES.pool_share * budget.spendable(problem) / batch
+    draws = problem.draw(batch * int(min(most, max(1, affordable))), "pilot")
+    smoothing = problem.sampler.smoothing if "lipschitz" in estimated else None
+    found, bounds = measure(problem, draws, bounded=bool(smoothing) and settings.bounds is None)
+    if "eta" in estimated and found.eta <= 0:
+        raise NotStronglyMonotone(_why_no_eta(problem, draws, method, found.eta))
+    measured = {}
+    if smoothing is not None:
+        blocks = problem.layout.players
+        sizes = [block.size for block in blocks for _ in range(block.members)]
+        radii = smoothing._radii({block.name: block.members for block in blocks})
+        each = settings.bounds if bounds is None else bounds
+        lipschitz, measured["bounds"] = smoothed_lipschitz(smoothing, each, sizes, radii)
+        found = found._replace(lipschitz=lipschitz)
+        estimated += ["bounds"] * (bounds is not None)
+    if "nu" in estimated:
+        measured["noise"] = found.noise
+    request = Request(given, settings.c, share, relaxed, settings.r is not None)
+    theorem = request.theorem(found, diameter(problem))
+    return theorem, _report(theorem, measured, estimated), length(draws)
+
+
+def _report(theorem: Theorem, measured: dict[str, float], estimated: list[str]) -> dict[str, Any]:
+    proved = theorem.holds and theorem.nu >= measured.get("noise", 0)
     guarantee = "the error bound of Theorem 1" if proved else "almost sure convergence"
-    return (
-        theorem,
-        {**asdict(theorem), **report, "estimated": estimated, "guarantee": guarantee},
-        drawn,
-    )
+    return {**asdict(theorem), **measured, "estimated": estimated, "guarantee": guarantee}
 
 
 def _why_no_eta(problem: Problem, draws: Draws, method: str, eta: float) -> str:
