@@ -65,7 +65,9 @@ def _estimate_at(game: SampledMap, site: _Site) -> Estimates:
     if lipschitz <= rounding:
         return Estimates(0.0, 0.0, noise, travelled, 0.0)
     zero = max(SETTINGS.flat * lipschitz, rounding)
-    eta, is_hidden = _least_slope(game, center, design, jacobian, zero)
+    is_confined = _is_confined(game, center, 1 / lipschitz)
+    hedge = SETTINGS.confined_hedge if is_confined else SETTINGS.hedge
+    eta, is_hidden = _least_slope(game, center, design, jacobian, zero, hedge)
     if eta <= 0:
         return Estimates(eta, lipschitz, noise, travelled, 0.0, is_hidden=is_hidden)
 
@@ -80,7 +82,6 @@ def _estimate_at(game: SampledMap, site: _Site) -> Estimates:
             eta = min(eta, SETTINGS.pull_slack * pull) if pull > zero else eta
     # Strong monotonicity bounds what the pilot has left to do.
     distance = travelled + float((center - game.project(center - value / eta)).norm())
-    is_confined = _is_confined(game, center, step)
     return Estimates(eta, max(lipschitz, eta), noise, distance, step, is_confined)
 
 
@@ -116,12 +117,18 @@ def scattered_values(game: SampledMap, center: Tensor) -> Tensor:
 
 
 def _least_slope(
-    game: SampledMap, center: Tensor, design: Design, jacobian: Compression, zero: float
+    game: SampledMap,
+    center: Tensor,
+    design: Design,
+    jacobian: Compression,
+    zero: float,
+    hedge: float,
 ) -> tuple[float, bool]:
     """η = min v·Jv, and whether noise hides it.
 
     Noise and curvature push the least eigenvalue of a measured matrix down, even below zero. So
-    its direction is measured again: no chord of the true map has a slope under η.
+    its direction is measured again: no chord of the true map has a slope under η. The eigenvalue
+    still counts, down to that slope over `hedge`.
     """
     slopes, axes = torch.linalg.eigh((jacobian.matrix + jacobian.matrix.T) / 2)
 
@@ -141,7 +148,7 @@ def _least_slope(
         if not any(each.slope > SETTINGS.significance * each.error for each in steepest):
             return 0.0, True
     seen = max(flattest.slope, flattest.error)
-    return min(max(float(slopes[0]), seen / SETTINGS.hedge), seen), False
+    return min(max(float(slopes[0]), seen / hedge), seen), False
 
 
 def _pull(game: SampledMap, center: Tensor, x: Tensor) -> float:

@@ -173,7 +173,7 @@ class DASA(_Scheduled):
     def calibrated(cls, params: Any, closure: Closure, **options: Any) -> Self:
         """The optimizer, with the constants that `options` leave out measured from `closure`.
 
-        `closure()` draws a sample and fills the gradients. It is called some 300 to 2,500 times, at
+        `closure()` draws a sample and fills the gradients. It is called some 400 to 2,500 times, at
         feasible points plus any `smoothing`, with the gradients cleared. The parameters and their
         gradients are left as they were. ν is set so that the first step is as large as is stable,
         which gives up `error_bound`; `relaxed=False` keeps it.

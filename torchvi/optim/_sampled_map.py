@@ -83,6 +83,8 @@ class EstimateSettings:
     flat: float = 1e-7
     # Noise can hide the flattest direction, so η may be put this far under the least slope seen.
     hedge: float = 4.0
+    # Less so against a constraint, where steps that stay large bias the answer.
+    confined_hedge: float = 2.0
 
     # η is at most this multiple of the pull at these shares of the way back to the start.
     pull_slack: float = 2.0
