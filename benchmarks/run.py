@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from accuracy import accuracy
+from calibration import calibration
 from fairness import fairness
 from loops import loops
 from matplotlib.figure import Figure
@@ -176,7 +177,7 @@ if __name__ == "__main__":
         f.__name__: f
         for f in (
             *(loop, exact, library, scaling, overhead, ranks, commands, data, accuracy),
-            *(networks, loops, fairness, auctions, classes),
+            *(calibration, networks, loops, fairness, auctions, classes),
             *(market, cases, launches, coverage, tables),
             *(models, quadratic, small, nonconvex),
         )

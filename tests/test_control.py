@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchvi as vi
+from torchvi.problems import duopoly
 
 SGD = torch.optim.SGD
 
@@ -41,6 +42,17 @@ def halving(groups, lr=1.0, gamma=0.5):
 )
 def test_each_player_steps_by_its_own_method_and_rate(method, lr, moves):
     close(-torch.stack([*vi.solve(slopes(), method, lr=lr, steps=4).x.values()]), moves, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "method", [{"a": "dasa"}, {"a": "asa", "b": "hsa"}, {"a": "dasa", "b": "dasa"}]
+)
+def test_the_papers_methods_serve_single_players(method, tmp_path):
+    solve = partial(vi.solve, duopoly.game(), method, steps=600, batch=16, runs=2)
+    solve(logdir=tmp_path, callback=lambda reading: reading.step > 500)
+    result = solve(logdir=tmp_path, resume=True)
+    close(result.x["a"], 35, 0.5)
+    close(result.x["b"], 20, 0.5)
 
 
 def test_the_schedule_is_logged(tmp_path):
@@ -96,7 +108,8 @@ def plateau(groups):
     ("method", "lr", "words"),
     [
         ({"c": SGD}, None, "in method, there is no player 'c'"),
-        ({"a": "dasa"}, None, "constants of the whole game"),
+        ({"a": "adam"}, None, "for player 'a', there is no method 'adam'"),
+        ({"a": "dasa"}, None, r"no constants for the players \['a'\].*zero or constant"),
         ("auto", {"c": 1}, "in lr, there is no player 'c'"),
         ("auto", -1, "lr must be positive"),
         ("hsa", 0.1, "lr= belongs to"),

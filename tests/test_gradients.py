@@ -111,7 +111,8 @@ def test_costs_are_fitted_to_observed_play():
     close(example["fitted"], example["true_costs"], 0.2)
 
 
-def test_modules_learn_in_their_own_loop():
+def test_modules_learn_in_their_own_loop(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     firms = runpy.run_path(str(ROOT / "examples/own_loop.py"))["firms"]
     close([[firm.weight.item(), firm.bias.item()] for firm in firms], [[1, 3.5], [1, 2]], 1e-3)
 

@@ -35,7 +35,10 @@ def test_a_stored_run_opens_and_goes_on(name, tmp_path):
 @pytest.mark.parametrize("name", [name for name in released.RUNS if not name.startswith("auto")])
 def test_the_steps_are_those_that_were_released(name):
     build, options, _, larger = released.RUNS[name]
-    result = vi.solve(build(), **options, **larger)
+    # The steps are promised for given constants, and not the estimates of those.
+    found = vi.Result.load(STORED / name).constants
+    given = {key: found[key] for key in found.get("estimated", ()) if key != "bounds"}
+    result = vi.solve(build(), **options, **given, **larger)
     close(games.flat(result.x), torch.load(STORED / "longer.pt")[name], 1e-9)
 
 

@@ -1,28 +1,24 @@
 """Who steps each player, and at what rate: from `method=` and `lr=`, which may be dicts."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from .._mcp.layout import PRICES
 from .._runtime.checks import number, unknown
 from .._sampled.problem import Problem
+from ..optim._paper import HSA
+from .stochastic import some_players
 from .stochastic.stepper import Factory
 
 Choice = str | Factory | Mapping[str, str | Factory]
-# These two are one rule for a player that is trained.
-_TRAINING = ("auto", "extragradient")
 
 
-def checked_methods(methods: Mapping[str, Any]) -> dict[str, str | Factory]:
+def checked_methods(methods: Mapping[str, Any], names: Collection[str]) -> dict[str, str | Factory]:
     checked: dict[str, str | Factory] = {}
-    for name, method in methods.items():
-        if not (callable(method) or (isinstance(method, str) and method.lower() in _TRAINING)):
-            raise ValueError(
-                f'the method of player {name!r} must be "auto" or a function that makes an '
-                f"optimizer, got {method!r}. The paper's methods have constants of the whole game; "
-                "for one player, pass partial(vi.optim.DASA, ...) with its own"
-            )
-        checked[name] = method if callable(method) else "auto"
+    for player, method in methods.items():
+        if not (callable(method) or (isinstance(method, str) and method.lower() in names)):
+            raise ValueError(f"for player {player!r}, {unknown('method', method, names)}")
+        checked[player] = method if callable(method) else method.lower()
     return checked
 
 
@@ -39,18 +35,30 @@ def rates_of(problem: Problem, lr: float | Mapping[str, float] | None) -> dict[s
     return {} if lr is None else dict.fromkeys(problem.game.players, lr)
 
 
-def factories_of(problem: Problem, method: Choice, *, has_rates: bool) -> dict[str, Factory]:
-    """Of those blocks that an optimizer steps. `auto` trains a player that is left out."""
+def factories_of(
+    problem: Problem, method: Choice, *, has_rates: bool
+) -> tuple[dict[str, Factory], int]:
+    """Of those blocks that an optimizer steps, and the draws that making them took."""
     if isinstance(method, str):
-        return {}
+        return {}, 0
     if isinstance(method, Mapping):
-        given = _of_known_players(problem, method, "method")
-        return {name: each for name, each in given.items() if callable(each)}
+        return _by_player(problem, _of_known_players(problem, method, "method"))
     factories = dict.fromkeys(problem.game.players, method)
     # One optimizer for a game of costs steps along its whole map, as the paper's methods do.
     if not (has_rates or problem.formulation.in_batches or problem.game._losses):
         factories[PRICES] = method
-    return factories
+    return factories, 0
+
+
+def _by_player(problem: Problem, methods: dict[str, Any]) -> tuple[dict[str, Factory], int]:
+    """A player that is left out, or has "auto" or "extragradient", is trained."""
+    factories = {name: HSA if each == "hsa" else each for name, each in methods.items()}
+    drawn = 0
+    for kind in some_players.KINDS:
+        if names := [name for name, each in methods.items() if each == kind]:
+            factory, drawn = some_players.calibrated(kind, problem, names)
+            factories |= dict.fromkeys(names, factory)
+    return {name: each for name, each in factories.items() if callable(each)}, drawn
 
 
 def _of_known_players(problem: Problem, given: Mapping[str, Any], label: str) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def normalize(method: Any, settings: Settings) -> tuple[Choice, Settings]:
     """Our own optimizers become names, so that they can use the compiled loop."""
     settings = replace(settings, lr=checked_rates(settings.lr))
     if isinstance(method, Mapping):
-        method = checked_methods(method)
+        method = checked_methods(method, ACCEPTS)
     elif callable(method):
         from .. import optim
 
@@ -81,15 +81,15 @@ def build(
 ) -> Method:
     common = problem, budget, judge
     rates = rates_of(problem, settings.lr)
-    factories = factories_of(problem, method, has_rates=bool(rates))
+    factories, drawn = factories_of(problem, method, has_rates=bool(rates))
     if factories.keys() >= problem.game.players.keys():
         repeater.refuse("only the named methods have a compiled loop")
-        return External(*common, factories, rates)
+        return External(*common, factories, rates, drawn)
     if not isinstance(method, str) or method in ("auto", "extragradient"):
         problem.avoid_singular_start()
         if not isinstance(method, str) or rates or trains(method, problem, judge.traits):
             repeater.refuse("a network's steps are not compiled")
-            return Training(*common, factories, rates)
+            return Training(*common, factories, rates, drawn)
         if method == "auto":
             return SampledAuto(*common) if problem.noisy else Auto(*common)
         return (SampledExtragradient if problem.noisy else Extragradient)(*common, repeater)

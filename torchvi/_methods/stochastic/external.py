@@ -29,8 +29,10 @@ class External(Streaming):
         judge: Judge,
         factories: Mapping[str, Factory],
         rates: Mapping[str, float],
+        drawn: int = 0,
     ) -> None:
         super().__init__(problem, budget, judge)
+        self.drawn = drawn
         self._optimizers = Optimizers(problem, factories, rates)
         is_controlled = problem.layout.prices and PRICES not in factories
         self.multipliers = Multipliers(problem) if is_controlled else None

@@ -95,7 +95,7 @@ class Optimizers:
         if len(blocks) == len(space.layout.blocks) and not other_rates:
             return [Group([_in_rows(slice(0, space.size), runs)], rate, space.project)]
         return [
-            Group([_in_rows(b.span, runs)], self._rates.get(b.name), partial(_onto_domain, b))
+            Group([_in_rows(b.span, runs)], self._rates.get(b.name), partial(onto_domain, b))
             for b in blocks
         ]
 
@@ -190,5 +190,5 @@ def _as_matrices(group: Group) -> Group:
     return group._replace(places=[Place(span, matrix(shape)) for span, shape in group.places])
 
 
-def _onto_domain(block: Block, rows: Tensor) -> Tensor:
+def onto_domain(block: Block, rows: Tensor) -> Tensor:
     return block.domain._project(rows.unflatten(-1, (block.members, block.size))).flatten(-2)

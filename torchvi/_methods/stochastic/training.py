@@ -72,10 +72,12 @@ class Training(Streaming):
         judge: Judge,
         factories: Mapping[str, Factory] | None = None,
         rates: Mapping[str, float] | None = None,
+        drawn: int = 0,
     ) -> None:
         few = problem.game.batched or problem.networks or not problem.by_values
         batch = problem.oracle.caller.batch or (problem.batch if few else SETTINGS.values_batch)
         super().__init__(problem, budget, judge, batch=batch, checks=False)
+        self.drawn = drawn
         self._lengths = Lengths(problem)
         self.squares = torch.zeros_like(self.x)
         self.rates = torch.zeros_like(self.x)

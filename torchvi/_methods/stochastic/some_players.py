@@ -1,0 +1,44 @@
+"""DASA or ASA for some of the players, with constants measured while the others stand still."""
+
+from functools import partial
+
+import torch
+
+from ..._noise.draws import length, take
+from ..._sampled.problem import Problem
+from ...optim._constants import NAMES
+from ...optim._paper import ASA, DASA
+from ...optim._sampled_map import SETTINGS as ESTIMATES
+from .optimizers import onto_domain
+from .stepper import Factory
+
+KINDS: dict[str, type[DASA]] = {"dasa": DASA, "asa": ASA}
+
+
+def calibrated(method: str, problem: Problem, names: list[str]) -> tuple[Factory, int]:
+    """A factory with the first run's constants, and the draws that measuring them took."""
+    single = problem.alone.first_run()
+    batch = single.oracle.caller.batch or 1
+    count = ESTIMATES.pool if batch == 1 else ESTIMATES.pool_batches
+    pool = tuple(leaf[:, :1] for leaf in problem.draw(count * batch, "pilot"))
+    x = single.start.clone()
+    blocks = [block for block in problem.layout.players if block.name in names]
+    views = [x[:, block.span] for block in blocks]
+
+    def closure() -> None:
+        first = batch * int(torch.randint(count, (), device="cpu"))
+        value = single.oracle(x, take(pool, first, first + batch))
+        for view, block in zip(views, blocks, strict=True):
+            view.grad = value[:, block.span]
+
+    groups = [
+        {"params": [view], "name": block.name, "projection": partial(onto_domain, block)}
+        for view, block in zip(views, blocks, strict=True)
+    ]
+    try:
+        with problem.sampler.seeded("calibration"), problem.work.uncounted():
+            found = KINDS[method].calibrated(groups, closure).param_groups[0]
+    except ValueError as error:
+        raise ValueError(f"{method} has no constants for the players {names}: {error}") from None
+    constants = {name: found[name] for name in (*NAMES, *["c"] * (method == "dasa"))}
+    return partial(KINDS[method], **constants, relaxed=True), length(pool)
