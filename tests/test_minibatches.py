@@ -170,6 +170,20 @@ def test_a_classifier_ends_on_its_fairness_limit(method, two_rows):
     assert fair["losses"](result.modules, data.tensors)["model"] < 0.56
 
 
+def test_the_last_move_leaves_a_player_whose_rate_is_zero():
+    def losses(x, batch):
+        return {name: (x[name] - 3) ** 2 for name in x}
+
+    limit = {"c": lambda x, batch: (x["a"] + x["b"]) * batch[0].mean() - 2}
+    weights = torch.rand(64) + 0.5
+    loader = DataLoader(TensorDataset(weights), 8, shuffle=True)
+    players = {name: vi.Variable(start=1.0) for name in "ab"}
+    game = vi.Game.from_losses(losses, players, noise=loader, constraints=limit)
+    result = vi.solve(game, lr={"b": 0}, steps=400)
+    assert result.x["b"] == 1 and "circling" not in result.message
+    close(result.x["a"], 2 / weights.mean() - 1, 1e-3)
+
+
 def test_a_limit_that_cannot_be_met_is_named():
     limit = {"c": lambda x, z: (x["a"] - z).square().mean() + 1}
     game = solo(lambda a, z: (a - 1) ** 2, vi.Variable(start=3.0), normal(), constraints=limit)

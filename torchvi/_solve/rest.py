@@ -8,7 +8,8 @@ from .._noise.draws import length, take
 
 _GROUPS = 8
 # A gradient within this many standard errors of zero cannot be told from it.
-_QUIET = 3.0
+_STANDARD_ERRORS = 3.0
+QUIET = "no player's gradient stands out from noise"
 
 
 def rest_and_map(method: Method, claim: Claim) -> tuple[str, Tensor]:
@@ -38,7 +39,7 @@ def rest_and_map(method: Method, claim: Claim) -> tuple[str, Tensor]:
         for block in problem.layout.players
     }
     name = max(ratios, key=ratios.__getitem__)
-    if (ratio := ratios[name] ** 0.5) <= _QUIET:
-        return f"On {count:,} fresh samples no player's gradient stands out from noise. ", value
+    if (ratio := ratios[name] ** 0.5) <= _STANDARD_ERRORS:
+        return f"On {count:,} fresh samples {QUIET}. ", value
     size = f"{ratio:.2g} times its" if ratio < 100 else "far above any"
     return f"Player {name!r} is farthest from rest, with a gradient {size} sampling noise. ", value

@@ -21,6 +21,7 @@ from .loop import is_over
 from .obstacles import FADING, obstacle
 from .optimality import why_no_equilibrium
 from .presenting import Axes
+from .rest import QUIET
 from .verdict import Conclusion
 
 _UNBOUNDED = 1e9
@@ -203,7 +204,7 @@ def _no_progress(method: Method, end: Conclusion, history: History, more: str) -
     """A remedy for steps that have got nowhere, or ""."""
     problem = method.problem
     residuals = history.series["residual"]
-    if not method.divisible or method.steps < 100 or len(residuals) < 8:
+    if not method.divisible or method.steps < 100 or len(residuals) < 8 or QUIET in end.rest:
         return ""
     first = max(residuals[:2])
     last = sorted(residuals[-3:])[1]

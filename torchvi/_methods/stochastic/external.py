@@ -35,7 +35,7 @@ class External(Streaming):
         self.drawn = drawn
         self._optimizers = Optimizers(problem, factories, rates)
         is_controlled = problem.layout.prices and PRICES not in factories
-        self.multipliers = Multipliers(problem) if is_controlled else None
+        self.multipliers = Multipliers(problem, rates) if is_controlled else None
         self._values: dict[int, Tensor] = {}
 
     def _rewind(self) -> None:

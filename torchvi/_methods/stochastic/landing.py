@@ -10,7 +10,7 @@ A row that is further off than a batch's noise shows that training has not arriv
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,10 +33,17 @@ class LandingSettings:
 SETTINGS = LandingSettings()
 
 
-def landed(
-    problem: Problem, x: Tensor, *, binds: Tensor, noise: Tensor, slopes: Tensor, drawn: int
-) -> Tensor:
-    """`binds` marks the rows that bind, `noise` is their spread over batches, and `slopes` ‖∇g‖."""
+class Rows(NamedTuple):
+    """What the steps have shown of the constraints' rows: (runs, prices)."""
+
+    binds: Tensor
+    noise: Tensor  # the spread from one batch to the next
+    slopes: Tensor  # ‖∇g‖
+
+
+def landed(problem: Problem, x: Tensor, known: Rows, still: list[slice], drawn: int) -> Tensor:
+    """For a run that has `drawn` so many samples. The coordinates in `still` do not move."""
+    binds, noise, slopes = known
     most = drawn // SETTINGS.least_epochs
     if all_items(problem, most) is None:
         return x
@@ -53,6 +60,8 @@ def landed(
         if ((missed * slopes).abs() <= SETTINGS.close * noise).all():
             break
         direction = _gradient(problem, whole, (missed / slopes).nan_to_num(0.0), most)
+        for span in still:
+            direction[:, span] = 0
         step = (_squares(missed) / _squares(direction)).nan_to_num(0.0, 0.0)
         moved = problem.space.local(whole - step * direction)
         moved = problem.space.gather(problem.space.project(moved))

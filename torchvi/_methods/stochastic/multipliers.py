@@ -23,7 +23,7 @@ from ..._noise.draws import Draws, length
 from ..._sampled.problem import Problem
 from .. import formats
 from ..formats import Stateful
-from .landing import landed
+from .landing import Rows, landed
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,11 @@ class Multipliers(Stateful):
 
     RECORD = formats.MULTIPLIERS
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, rates: Mapping[str, float]) -> None:
+        """`rates` are the players', as far as the caller has set them."""
         self._problem = problem
         layout = problem.layout
+        self._still = [block.span for block in layout.players if rates.get(block.name) == 0]
         zeros = problem.start.new_zeros(problem.runs, layout.prices)
         self.seen = 0
         self.squares = zeros  # σ²
@@ -110,9 +112,8 @@ class Multipliers(Stateful):
             return x
         binds = self._prices(x) > SETTINGS.binding * self._ratios()
         binds[:, problem.layout.inequalities :] = True
-        return landed(
-            problem, x, binds=binds, noise=self.noise.sqrt(), slopes=self.slopes.sqrt(), drawn=drawn
-        )
+        known = Rows(binds, self.noise.sqrt(), self.slopes.sqrt())
+        return landed(problem, x, known, self._still, drawn)
 
     def warnings(self, x: Tensor, violations: Mapping[str, Tensor]) -> list[str]:
         """Of the constraints that are broken by more than noise, and than a small move mends."""

@@ -92,7 +92,7 @@ class Training(Streaming):
         self._shared = problem.space.scaled_together
         factories = factories or {}
         rates = rates or {}
-        self.multipliers = Multipliers(problem) if problem.layout.prices else None
+        self.multipliers = Multipliers(problem, rates) if problem.layout.prices else None
         self._optimizers = Optimizers(problem, factories, rates) if factories else None
         self._fixed = _by_coordinate(problem, {**rates, **dict.fromkeys([*factories, PRICES], 0.0)})
         self._handed_over = [b.span for b in problem.layout.players if b.name in factories]
