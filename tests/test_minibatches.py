@@ -9,7 +9,7 @@ import torch
 from scipy.stats import norm
 from support import close, logged
 from torch import nn
-from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset, WeightedRandomSampler
 
 import torchvi as vi
 
@@ -151,6 +151,64 @@ def test_the_violation_is_that_of_all_the_items_of_the_loader():
     result = vi.solve(game, lr={"a": 0}, steps=2)
     close(result.violation["spread"], values[7:].std(), 1e-12)
     close(result.violation["tail"], 48, 1e-12)
+
+
+@pytest.mark.parametrize("as_scenarios", [True, False])
+def test_the_violation_weighs_the_items(as_scenarios):
+    values = torch.tensor([1.0, 2.0, 10.0])
+    weights = [0.7, 0.25, 0.05]
+    noise = DataLoader(values, 4, sampler=WeightedRandomSampler(weights, 8))
+    noise = vi.Scenarios(values, weights) if as_scenarios else noise
+    limits = {
+        "mean": lambda x, batch: x["a"] * batch.mean(),
+        "tail": vi.Constraint(lambda x, batch: x["a"] * batch, risk=vi.CVaR(0.9)),
+    }
+    game = solo(lambda a, batch: a**2, vi.Variable(start=1.0), noise, constraints=limits)
+    result = vi.solve(game, lr={"a": 0}, steps=2)
+    close(torch.stack([*result.violation.values()]), [1.7, 6], 2e-3)
+
+
+def test_a_batch_may_lack_a_group():
+    values = torch.linspace(0, 1, 200)
+    loader = DataLoader(TensorDataset(values), 8, shuffle=True)
+
+    def game(mean):
+        limit = {"c": lambda x, batch: mean(x["a"] * batch[0], batch[0] > 0.8) - 0.9}
+        return solo(lambda a, batch: (a - 3) ** 2, vi.Variable(), loader, constraints=limit)
+
+    result = vi.solve(game(lambda v, group: v[group].mean()), steps=500)
+    close(result.x["a"], 0.9 / values[values > 0.8].mean(), 0.02)
+    result = vi.solve(game(lambda v, group: (v * group).sum() / group.sum()), steps=500)
+    assert result.status == "diverged" and "values[mask].mean()" in result.message
+
+
+def test_rows_that_nearly_bind_do_not_take_from_the_dual():
+    limit = {"c": lambda x, z: x["a"] + z.mean() - 1 - torch.arange(50) / 100}
+    game = solo(lambda a, z: (a - 3) ** 2 / 2, vi.Variable(), normal(), constraints=limit)
+    result = vi.solve(game, steps=1000, batch=64)
+    close(result.x["a"], 1, 0.02)
+    close(result.duals["c"].sum(), 2, 0.15)
+
+
+def test_a_constraint_may_read_the_batch_in_one_branch_only():
+    values = torch.randn(400) + 3
+
+    def limit(x, batch):
+        return x["a"] + batch[0].mean() - 4 if x["a"] > 0.5 else x["a"] - 1
+
+    loader = DataLoader(TensorDataset(values), 40, shuffle=True)
+    game = solo(lambda a, batch: (a - 3) ** 2, vi.Variable(), loader, constraints={"c": limit})
+    close(vi.solve(game, steps=500).x["a"], 4 - values.mean(), 5e-3)
+
+
+def test_a_hinge_on_a_batchs_mean_is_not_taken_sample_by_sample():
+    def loss(a, z):
+        return (a - 3 - z).square().mean() / 2 + 5 * ((a * (3 + z)).mean() - 7).relu() ** 2
+
+    result = vi.solve(solo(loss, vi.Variable(), normal()), steps=500, batch=1024)
+    assert result.status == "budget" and "not a mean over the samples" in result.message
+    # The root of a − 3 + 30(3a − 7), less what the batches' spread adds to the hinge.
+    close(result.x["a"], 213 / 91, 0.05)
 
 
 @pytest.mark.parametrize("method", ["auto", partial(torch.optim.Adam, lr=0.003)])

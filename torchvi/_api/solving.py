@@ -191,7 +191,8 @@ def solve(
 
         # Check the game and lay it out on the device, which `prepare` does by `formulate`.
         make = partial(formulate, request)
-        problem, judge = prepare(game, like, make, budget, method == "auto", cleanup)
+        may_use_newton = method == "auto" and lr is None
+        problem, judge = prepare(game, like, make, budget, may_use_newton, cleanup)
         modules.carry_buffers(problem, start)
         if differentiable:
             implicit.check_supported(problem, judge.traits, split)

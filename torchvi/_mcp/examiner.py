@@ -101,11 +101,20 @@ class Examiner:
         return tuple(value.shape)
 
     def _reads_batch(self, constraint: NamedConstraint) -> bool:
+        """Whether it may. One that branches on the decisions could, in a branch not yet taken."""
+        if self.samples is None or constraint.is_shared:
+            return False
+        x = self.points[0]
+
+        def at(point: Named) -> Tensor:
+            return constraint.value(_like(x, point), _like(x, point), self._xi(0))
+
         try:
             # A batch of one has no spread, which torch would warn of.
             with warnings.catch_warnings(action="ignore"):
+                vectorised(at, x, Recorder())
                 return self._depends(constraint, [], noise=True)
-        except Exception:  # it does with the batch what vmap cannot
+        except Exception:  # vmap cannot follow it
             return True
 
     def _depends(

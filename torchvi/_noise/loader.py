@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils import data
 
+from .coverage import in_proportion, in_strides
 from .nested import leaves, placed, rebuild
 
 KINDS = data.Dataset | data.DataLoader
@@ -110,23 +111,26 @@ class Loader:
 
     def every_item(self, most: int, size: int) -> Iterator[Any] | None:
         """One epoch in batches of `size`, if it has an index and at most `most` items."""
-        loader = self._loader
-        if not self.is_indexed:
+        index = self._every_index(most) if self.is_indexed else None
+        if index is None:
             return None
-        # A sampler has the items that `drop_last` would leave out.
-        own_batches = loader.batch_size is None
-        items = chain.from_iterable(loader.batch_sampler) if own_batches else loader.sampler
+        if size == self.size and self._loader.drop_last:
+            # The functions may need whole batches, so the first items fill up the last one.
+            return map(self._items, torch.cat([index, index[: -len(index) % size]]).split(size))
+        return map(self._items, in_strides(index, size))
+
+    def _every_index(self, most: int) -> Tensor | None:
+        loader = self._loader
+        items = loader.sampler  # it has those that `drop_last` would leave out
+        if loader.batch_size is None:
+            items = chain.from_iterable(loader.batch_sampler)
+        elif isinstance(items, data.WeightedRandomSampler) and items.replacement:
+            return in_proportion(items.weights, most)
+        elif isinstance(items, data.RandomSampler):
+            items = range(len(loader.dataset))
         with self.reading():
             index = [int(item) for item in islice(items, most + 1)]
-        if len(index) > most:
-            return None
-        every = torch.tensor(index, device="cpu")
-        if size == self.size and loader.drop_last:
-            # The functions may need whole batches, so the first items fill up the last one.
-            return map(self._items, torch.cat([every, every[: -len(every) % size]]).split(size))
-        # Equal strides mix data that is sorted, so that each batch has every kind of item.
-        parts = -(-len(every) // size)
-        return (self._items(every[first::parts]) for first in range(parts))
+        return torch.tensor(index, device="cpu") if len(index) <= most else None
 
     def _following(self, count: int) -> Any:
         first = self._aside.next(self.asked(_STREAMED))

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from operator import itemgetter
 from os import PathLike
 from typing import Any
@@ -17,6 +17,7 @@ from .._runtime.constant import exact
 from .._runtime.introspection import version_of
 from . import long
 from .aligning import aligned_columns, aligned_labels, aligned_weights, index_of
+from .coverage import in_proportion, in_strides
 from .identifiers import placed_unless
 from .nested import mapped
 from .table import Format, read_table, tidy_name
@@ -168,6 +169,17 @@ class Scenarios:
         pick = self._picker(like.device)
         data = self._placed(like)
         return lambda count: mapped(itemgetter(pick(count)), data)
+
+    def _every_item(self, like: Tensor, most: int, size: int) -> Iterator[Any] | None:
+        """The rows in batches of up to `size`, as often as they weigh, if `most` will do."""
+        if self.weights is not None:
+            index = in_proportion(self.weights, most)
+        else:
+            index = torch.arange(self._count, device="cpu") if self._count <= most else None
+        if index is None:
+            return None
+        data = self._placed(like)
+        return (mapped(itemgetter(part.to(like.device)), data) for part in in_strides(index, size))
 
     def _picker(self, device: torch.device) -> Callable[[int], Tensor]:
         if self.weights is None:

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -43,6 +43,19 @@ class Source:
         self._parts = [self._part(part) for part in parts_of_noise(noise)]
         self._names = noise
         self.is_only_data = self._parts == [self.loader]
+        # The part whose items can be gone through: the loader, or else the first `Scenarios`.
+        self._data: Callable[[int], Any] | None = self.loader
+        self._table: Scenarios | None = None
+        for given, part in zip(parts_of_noise(noise), self._parts, strict=True):
+            if self._data is None and isinstance(given, Scenarios):
+                self._table = given
+                self._data = part
+
+    def every_item(self, most: int, size: int) -> Iterator[Any] | None:
+        """All the data in batches of up to `size`, if there is such, and `most` items cover it."""
+        if self._table is not None:
+            return self._table._every_item(self._like, most, size)
+        return None if self.loader is None else self.loader.every_item(most, size)
 
     def _part(self, noise: Any) -> Callable[[int], Any]:
         if isinstance(noise, Scenarios):
@@ -59,9 +72,9 @@ class Source:
         return lambda count: _from_function(noise, count, self._like)
 
     def draw(self, count: int, served: Any = None) -> Any:
-        """`served` are items that stand in for the loader's random ones."""
+        """`served` are items that stand in for the data's random ones."""
         drawn = [
-            served if part is self.loader and served is not None else part(count)
+            served if part is self._data and served is not None else part(count)
             for part in self._parts
         ]
         sample = _nested_as(self._names, iter(drawn))

@@ -322,4 +322,7 @@ class Oracle:
         """A loss whose gradient is ∇g·prices for the players and −g for the prices."""
         cut = self._layout.decisions
         values = self.constraints_on_batch(own, own.detach(), draws)
+        if self.formulation.in_batches:
+            # A mean over a group that the batch lacks says nothing. Any other NaN has a NaN slope.
+            values = values.masked_fill(values.isnan(), 0.0)
         return (others[..., cut:] * values - own[..., cut:] * values.detach()).sum()

@@ -9,6 +9,7 @@ from .._graph.kinks import COMPARING_FUNCTIONS, KINKED_FUNCTIONS
 from .._noise.draws import length, take
 from .problem import SETTINGS as PROBLEM
 from .problem import Problem
+from .statistics import kinks_a_statistic
 
 
 class Traits(NamedTuple):
@@ -89,6 +90,8 @@ def _is_mean_of_samples(problem: Problem) -> bool:
         return False
     try:
         first, rest = (problem.oracle(x, take(draws, *ends)) for ends in ((0, cut), (cut, count)))
+        if kinks_a_statistic(problem, x, draws):
+            return False
     except Exception:  # it needs batches of its own size
         return False
     return agree(problem, problem.oracle(x, draws), torch.lerp(rest, first, cut / count))

@@ -53,6 +53,11 @@ def why_undefined(problem: Problem, x: Tensor, position: int, draws: Draws, wher
                 "x.clamp(min=0) under a power or a root."
             )
     words = f"{culprit.name[0].upper()}{culprit.name[1:]} is NaN or infinite {where}"
+    if problem.formulation.in_batches and _is_finite(culprit, x, problem.example_draws()):
+        return (
+            f"{words}, on a batch of {length(draws)} samples, and is finite on another. If it "
+            "divides by the size of a group that a batch may lack, write values[mask].mean()."
+        )
     is_costly = problem.is_large or length(draws) > problem.oracle.room or problem.networks
     count = SETTINGS.points_if_costly if is_costly else SETTINGS.points
     others = _other_points(problem, x, count)

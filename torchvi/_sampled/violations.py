@@ -46,7 +46,7 @@ def all_items(problem: Problem, most: int) -> Iterator[Draws] | None:
     """The data in large batches, if it has an index and at most `most` items."""
     sampler = problem.sampler
     with sampler.seeded("items"):
-        items = sampler.loader and sampler.loader.every_item(most, problem.oracle.largest_batch)
+        items = sampler.source and sampler.source.every_item(most, problem.oracle.largest_batch)
     return _as_draws(problem, items) if items else None
 
 

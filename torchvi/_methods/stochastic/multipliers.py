@@ -3,7 +3,7 @@
 Gradient ascent alone, λ ← Π(λ + η·g), circles with the weights around the solution. As in an
 augmented Lagrangian, the players therefore face a μ that also answers the present excess:
 
-    e = (g − b)/σ,   λ ← Π(λ + I·s·e),   μ = Π(λ + P·s·e).
+    e = (g − b)/σ,   λ ← Π(λ + I·s·e),   μ = λ + P·s·e, within [0, 2λ] for an inequality.
 
 σ is the running root mean square of g, and the unit s is ‖∇f‖/‖∇g‖ + |λ|/4, so no rate depends on
 the units of a cost or a constraint. I falls as 1/√k, and with the budget that is left. P falls with
@@ -88,7 +88,11 @@ class Multipliers(Stateful):
         self._integrals = self._prices(x).clone()
         self._review(x, draws)
         gain = SETTINGS.proportional * share**0.5
-        self._put(x, self._integrals + gain * self._units() * self.error)
+        push = gain * self._units() * self.error
+        # Cut off at μ = 0 alone, the noise would push a slack row's players on average.
+        cut = self._problem.layout.inequalities
+        push[:, :cut] = push[:, :cut].minimum(self._integrals[:, :cut])
+        self._put(x, self._integrals + push)
 
     def step(self, x: Tensor, value: Tensor, share: float) -> None:
         """Put the next λ in `x`. `value` is the map, which has −g at the prices."""
@@ -123,7 +127,7 @@ class Multipliers(Stateful):
         found = []
         for rows in problem.formulation.rows:
             excess = violations.get(rows.constraint.name)
-            if excess is not None and (excess > allowed[:, rows.span].amax(-1)).any():
+            if excess is not None and not (excess <= allowed[:, rows.span].amax(-1)).all():
                 found.append(
                     f"The steps have not met {rows.constraint.label}, which is broken by "
                     f"{float(excess.max()):.2g}. Raise steps=, or check its sign and its limit."
@@ -198,7 +202,7 @@ class Multipliers(Stateful):
     def _measure_bias(self, whole: Tensor, union: Draws) -> None:
         constraints = self._problem.oracle.constraints
         each = torch.stack([constraints(whole, draws=draws) for draws in self.held])
-        bias = (each.mean(0) - constraints(whole, draws=union)).nan_to_num(0.0, 0.0, 0.0)
+        bias = (each.nanmean(0) - constraints(whole, draws=union)).nan_to_num(0.0, 0.0, 0.0)
         self.bias = bias.lerp(self.bias, SETTINGS.review_memory)
 
 

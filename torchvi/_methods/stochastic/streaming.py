@@ -359,15 +359,12 @@ class Streaming(Method):
         most = 32 if problem.space.most_runs >= BUDGET.many_runs else max(self.drawn, 64)
         count = self.budget.fresh(problem)
         whole = problem.oracle.caller.batch or 1
-        if self.judge.traits.unjudged and not self._needs_fresh_violations():
+        # A tail, or a violation, needs more samples than a mean does.
+        if self.judge.traits.unjudged and not problem.formulation.in_batches:
             batches = min(SETTINGS.closing_batches, self.steps // SETTINGS.steps_per_closing)
             most = max(batches, 2) * max(self.batch, 32)
         count = max(1, min(count, most) // whole) * whole
         return self._claim(problem.draw(count, "fresh", self.steps))
-
-    def _needs_fresh_violations(self) -> bool:
-        loader = self.problem.sampler.loader
-        return self.problem.formulation.in_batches and not (loader and loader.is_indexed)
 
 
 def _padded(leaf: Tensor, rows: int) -> Tensor:
