@@ -3,6 +3,7 @@
 import ast
 import itertools
 import math
+import subprocess
 import sys
 from functools import partial
 
@@ -264,3 +265,9 @@ def test_what_a_constraint_depends_on_is_not_read_from_strides(monkeypatch):
     duals = vi.solve(vi.Game({"a": player}, noise=vi.Scenarios([2.0, 3.0, 4.0]))).duals
     assert duals["a/fixed"].shape == () and duals["a/noisy"].shape == (3,)
     close(duals["a/fixed"], 8, 1e-8)
+
+
+def test_importing_solve_does_not_wait_for_the_compiler():
+    code = "import sys; from torchvi import solve, study; print('torch._dynamo' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "False"

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from .. import optim
 from .._mcp.layout import PRICES
 from .._runtime.checks import number, unknown
 from .._sampled.problem import Problem
-from ..optim._paper import HSA
 from .stochastic import some_players
 from .stochastic.stepper import Factory
 
@@ -52,7 +52,7 @@ def factories_of(
 
 def _by_player(problem: Problem, methods: dict[str, Any]) -> tuple[dict[str, Factory], int]:
     """A player that is left out, or has "auto" or "extragradient", is trained."""
-    factories = {name: HSA if each == "hsa" else each for name, each in methods.items()}
+    factories = {name: optim.HSA if each == "hsa" else each for name, each in methods.items()}
     drawn = 0
     for kind in some_players.KINDS:
         if names := [name for name, each in methods.items() if each == kind]:

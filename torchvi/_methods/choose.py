@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from .. import optim
 from .._runtime.checks import number, unknown
 from .._sampled.problem import Problem
 from .._sampled.remedies import Steering
@@ -38,8 +39,6 @@ def normalize(method: Any, settings: Settings) -> tuple[Choice, Settings]:
     if isinstance(method, Mapping):
         method = checked_methods(method, ACCEPTS)
     elif callable(method):
-        from .. import optim
-
         kind = method
         keywords = {}
         if isinstance(method, partial) and not method.args:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import optim
 from .._api.solving import solve
 from .._evidence.judge import Judge
 from .._methods import choose
@@ -26,7 +27,6 @@ from .._sets import Polyhedron
 from .._solve import loop
 from .._solve.callback import Reading
 from .._solve.history import RUNS, History
-from ..optim import HSA
 from ..optim._schedules import Harmonic, Schedule, Theorem
 from . import entrants
 
@@ -110,7 +110,7 @@ def compare(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison
 
 def _one_by_one(case: Case, plan: Plan, tick: Callable[[float], None]) -> Comparison:
     """Each method is a call of `solve`, with the same seed."""
-    harmonic = {f"hsa-{theta:g}": partial(HSA, theta=theta) for theta in THETAS}
+    harmonic = {f"hsa-{theta:g}": partial(optim.HSA, theta=theta) for theta in THETAS}
     methods = plan.methods or {"dasa": "dasa", **harmonic, "auto": "auto"}
     notes = list[str]()
     given = case.reference or _reference(case, plan, notes)

@@ -4,19 +4,20 @@ from functools import partial
 
 import torch
 
+from ... import optim
 from ..._noise.draws import length, take
 from ..._sampled.problem import Problem
 from ...optim._constants import NAMES
-from ...optim._paper import ASA, DASA
 from ...optim._sampled_map import SETTINGS as ESTIMATES
 from .optimizers import onto_domain
 from .stepper import Factory
 
-KINDS: dict[str, type[DASA]] = {"dasa": DASA, "asa": ASA}
+KINDS = ("dasa", "asa")
 
 
 def calibrated(method: str, problem: Problem, names: list[str]) -> tuple[Factory, int]:
     """A factory with the first run's constants, and the draws that measuring them took."""
+    kind = optim.DASA if method == "dasa" else optim.ASA
     single = problem.alone.first_run()
     batch = single.oracle.caller.batch or 1
     count = ESTIMATES.pool if batch == 1 else ESTIMATES.pool_batches
@@ -37,8 +38,8 @@ def calibrated(method: str, problem: Problem, names: list[str]) -> tuple[Factory
     ]
     try:
         with problem.sampler.seeded("calibration"), problem.work.uncounted():
-            found = KINDS[method].calibrated(groups, closure).param_groups[0]
+            found = kind.calibrated(groups, closure).param_groups[0]
     except ValueError as error:
         raise ValueError(f"{method} has no constants for the players {names}: {error}") from None
     constants = {name: found[name] for name in (*NAMES, *["c"] * (method == "dasa"))}
-    return partial(KINDS[method], **constants, relaxed=True), length(pool)
+    return partial(kind, **constants, relaxed=True), length(pool)
