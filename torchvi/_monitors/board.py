@@ -25,7 +25,6 @@ from .._solve.result import Result
 from . import bands
 from .display import Display
 
-_HISTOGRAM_VALUES = 10_000
 # A game of up to so many variables is judged whenever its work, of at least so much, has doubled.
 _JUDGED_SIZE = 300
 _FIRST_JUDGED = 64
@@ -84,10 +83,7 @@ class Board(Observer):
         self._events.scalars(position, shown | scalars | method.counters() | self._error(method))
         for block in problem.layout.players:
             if _is_crowd(method, block):
-                values = x[:, block.span].flatten()
-                # An odd stride does not lock on to one coordinate of an even-sized row.
-                some = values[:: len(values) // _HISTOGRAM_VALUES | 1].cpu().numpy()
-                self._events.histogram(position, f"x/{block.name}", some)
+                self._events.histogram(position, f"x/{block.name}", x[:, block.span].flatten())
         self._events.flush()
 
     def _bands(self, problem: Problem, own: dict[str, Tensor]) -> dict[str, float]:

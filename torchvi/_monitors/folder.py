@@ -1,6 +1,5 @@
 """The folder of a run, which one process holds at a time."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -8,7 +7,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from .._runtime.files import write_error
+from .._runtime.files import run_folders, write_error
 from .._solve.storage import RESULT
 
 CHECKPOINT = "checkpoint.pt"
@@ -37,11 +36,9 @@ def claim(logdir: str | PathLike[str], *, resume: bool) -> Iterator[Path]:
     except OSError as error:
         raise write_error(root, error) from None
     try:
-        found = (re.fullmatch(r"run-(\d+)", path.name) for path in root.glob("run-*"))
-        last = max((int(match[1]) for match in found if match), default=1)
-        folder = root if last == 1 else root / f"run-{last}"
+        folder, following = run_folders(root)
         if _holds_run(folder) and not (resume and (folder / CHECKPOINT).exists()):
-            folder = root / f"run-{last + 1}"
+            folder = following
         folder.mkdir(exist_ok=True)
         yield folder
     finally:

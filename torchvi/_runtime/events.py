@@ -10,6 +10,7 @@ import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
+from torch import Tensor
 
 from .checks import printable
 from .files import patiently, write_error
@@ -17,6 +18,8 @@ from .files import patiently, write_error
 _PATTERN = "events.out.tfevents.*.torchvi"
 # The HParams page keeps numbers as floats, which would round a larger whole number.
 _EXACT = 2**53
+# A histogram is of at most about so many values.
+_HISTOGRAM_VALUES = 10_000
 
 
 class Band(NamedTuple):
@@ -94,8 +97,10 @@ class EventFile:
         ]
         self._add(step, summary=Summary(value=entries))
 
-    def histogram(self, step: int, tag: str, values: np.ndarray) -> None:
-        values = values.astype(np.float64)
+    def histogram(self, step: int, tag: str, vector: Tensor) -> None:
+        # An odd stride does not lock on to one coordinate of an even-sized row.
+        stride = len(vector) // _HISTOGRAM_VALUES | 1
+        values = vector[::stride].cpu().numpy().astype(np.float64)
         # The sum of the squares must not overflow.
         values = values[np.abs(values) < 1e150]
         if not values.size:

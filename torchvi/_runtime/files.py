@@ -1,6 +1,7 @@
 """Writes files so that a failure loses nothing."""
 
 import os
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -53,6 +54,14 @@ def write_atomically(path: str | PathLike[str], content: bytes) -> None:
         with suppress(OSError):
             partial.unlink()
         raise write_error(path, error) from None
+
+
+def run_folders(root: Path) -> tuple[Path, Path]:
+    """The latest run's and the next one's. The first is `root`, and then come run-2, run-3, ..."""
+    found = (re.fullmatch(r"run-(\d+)", path.name) for path in root.glob("run-*"))
+    last = max((int(match[1]) for match in found if match), default=1)
+    latest = root if last == 1 else root / f"run-{last}"
+    return latest, root / f"run-{last + 1}"
 
 
 def write_error(path: Path, error: OSError) -> OSError:

@@ -27,9 +27,7 @@ class LossesOracle(Oracle):
             value = self._evaluate(self._gradients, x, x, draws, stacked)
         value = value.squeeze(-3) if draws else value
         if self._layout.prices:
-            with torch.enable_grad():
-                own = x.detach().requires_grad_()
-                value += torch.autograd.grad(self._lagrangian(own, x, draws), own)[0]
+            value += self._priced_slopes(x, x, draws)
         return self.space.local(self._where_fixed(value))
 
     def _gradients(self, point: Tensor, _: Tensor, *noise: Tensor) -> Tensor:

@@ -318,6 +318,12 @@ class Oracle:
         columns = self.caller.on_draws(values, [whole], ())[0].T if self._layout.prices else ()
         return dict(zip(names, columns, strict=True))
 
+    def _priced_slopes(self, x: Tensor, others: Tensor, draws: Draws) -> Tensor:
+        """The constraints' part of the map: ∇g·prices for the players, and −g for the prices."""
+        with torch.enable_grad():
+            own = x.detach().requires_grad_()
+            return torch.autograd.grad(self._lagrangian(own, others, draws), own)[0]
+
     def _lagrangian(self, own: Tensor, others: Tensor, draws: Draws) -> Tensor:
         """A loss whose gradient is ∇g·prices for the players and −g for the prices."""
         cut = self._layout.decisions

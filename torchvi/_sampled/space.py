@@ -11,7 +11,6 @@ from .._mcp.layout import PRICES, Block, Layout
 from .._runtime.control_flow import is_tracing
 from .._runtime.team import Team
 from .._sets import Box, ConvexSet, Polyhedron
-from .._sets.base import Linear
 from .._sets.intersection import Intersection
 
 # Up to this many variables, each one of a box is scaled on its own.
@@ -88,16 +87,6 @@ class Space:
             prices = [p.domain._project(p.rows(flat[..., cut:]))[..., 0] for p in self._pieces[1:]]
             return _join([nearest, *prices])
         return _join([p.domain._project(p.rows(x)).flatten(-2) for p, x in self._parts(flat)])
-
-    def tangent(self, flat: Tensor) -> Linear:
-        """The derivative of the projection at `flat`."""
-        tangents = [piece.domain._tangent(piece.rows(x)) for piece, x in self._parts(flat)]
-
-        def derivative(direction: Tensor) -> Tensor:
-            pairs = zip(tangents, self._parts(direction), strict=True)
-            return _join([tangent(piece.rows(v)).flatten(-2) for tangent, (piece, v) in pairs])
-
-        return derivative
 
     def gather(self, local: Tensor) -> Tensor:
         """The whole vector, from every rank's part."""

@@ -71,7 +71,5 @@ class ValuesOracle(Oracle):
             slope = (change[..., None] * faces[block.name][1]).mean(-4).flatten(-2)
             value[..., block.span] = slope * block.size / self.radius[..., block.span]
         if layout.prices:
-            with torch.enable_grad():
-                own = x.detach().requires_grad_()
-                value = value + torch.autograd.grad(self._lagrangian(own, others, draws), own)[0]
+            value = value + self._priced_slopes(x, others, draws)
         return self.space.local(self._regularized(value, x, draws, stacked))

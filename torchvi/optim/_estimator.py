@@ -55,6 +55,12 @@ def _survey(game: SampledMap, center: Tensor) -> _Site:
 
 
 def _estimate_at(game: SampledMap, site: _Site) -> Estimates:
+    """From the Jacobian J on a Krylov space at the rough solution x:
+
+        L = ‖J‖₂,   η = min v·Jv over unit v,   distance = ‖x − x₀‖ + ‖x − Π(x − F(x)/η)‖.
+
+    The safe step is the largest that contracts under J, and that a trial from x₀ bears out.
+    """
     center, value, noise, travelled, line = site
     design = line.design()
     affordable = SETTINGS.all_pairs // min(SETTINGS.krylov, len(center))
@@ -63,23 +69,28 @@ def _estimate_at(game: SampledMap, site: _Site) -> Estimates:
     magnitude = lipschitz * float(center.norm()) + float(value.norm()) + noise
     rounding = game.eps * magnitude / design.length
     if lipschitz <= rounding:
-        return Estimates(0.0, 0.0, noise, travelled, 0.0)
-    zero = max(SETTINGS.flat * lipschitz, rounding)
+        return Estimates(eta=0.0, lipschitz=0.0, noise=noise, distance=travelled, safe_step=0.0)
+
+    least_visible = max(SETTINGS.flat * lipschitz, rounding)
     is_confined = _is_confined(game, center, 1 / lipschitz)
     hedge = SETTINGS.confined_hedge if is_confined else SETTINGS.hedge
-    eta, is_hidden = _least_slope(game, center, design, jacobian, zero, hedge)
+    eta, is_hidden = _least_slope(game, center, design, jacobian, least_visible, hedge)
     if eta <= 0:
         return Estimates(eta, lipschitz, noise, travelled, 0.0, is_hidden=is_hidden)
 
-    spread = jacobian.scatter**2 - SETTINGS.explained * design.blur**2
-    step = _contracting_step(jacobian, eta, max(spread, 0.0))
+    # The samples' own slopes vary by what is left of the scatter once the noise is taken off.
+    slope_variance = jacobian.scatter**2 - SETTINGS.explained * design.blur**2
+    step = _contracting_step(jacobian, eta, max(slope_variance, 0.0))
+    # At most 1/‖Jv‖ on the wide chords too, across which noise scatters the first steps.
     step /= max(1.0, step * design.gain)
     step = _tried_step(game, center, step, noise, travelled + design.length)
+
     # A map that is steep only near the solution must not end the steps before they arrive.
     for share in SETTINGS.way:
         if share * travelled > design.length:
             pull = _pull(game, center, torch.lerp(center, game.start, share))
-            eta = min(eta, SETTINGS.pull_slack * pull) if pull > zero else eta
+            if pull > least_visible:
+                eta = min(eta, SETTINGS.pull_slack * pull)
     # Strong monotonicity bounds what the pilot has left to do.
     distance = travelled + float((center - game.project(center - value / eta)).norm())
     return Estimates(eta, max(lipschitz, eta), noise, distance, step, is_confined)
@@ -121,7 +132,7 @@ def _least_slope(
     center: Tensor,
     design: Design,
     jacobian: Compression,
-    zero: float,
+    least_visible: float,
     hedge: float,
 ) -> tuple[float, bool]:
     """η = min v·Jv, and whether noise hides it.
@@ -139,9 +150,9 @@ def _least_slope(
 
     flattest = along(0)
     doubt = SETTINGS.significance * flattest.error
-    if flattest.slope < -doubt - zero:
+    if flattest.slope < -doubt - least_visible:
         return flattest.slope, False
-    if flattest.slope + doubt <= zero:
+    if flattest.slope + doubt <= least_visible:
         return 0.0, False
     if flattest.slope <= doubt:
         steepest = (along(-1, patience) for patience in SETTINGS.patience)
@@ -163,10 +174,10 @@ def _pull(game: SampledMap, center: Tensor, x: Tensor) -> float:
     return float(pull - here.mean().clamp(max=0))
 
 
-def _contracting_step(jacobian: Compression, eta: float, spread: float) -> float:
+def _contracting_step(jacobian: Compression, eta: float, slope_variance: float) -> float:
     """The largest γ with γ E‖J_ξ v‖² ≤ v·Jv for all v: half of that at which errors would grow.
 
-    It is 1/L for a symmetric Jacobian, and η/L² for one that mostly rotates. `spread` is
+    It is 1/L for a symmetric Jacobian, and η/L² for one that mostly rotates. `slope_variance` is
     s² = E‖(J_ξ − J)v‖², by which the samples' own slopes vary.
     """
     matrix = jacobian.matrix
@@ -175,7 +186,7 @@ def _contracting_step(jacobian: Compression, eta: float, spread: float) -> float
     monotone = slopes.diag() + axes.T @ (matrix - matrix.T) @ axes / 2
     worst = float(torch.linalg.matrix_norm(monotone / slopes.sqrt(), 2)) ** 2
     # The samples' slopes vary most where they are large, so s² is set against their mean.
-    return 1 / (worst + spread / float(slopes.mean()))
+    return 1 / (worst + slope_variance / float(slopes.mean()))
 
 
 def _is_confined(game: SampledMap, center: Tensor, step: float) -> bool:

@@ -1,7 +1,6 @@
 """Streams a user's own loop to TensorBoard, under the tags of `solve`."""
 
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.checks import count, unknown
-from .._runtime.files import write_error
+from .._runtime.files import run_folders, write_error
 from . import _flat
 from ._adaptive import Annealed, Extragradient
 
@@ -25,9 +24,8 @@ class MonitorSettings:
     # The gap between readings doubles up to so many steps, and later is one in so many of all.
     gap: int = 32
     one_in: int = 32
-    # A player with more variables than this gets a histogram, of at most about so many.
+    # A player with more variables than this gets a histogram.
     few: int = 8
-    histogram_values: int = 10_000
 
 
 SETTINGS = MonitorSettings()
@@ -82,9 +80,8 @@ class Monitor:
             costs = dict(zip(names, each, strict=False))
         for name in costs.keys() - names:
             raise ValueError(f"in the losses, {unknown('player', name, names)}")
-        for tag, value in (
-            {f"cost/{name}": cost for name, cost in costs.items()} | metrics
-        ).items():
+        tagged = {f"cost/{name}": cost for name, cost in costs.items()} | metrics
+        for tag, value in tagged.items():
             total, added = self._values.get(tag, (0.0, 0))
             self._values[tag] = total + _number(tag, value), added + 1
 
@@ -151,9 +148,7 @@ class Monitor:
                 gap = x - _flat.project(group, x - gap)
             residuals[f"residual/{name}"] = float(gap.norm())
             if len(x) > SETTINGS.few:
-                # An odd stride does not lock on to one coordinate of an even-sized row.
-                some = x[:: len(x) // SETTINGS.histogram_values | 1]
-                self._events.histogram(self._step, f"x/{name}", some.cpu().numpy())
+                self._events.histogram(self._step, f"x/{name}", x)
         whole = {"residual": math.hypot(*residuals.values())} if residuals else {}
         return whole | residuals | stepsizes
 
@@ -199,14 +194,12 @@ def _open(root: Path, step: int) -> "EventFile":
     # TensorBoard is slow to import, and the optimizers do without it.
     from .._runtime.events import EventFile
 
-    found = (re.fullmatch(r"run-(\d+)", path.name) for path in root.glob("run-*"))
-    last = max((int(match[1]) for match in found if match), default=1)
-    folder = root if last == 1 else root / f"run-{last}"
+    folder, following = run_folders(root)
     is_used = any(folder.glob("events.out.tfevents.*"))
-    # A run of `solve` has a checkpoint, and is never continued from here.
+    # A folder with a result belongs to `solve`, and is not continued from here.
     goes_on = is_used and step > 0 and not (folder / "result.json").exists()
     try:
-        events = EventFile(root / f"run-{last + 1}" if is_used and not goes_on else folder)
+        events = EventFile(following if is_used and not goes_on else folder)
     except OSError as error:
         raise write_error(root, error) from None
     if goes_on:

@@ -10,7 +10,7 @@ from ..._noise.draws import Draws, length, take
 from ..._sampled.problem import Problem
 from ..._sampled.space import own_domains
 from ...optim._estimator import Estimates, estimate, scattered_values
-from ...optim._sampled_map import NotFinite
+from ...optim._sampled_map import SETTINGS, NotFinite
 
 
 class PooledMap:
@@ -54,9 +54,13 @@ class PooledMap:
 
     def direction(self) -> Tensor:
         key = next(self._probes)
-        return (self._problem.sampler.uniform(self._starts.shape, "chord", key) * self._sound).view(
-            -1
-        )
+        numbers = self._problem.sampler.uniform(self._starts.shape, "chord", key)
+        return (numbers * self._sound).view(-1)
+
+
+def pool_size(batch: int) -> int:
+    """How many batches of this size the constants are measured on."""
+    return SETTINGS.pool if batch == 1 else SETTINGS.pool_batches
 
 
 def measure(problem: Problem, draws: Draws, *, bounded: bool) -> tuple[Estimates, Tensor | None]:

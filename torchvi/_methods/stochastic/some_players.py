@@ -8,7 +8,7 @@ from ... import optim
 from ..._noise.draws import length, take
 from ..._sampled.problem import Problem
 from ...optim._constants import NAMES
-from ...optim._sampled_map import SETTINGS as ESTIMATES
+from .constants import pool_size
 from .optimizers import onto_domain
 from .stepper import Factory
 
@@ -20,7 +20,7 @@ def calibrated(method: str, problem: Problem, names: list[str]) -> tuple[Factory
     kind = optim.DASA if method == "dasa" else optim.ASA
     single = problem.alone.first_run()
     batch = single.oracle.caller.batch or 1
-    count = ESTIMATES.pool if batch == 1 else ESTIMATES.pool_batches
+    count = pool_size(batch)
     pool = tuple(leaf[:, :1] for leaf in problem.draw(count * batch, "pilot"))
     x = single.start.clone()
     blocks = [block for block in problem.layout.players if block.name in names]

@@ -19,7 +19,7 @@ from ...optim._sampled_map import NotStronglyMonotone
 from ...optim._schedules import Theorem
 from ..base import Budget
 from ..settings import Settings
-from .constants import diameter, measure
+from .constants import diameter, measure, pool_size
 
 
 def find_constants(
@@ -41,9 +41,8 @@ def find_constants(
         )
 
     batch = problem.oracle.caller.batch or 1
-    most = ESTIMATES.pool if batch == 1 else ESTIMATES.pool_batches
     affordable = ESTIMATES.pool_share * budget.spendable(problem) / batch
-    draws = problem.draw(batch * int(min(most, max(1, affordable))), "pilot")
+    draws = problem.draw(batch * int(min(pool_size(batch), max(1, affordable))), "pilot")
     smoothing = problem.sampler.smoothing if "lipschitz" in estimated else None
     found, bounds = measure(problem, draws, bounded=bool(smoothing) and settings.bounds is None)
     if "eta" in estimated and found.eta <= 0:
