@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import optim as optim
     from ._api.regret import regret as regret
+    from ._api.solver import Solver as Solver
     from ._api.solving import solve as solve
     from ._model.constraints import Constraint as Constraint
     from ._model.game import Game as Game
@@ -56,6 +57,7 @@ _HOMES = {
     "Result": "_solve.result",
     "Scenarios": "_noise.scenarios",
     "Simplex": "_sets",
+    "Solver": "_api.solver",
     "Set": "_sets.custom",
     "check_set": "_sets.contract",
     "Study": "_study.table",

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from .._model.batching import by_sample
 from .._model.game import Game
 from .._model.modules import knowing
 from .._noise.aligning import aligned_columns
+from .._noise.nested import leaves, mapped, rebuild
 from .._runtime import modes
 from .._runtime.checks import unknown
 from .._runtime.precision import full_precision
@@ -50,6 +51,23 @@ def _refuse_forward_mode() -> None:
         ) from None
 
 
+class Prepared(NamedTuple):
+    problem: Problem
+    judge: Judge
+    thaws: bool  # whether tensors from inference mode are copied
+
+
+def enter_modes(game: Game, like: Tensor, cleanup: ExitStack, *, thaws: bool = False) -> bool:
+    """Until `cleanup` ends. Gives whether tensors from inference mode are copied."""
+    _refuse_forward_mode()
+    thaws = thaws or torch.is_inference_mode_enabled()
+    cleanup.enter_context(modes.ordinary(like.device))
+    cleanup.enter_context(knowing(player._module for player in game.players.values()))
+    if thaws:
+        cleanup.enter_context(modes.Thawing())
+    return thaws
+
+
 def prepare(
     game: Game,
     like: Tensor,
@@ -57,20 +75,16 @@ def prepare(
     budget: Budget,
     for_auto: bool,
     cleanup: ExitStack,
-) -> tuple[Problem, Judge]:
+) -> Prepared:
     """The modes that the solve needs last until `cleanup` ends."""
-    _refuse_forward_mode()
-    thawed = torch.is_inference_mode_enabled()
-    cleanup.enter_context(modes.ordinary(like.device))
-    cleanup.enter_context(knowing(player._module for player in game.players.values()))
-    if thawed:
-        cleanup.enter_context(modes.Thawing())
+    thaws = enter_modes(game, like, cleanup)
     like = like.clone()
     try:
         problem = make(game, like)
     except Exception as error:
-        if thawed or not modes.is_about_inference(error):
+        if thaws or not modes.is_about_inference(error):
             raise
+        thaws = True
         cleanup.enter_context(modes.Thawing())
         problem = make(game, like)
     if problem.tree and problem.tree.is_drawn:
@@ -92,8 +106,7 @@ def prepare(
         fitting.check(problem.layout.size, problem.runs, fitting.INTERIOR, like, remedy)
     if not judge.traits.unjudged:
         cleanup.enter_context(full_precision)
-    cleanup.callback(judge.release)
-    return problem, judge
+    return Prepared(problem, judge, thaws)
 
 
 def checked_cases(cases: Any) -> Any:
@@ -108,3 +121,34 @@ def checked_cases(cases: Any) -> Any:
     if len(set(lengths.values())) != 1 or {(), (0,)} & set(lengths.values()):
         raise ValueError(f"cases needs tensors with one first axis, not empty; got {lengths}")
     return columns if named else columns["cases"]
+
+
+def with_data(cases: Any, data: Any) -> Any:
+    """Checked `cases`, each of which has the `data` too. Without cases, the data are the only one."""
+    if data is None:
+        return cases
+    count = 1 if cases is None else len(leaves(cases)[0])
+    rows = mapped(lambda leaf: leaf.expand(count, *leaf.shape), _tensors(data, "data"))
+    if cases is None:
+        return rows
+    if not (isinstance(cases, Mapping) and isinstance(rows, Mapping)):
+        raise TypeError("with both cases and data, each must be a dict, so that xi has both")
+    for name in cases.keys() & rows.keys():
+        raise ValueError(f"the cases and the data both have {name!r}; rename one")
+    return {**cases, **rows}
+
+
+def _tensors(data: Any, label: str) -> Any:
+    """Dicts and tuples stay. Numbers, lists of them and arrays become tensors."""
+    if isinstance(data, Tensor):
+        return data
+    if isinstance(data, Mapping) and data:
+        return {name: _tensors(part, f"{label}[{name!r}]") for name, part in data.items()}
+    if isinstance(data, tuple | list) and any(isinstance(part, Tensor) for part in data):
+        return rebuild(data, (_tensors(part, label) for part in leaves(data)))
+    try:
+        return torch.tensor(np.array(data))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{label} must be a tensor, an array, a number or a dict of them, got {data!r}"
+        ) from None

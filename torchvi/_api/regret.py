@@ -24,9 +24,9 @@ from .._sampled.problem import Problem, dtype_and_device
 from .._sampled.violations import on_batches
 from .._solve.presenting import Axes
 from .._solve.result import Result, as_point
-from .preparing import checked_cases, is_by_values, prepare
+from .options import Point
+from .preparing import checked_cases, is_by_values, prepare, with_data
 from .responses import Responders
-from .solving import Point
 
 # A constraint on batches is tried on so many samples, each of so many batches.
 _SAMPLES = 12
@@ -41,6 +41,7 @@ def regret(
     steps: int | None = None,
     seed: int = 0,
     cases: Any = None,
+    data: Any = None,
     gradient: Literal["autograd", "values"] = "autograd",
 ) -> dict[str, Tensor]:
     """For each player, and each member of a population, what a best response to `x` would save.
@@ -50,8 +51,8 @@ def regret(
     bound. A search that fails warns, and gives NaN unless it has found a gain. Under noise
     a response is found on `samples` draws and valued on as many fresh ones.
     The search takes at most `steps`: by default 2,000, or 320 under noise. A network's response is
-    trained from `x` alone, with a new batch at each step. `gradient` and `cases` are as in
-    `solve`. With recourse or risk, a response is found and valued on the scenarios of `x`.
+    trained from `x` alone, with a new batch at each step. `gradient`, `cases` and `data` are as
+    in `solve`. With recourse or risk, a response is found and valued on the scenarios of `x`.
 
     >>> from torchvi import Box, Game, Player
     >>> game = Game({"a": Player(lambda x, xi: -x["a"] ** 2, Box(-1, 1))})
@@ -65,13 +66,14 @@ def regret(
     steps = (2000 if game.noise is None else 320) if steps is None else count("steps", steps)
     x = Result.load(x) if isinstance(x, str | PathLike) else x
     samples = count("samples", samples, least=64)
-    given = as_point(x, "x")[0]
+    given = as_point(x, "x")
     for name in given.keys() - game.players.keys():
         raise ValueError(f"in x, {unknown('player', name, game.players)}")
     for name in game.players.keys() - given.keys():
         raise ValueError(f"x has no decision for player {name!r}")
     cases = checked_cases(cases)
     axes = _axes(game, given, cases)
+    cases = with_data(cases, data)
     request = Request(
         axes.total, seed, start=given, by_values=is_by_values(game, gradient), cases=cases
     )
@@ -79,7 +81,8 @@ def regret(
     with ExitStack() as cleanup:
         cleanup.enter_context(short_of_memory("the search for best responses"))
         like = dtype_and_device(game, None, None, given)
-        problem, _ = prepare(game, like, partial(formulate, request), Budget(), True, cleanup)
+        make = partial(formulate, request)
+        problem = prepare(game, like, make, Budget(), True, cleanup).problem
         start = packed_point(problem.formulation, given, "x", request.runs, request.case_count)
         flat = problem.layout.padded(problem.flatten(start, "x"))
         if problem.tree and problem.tree.is_drawn and request.table is None:

@@ -122,7 +122,8 @@ class Responders:
 
     def _prepared(self, game: Game, start: Named, cleanup: ExitStack) -> tuple[Problem, Judge]:
         make = partial(formulate, replace(self._request, start=start))
-        problem, judge = prepare(game, self._original.like, make, self._budget, True, cleanup)
+        problem, judge, _ = prepare(game, self._original.like, make, self._budget, True, cleanup)
+        cleanup.callback(judge.release)
         carry_buffers(problem, self._given, self._index)
         if judge.traits.trained:
             judge = Judge(problem, replace(judge.budget, samples=None))

@@ -25,8 +25,9 @@ from .._methods.newton.settings import ACTIVE_SET
 from .._responses.exploring import Searched
 from .._runtime.vectors import finite, inf_norm, positive_or, ratio, repeated
 from .error_bound import error_bound
+from .recall import Recalled
 from .rounding import Rounding, is_balanced, measured_rounding
-from .search import search
+from .search import has_saddle, search
 from .tails import faded
 
 
@@ -73,6 +74,8 @@ class Certificate:
     # If best responses were sought: what each member gains by its own, and what was tried.
     gains: Tensor | None = None
     searched: Searched | None = None
+    wells: Tensor | None = None  # see `Responses`
+    is_recalled: bool = False  # whether an earlier search has stood in for that
 
     @classmethod
     def unknown(cls, x: Tensor, system: KKTSystem | None, z: Tensor) -> "Certificate":
@@ -102,13 +105,23 @@ class Certificate:
             gains = [0.0 if each.gains is None else each.gains for each in (other, self)]
             mixed["gains"] = torch.where(is_better, *gains)
             mixed["searched"] = other.searched or self.searched
+        mixed["is_recalled"] = self.is_recalled or other.is_recalled
         return replace(other if is_better.any() else self, **mixed)
 
 
 def certify(
-    system: KKTSystem, x: Tensor, z: Tensor, runs: Tensor, tolerance: Tensor, effort: Effort
+    system: KKTSystem,
+    x: Tensor,
+    z: Tensor,
+    runs: Tensor,
+    tolerance: Tensor,
+    effort: Effort,
+    recalled: Recalled | None = None,
 ) -> Certificate:
-    """Judge the points `x` of these `runs`, beginning from the unknowns `z`."""
+    """Judge the points `x` of these `runs`, beginning from the unknowns `z`.
+
+    `recalled` is the search that the equilibrium which they continue has withstood, if there is one.
+    """
     unknown = Certificate.unknown(x, system, z)
     witness = _witness(system, z, runs, effort)
     runs = runs & witness.is_close(system)
@@ -123,13 +136,14 @@ def certify(
     system.forget()
     system.tidy()
     bound = error_bound(local, rounding)
-    shares = torch.where(runs, _relative_errors(local, x, bound.distance), torch.inf).to(x)
+    shares = torch.where(runs, relative_errors(local, x, bound.distance), torch.inf).to(x)
     error = inf_norm(shares)
     is_near = error <= tolerance
 
     flaw = unknown.flaw
     escape = x
-    gains = searched = None
+    gains = searched = wells = None
+    is_recalled = False
     if is_near.any() or effort is Effort.ANYWHERE:
         has_faded, escape = faded(local)
         flaw = torch.where(has_faded, Flaw.TAIL, flaw)
@@ -137,11 +151,14 @@ def certify(
         exact = system.mcp.defined_point(local.z)
         point = torch.where(is_near, x, exact)
         unsure = (point - exact).abs() + finite(bound.distance[:, : x.shape[-1]]).to(x)
-        if found := search(local, point, unsure, bound.null_direction):
+        if recalled is not None and not bound.null_direction[:, : system.unknowns.decisions].any():
+            is_recalled = recalled.suffices(system, point) and not has_saddle(local)
+        if not is_recalled and (found := search(local, point, unsure, bound.null_direction)):
             flaw = torch.where(found.flaw > Flaw.NONE, found.flaw, flaw)
             escape = torch.where(found.flaw > Flaw.NONE, found.escape, escape)
             gains = found.responses.gains * is_near
             searched = found.responses.searched
+            wells = found.responses.wells
     is_sound = flaw == Flaw.NONE
     return replace(
         unknown,
@@ -156,6 +173,8 @@ def certify(
         shares=shares,
         gains=gains,
         searched=searched,
+        wells=wells,
+        is_recalled=is_recalled,
     )
 
 
@@ -193,7 +212,7 @@ def _witness(system: System, z: Tensor, runs: Tensor, effort: Effort) -> Polishe
     return found
 
 
-def _relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
+def relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
     """(|x_i − witness_i| + bound_i) / size_i, for the decisions. Prices need not be unique.
 
         size_i = max(the largest decision of its member, eps^¼·unit_i)

@@ -22,6 +22,7 @@ from .certificate import Certificate, Effort, certify
 from .feasibility import contradiction
 from .jumps import jumps
 from .noisy import certify_sampled, sizes
+from .recall import Recalled
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,20 @@ SETTINGS = JudgeSettings()
 
 
 class Judge:
-    def __init__(self, problem: Problem, budget: Budget) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        budget: Budget,
+        systems: Systems | None = None,
+        recalled: Recalled | None = None,
+    ) -> None:
+        """`systems` and `recalled` are what an earlier call with the same game has left."""
         self._problem = problem
         self._whole = problem.alone
         self.budget = budget
         self.traits = traits_of(problem)
-        self.systems = Systems(problem)
+        self.systems = systems or Systems(problem)
+        self._recalled = recalled
         self._contradictions: dict[int, str] = {}
         self._last: tuple[Claim, Certificate] | None = None
 
@@ -86,9 +95,11 @@ class Judge:
         if self._is_not_worth_certifying(claim, final):
             return Certificate.unknown(claim.x, None, claim.x)
         effort = _effort(claim, final)
+        has_stayed = claim.has_left is not None and not (claim.has_left & runs).any()
+        recalled = self._recalled if has_stayed else None
         found = None
         for system, z in self._systems_to_try(claim):
-            new = certify(system, claim.x, z, runs, self._tolerances(claim), effort)
+            new = certify(system, claim.x, z, runs, self._tolerances(claim), effort, recalled)
             found = new if found is None else found.or_else(new)
             runs = runs & ~found.passed
             if not runs.any():
@@ -180,6 +191,11 @@ class Judge:
             with self._problem.work.uncounted():
                 self._contradictions[run] = contradiction(self._whole.first_run(run))
         return self._contradictions[run]
+
+    def forget(self) -> None:
+        """As `release`, but the systems stay ready for another call."""
+        self._last = None
+        self.systems.forget()
 
     def release(self) -> None:
         """A method and its judge refer to each other, and would hold these until a collection."""

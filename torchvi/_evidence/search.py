@@ -36,6 +36,10 @@ class Found(NamedTuple):
     responses: Responses
 
 
+def has_saddle(local: Local) -> bool:
+    return bool(saddles(local, unproved_players(local.system))[0].any())
+
+
 def search(local: Local, x: Tensor, error: Tensor, null_direction: Tensor) -> Found | None:
     """At the points `x`, which are within `error` of those of `local`. None if all are proved."""
     system = local.system

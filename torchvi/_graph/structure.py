@@ -75,6 +75,25 @@ class Structure:
     is_convex: list[bool]  # by output: whether it is proved convex, or if an equality, affine
     is_affine: bool  # whether the map is, with all the kinks treated but the spare ones
     is_ordinary: bool  # whether autograd can be trusted with its second derivatives
+    sums: int = 0  # how many wide ones have columns of their own
+
+    def is_same(self, other: "Structure") -> bool:
+        """Of the same program, for other ranges of its inputs."""
+
+        def facts(structure: Structure) -> tuple[object, ...]:
+            kinks = [
+                (
+                    kink.node,
+                    kink.treatment,
+                    kink.in_convex_chain,
+                    kink.has_infinities,
+                    None if kink.first_piece is None else kink.first_piece.tobytes(),
+                )
+                for kink in structure.kinks
+            ]
+            return kinks, structure.is_convex, structure.is_affine
+
+        return facts(self) == facts(other)
 
 
 def analyse(
@@ -134,7 +153,8 @@ def analyse(
                 )
             )
     is_affine = _is_affine(expressions, sources, kinks, costs)
-    return Structure(kinks, is_convex, is_affine, _is_ordinary(program, expressions))
+    sums = sum(atom.size for atom in expressions.atoms if atom.kind is Kind.SUM)
+    return Structure(kinks, is_convex, is_affine, _is_ordinary(program, expressions), sums)
 
 
 def _is_ordinary(program: Program, expressions: Expressions) -> bool:

@@ -5,12 +5,16 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from .._mcp.derivative import Derivative
 from .._runtime.clock import heed
+from .._runtime.vectors import finite
 from .._runtime.workers import interruptibly
 from .matrix import Factors, Matrix
 
 # Under so many operations a factorisation is over before the clock could be missed.
 _BRIEF = 1e9
+# From this size on it pays to leave out the unknowns whose row and column are zero.
+_WORTH_PICKING = 200
 
 
 def _as_columns(vectors: Tensor) -> Tensor:
@@ -54,6 +58,20 @@ class BalancedLU(DenseLU):
         return after * super().solve_columns(before * columns, transposed)
 
 
+class _PartlyDiagonal(Factors):
+    """`factors` are those of the unknowns `kept`. Any other has only its entry in `diagonal`."""
+
+    def __init__(self, factors: Factors, kept: Tensor, diagonal: Tensor) -> None:
+        self._factors = factors
+        self._kept = kept
+        self._diagonal = diagonal
+
+    def solve(self, rhs: Tensor, *, transposed: bool = False, accuracy: float = 0.0) -> Tensor:
+        found = rhs / self._diagonal
+        found[..., self._kept] = self._factors.solve(rhs[..., self._kept], transposed=transposed)
+        return found
+
+
 class Dense(Matrix):
     def __init__(self, entries: Tensor) -> None:
         self._entries = entries
@@ -73,9 +91,35 @@ class Dense(Matrix):
         return _shaped(entries @ _as_columns(sizes), sizes)
 
     def factor(self, rows: Tensor, columns: Tensor, diagonal: Tensor) -> Factors:
+        if rows.shape[-1] >= _WORTH_PICKING:
+            is_coupled = ((rows != 0) | (columns != 0)).any(0)
+            if not is_coupled.all():
+                kept = is_coupled.nonzero()[:, 0]
+                part = Dense(self._entries[:, kept[:, None], kept])
+                scales = (each[:, kept] for each in (rows, columns, diagonal))
+                return _PartlyDiagonal(part.factor(*scales), kept, diagonal)
         scaled = (self._entries * rows[:, :, None]).mul_(columns[:, None])
         scaled.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return DenseLU(scaled)
 
+    def dense(self) -> Tensor:
+        return self._entries
+
     def diagonal(self) -> Tensor:
         return self._entries.diagonal(dim1=-2, dim2=-1)
+
+
+class Tabled(Derivative):
+    """From the entries of the Jacobian, and those that it has while the rivals stay."""
+
+    def __init__(self, value: Tensor, whole: Tensor, own: Tensor) -> None:
+        self.value = value
+        self._whole = Dense(whole)
+        self._own = own
+
+    def push(self, directions: Tensor) -> Tensor:
+        return self._whole.times(directions)
+
+    def pull(self, directions: Tensor, *, own: bool = False) -> Tensor:
+        matrix = Dense(finite(self._own)) if own else self._whole
+        return matrix.times(directions, transposed=True)

@@ -15,6 +15,8 @@ from .._mcp.derivative import (
     Differences,
     ThroughProjections,
     dense_jacobian,
+    jacobian_rows,
+    mirrored,
     own_blocks,
 )
 from .._mcp.mcp import MCP
@@ -39,6 +41,8 @@ class JacobianSettings:
     # A dense Jacobian has at most so many entries over all the runs, or if it is small, four times
     # that.
     dense_entries: int = 2**24
+    # So does one that is full in any case, up to so many unknowns.
+    full: int = 1000
     # Among small members that each feel all the others, GMRES is tried first from this cost of
     # a factorisation on, or without a graph, from this many unknowns on.
     crowd_seconds: float = 0.5
@@ -114,7 +118,7 @@ class Jacobians:
     def _factored_form(self) -> Form | None:
         """The form in which the Jacobian can be factored, if there is one."""
         mcp = self._mcp
-        if self.is_small:
+        if self.is_small or self._is_full:
             return Form.DENSE
         if self._sparse is not None:
             analysis = self._sparse[1]
@@ -123,12 +127,26 @@ class Jacobians:
         fits = self._runs * mcp.size**2 <= SETTINGS.dense_entries
         return Form.DENSE if fits and not self.by_differences else None
 
+    @property
+    def _is_full(self) -> bool:
+        """Whether its wide sums outnumber its decisions, so that they would not make it sparse.
+
+        So it is where controls drive a nonlinear system over many periods.
+        """
+        mcp = self._mcp
+        has_many_sums = mcp.traced.structure.sums > mcp.scenario.size
+        fits = self._runs * mcp.size**2 <= SETTINGS.full**2
+        is_one_block = mcp.unknowns.index is None
+        return (
+            has_many_sums and fits and is_one_block and not (mcp.is_affine or self.by_differences)
+        )
+
     @cached_property
     def form(self) -> Form:
         """A factorisation if one is affordable, unless it is dear and GMRES should do well."""
         if self._factored_form is None:
             return Form.PRODUCTS
-        if self._direct or self.is_small:
+        if self._direct or self.is_small or self._is_full:
             return self._factored_form
         return Form.PRODUCTS if self._is_dear() and self._is_crowd() else self._factored_form
 
@@ -194,7 +212,7 @@ class Jacobians:
             return self._sparse_at(mcp, inside)
         derivative = self.derivative(mcp, z, inside)
         if self.form is Form.DENSE:
-            return Dense(dense_jacobian(derivative, mcp.products_at_once))
+            return Dense(self._dense(mcp, derivative))
         by_member = mcp.unknowns.index is None
         entries = own_blocks(derivative, self._blocks, mcp.products_at_once, own=by_member)
         signs = mcp.placement.random((1, mcp.size), "signs").sign().to(z)
@@ -202,6 +220,13 @@ class Jacobians:
         return Products(
             derivative, list(map(Blocks, self._blocks, entries)), signs, min(most, products or most)
         )
+
+    def _dense(self, mcp: MCP, derivative: Derivative) -> Tensor:
+        if self.by_differences or not mcp.has_mirrored_rows:
+            return dense_jacobian(derivative, mcp.products_at_once)
+        decisions = mcp.unknowns.is_decision.nonzero()[:, 0]
+        rows = torch.cat(list(jacobian_rows(derivative, decisions, mcp.products_at_once)))
+        return mirrored(rows.transpose(0, 1))
 
     def _sparse_at(self, mcp: MCP, inside: Tensor) -> Matrix:
         assert self._sparse is not None

@@ -52,6 +52,10 @@ class Matrix:
         """Of diag(rows)·J·diag(columns) + diag(diagonal)."""
         raise NotImplementedError
 
+    def dense(self) -> Tensor:
+        """(runs, size, size), for a matrix that has entries."""
+        raise NotImplementedError
+
     def diagonal(self) -> Tensor:
         """As far as it is known, and else zero."""
         raise NotImplementedError

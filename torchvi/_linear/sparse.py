@@ -114,6 +114,19 @@ class Sparse(Matrix):
     def magnitudes(self, sizes: Tensor, *, transposed: bool = False) -> Tensor:
         return self._product_of_sizes(sizes, transposed)
 
+    def dense(self) -> Tensor:
+        pattern = self._pattern
+        cut = pattern.unknowns
+        whole = self._values.new_zeros(len(self._values), pattern.size, pattern.size)
+        row, column = (
+            torch.from_numpy(each).to(whole.device) for each in (pattern.rows(), pattern.columns)
+        )
+        whole[:, row, column] = self._values
+        if pattern.size == cut:
+            return whole
+        of_sums = torch.linalg.solve(whole[:, cut:, cut:], whole[:, cut:, :cut])
+        return whole[:, :cut, :cut] - whole[:, :cut, cut:] @ of_sums  # type: ignore[no-any-return]
+
     def diagonal(self) -> Tensor:
         """That of S."""
         return self._values[:, self._analysis.diagonal[: self._pattern.unknowns]]

@@ -158,6 +158,13 @@ class KKTSystem(System):
         other.forget()
         return other
 
+    def placed(self, problem: Problem, mcp: MCP) -> "KKTSystem":
+        """For another call of the same game. The pattern and its analysis carry over."""
+        other = self.over(mcp.data)
+        other.problem = problem
+        other.mcp = mcp
+        return other
+
     def limited(self, products: int) -> "KKTSystem":
         """With at most so many products in a solve by GMRES."""
         other = copy.copy(self)
@@ -202,7 +209,9 @@ class KKTSystem(System):
         return self._constant[0]
 
 
-class _Derived(System):
+class DerivedSystem(System):
+    """Another map on the unknowns and bounds of `system`."""
+
     def __init__(self, system: System) -> None:
         super().__init__(system.problem, system.mcp, system.jacobians, system.bounds)
         self.lower = system.lower
@@ -211,7 +220,7 @@ class _Derived(System):
         self.is_model = system.is_model
 
 
-class LinearModel(_Derived):
+class LinearModel(DerivedSystem):
     """F(z₀) + J(z₀)·(z − z₀)."""
 
     def __init__(self, system: System, origin: Tensor) -> None:
@@ -230,7 +239,7 @@ class LinearModel(_Derived):
         return self.value(z), self._matrix
 
 
-class Proximal(_Derived):
+class Proximal(DerivedSystem):
     """F(z) + pull·(z − anchor)."""
 
     def __init__(self, system: System, anchor: Tensor, pull: Tensor) -> None:

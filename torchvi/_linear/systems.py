@@ -1,5 +1,6 @@
 """A problem's KKT systems, each made when first needed. The game is traced once for all."""
 
+from dataclasses import replace
 from functools import cached_property
 
 from torch import Tensor
@@ -26,6 +27,23 @@ class Systems:
         self._costless = costless
         self._made: dict[bool, KKTSystem] = {}
         self._may_trace = True
+
+    def again(self, problem: Problem) -> "Systems | None":
+        """With what has been traced and analysed, for `problem.again`. None if that is untrue."""
+        other = Systems(problem)
+        other._may_trace = self._may_trace
+        if "traced" not in vars(self):
+            return other
+        placement, scenario, domains = self._parts
+        placement = replace(placement, caller=problem.oracle.caller)
+        scenario = scenario.placed(placement)
+        other._parts = placement, scenario, domains
+        other.traced = traced = self.traced.placed(placement, scenario)
+        for spare, system in self._made.items():
+            other._made[spare] = system.placed(
+                problem, system.mcp.placed(placement, scenario, traced)
+            )
+        return other if traced.structure_holds() else None
 
     @cached_property
     def _parts(self) -> tuple[Placement, Scenario, Domains]:
@@ -81,8 +99,15 @@ class Systems:
             self._may_trace = False
         return True
 
-    def release(self) -> None:
+    def is_spare(self, system: KKTSystem) -> bool:
+        return True in self._made and system.unknowns is self._made[True].unknowns
+
+    def forget(self) -> None:
+        """Free what was kept of the last points."""
         for system in self._made.values():
             system.forget()
+
+    def release(self) -> None:
+        self.forget()
         self._made.clear()
         vars(self).pop("traced", None)

@@ -69,6 +69,11 @@ class Autograd(Derivative):
         parts = _backward(self._graph, self._leaves[: 1 if own else 2], directions)
         return self._mean(parts[0] if own else _joined(*parts))
 
+    def pull_both(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """`pull` without and with `own`, from one backward pass."""
+        own, others = _backward(self._graph, self._leaves, directions)
+        return self._mean(_joined(own, others)), self._mean(own)
+
     @cached_property
     def _transposed(self) -> tuple[Tensor, Tensor]:
         """Jᵀv is linear in v, so a backward pass through it gives J. That needs no forward mode."""
@@ -154,18 +159,28 @@ def in_batches(
         yield finite(product(seeds))
 
 
-def jacobian_rows(derivative: Derivative, which: Tensor, at_once: int) -> Iterator[Tensor]:
+def jacobian_rows(
+    derivative: Derivative, which: Tensor, at_once: int, *, own: bool = False
+) -> Iterator[Tensor]:
     """The rows `which`, a batch at a time: (rows, runs, size)."""
     like = derivative.value
     labels = torch.full((like.shape[-1],), -1, device=like.device)
     labels[which] = torch.arange(len(which), device=like.device)
-    return in_batches(derivative.pull, like, labels, len(which), at_once)
+    return in_batches(partial(derivative.pull, own=own), like, labels, len(which), at_once)
 
 
-def dense_jacobian(derivative: Derivative, at_once: int) -> Tensor:
+def dense_jacobian(derivative: Derivative, at_once: int, *, own: bool = False) -> Tensor:
     """(runs, size, size)."""
     every = torch.arange(derivative.value.shape[-1], device=derivative.value.device)
-    return torch.cat(list(jacobian_rows(derivative, every, at_once))).transpose(0, 1).contiguous()
+    rows = jacobian_rows(derivative, every, at_once, own=own)
+    return torch.cat(list(rows)).transpose(0, 1).contiguous()
+
+
+def mirrored(rows: Tensor) -> Tensor:
+    """[[H, Aᵀ], [−A, 0]], from the rows [H, Aᵀ] of the decisions."""
+    count = rows.shape[-2]
+    rest = torch.nn.functional.pad(-rows[..., count:].mT, (0, rows.shape[-1] - count))
+    return torch.cat([rows, rest], -2)
 
 
 def own_blocks(

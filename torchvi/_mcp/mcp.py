@@ -17,7 +17,7 @@ map that is not affine is a tiny *inset* off the bounds. F is built up in these 
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
@@ -34,6 +34,7 @@ from .._model.risk import Worst, by_scenario
 from .._noise.draws import Draws, length, take
 from .._runtime.clock import heed
 from .._runtime.vectors import finite, padded, positive_or, repeated
+from .constraints import Rows
 from .derivative import Autograd, Derivative
 from .domains import Domains
 from .kkt import Conditions, GameFunction
@@ -115,6 +116,19 @@ class MCP:
         other.data = data
         return other
 
+    def placed(self, placement: Placement, scenario: Scenario, traced: TracedGame) -> "MCP":
+        """The same unknowns, in a placement that differs only in the data of its runs."""
+        other = copy.copy(self)
+        other.placement = placement
+        other.scenario = scenario
+        other.traced = traced
+        return other
+
+    def reading(self, data: Draws) -> "MCP":
+        """With these tensors for the data of its runs."""
+        placement = replace(self.placement, caller=self.placement.caller.with_data(data))
+        return self.placed(placement, self.scenario.placed(placement), self.traced)
+
     @property
     def is_rewritten(self) -> bool:
         """Whether F comes from a rewritten graph, and not from the user's functions as they are."""
@@ -127,6 +141,17 @@ class MCP:
     @property
     def has_rounded_kinks(self) -> bool:
         return bool(self._lifted and self._lifted.width_count)
+
+    @property
+    def has_mirrored_rows(self) -> bool:
+        """Whether all that follows the decisions are prices of limits that bind everyone.
+
+        The rows of those in the Jacobian are then their columns, negated.
+        """
+        sources = [span.source for span in self.unknowns.spans]
+        are_shared = all(isinstance(each, Rows) and not each.constraint.owner for each in sources)
+        is_direct = not (self.domains.opaque or self.placement.radius is not None)
+        return bool(sources) and are_shared and is_direct and not self.conditions.is_averse
 
     @property
     def samples(self) -> int:
@@ -263,6 +288,12 @@ class MCP:
         """Autograd's products with the Jacobian of `map`."""
         leaves = self._leaves(inside)
         value = self._rows(*leaves, create_graph=True, use_trace=True)
+        return Autograd(value, *leaves, self._over_ranks)
+
+    def unguarded(self, z: Tensor, *, create_graph: bool) -> Autograd:
+        """F at z itself, from the graph. It reads no value, and so can be traced."""
+        leaves = self._leaves(z)
+        value = self._rows(*leaves, create_graph=create_graph, use_trace=True, is_raw=True)
         return Autograd(value, *leaves, self._over_ranks)
 
     def infinite_rows(self, inside: Tensor) -> Tensor:

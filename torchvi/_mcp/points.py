@@ -1,6 +1,8 @@
 """Between the solver's vectors and the user's variables and duals."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,7 @@ from .._model.risk import Worst, by_scenario
 from .._model.variables import fit_start
 from .._runtime.checks import unknown
 from .._runtime.constant import exact
+from .._runtime.vectors import finite
 from .constraints import Rows
 from .formulation import Formulation
 from .layout import PRICES
@@ -21,7 +24,10 @@ from .packing import packed, unpacked
 def packed_point(
     formulation: Formulation, given: Mapping[str, Any], label: str, runs: int, cases: int = 1
 ) -> dict[str, Any]:
-    """A vector for each player that is given. A variable that is left out is at its start."""
+    """A vector for each player that is given. A variable that is left out is at its start.
+
+    Under `PRICES` there may be a result's duals by name, with its `prices` under None.
+    """
     players = formulation.game.players
     for name in given.keys() - players.keys() - {PRICES}:
         raise ValueError(f"in {label}, {unknown('player', name, players)}")
@@ -38,8 +44,10 @@ def packed_point(
     for name, value in given.items():
         where = f"{label}[{name!r}]"
         if name == PRICES:
-            if formulation.is_plain:
-                point[name] = joined(value, 1, where)
+            if not formulation.is_plain:
+                point[name] = _prices(formulation, value, runs, partial(joined, where=where))
+            elif value[None] is not None:
+                point[name] = joined(value[None], 1, where)
         elif (player := players[name])._has_parts:
             values = _by_key(player, value, where)
             for key, bound in player._variables.items():
@@ -49,6 +57,55 @@ def packed_point(
         else:
             point[name] = joined(value, len(player._full_shape), where)
     return point
+
+
+def _prices(
+    formulation: Formulation,
+    given: Mapping[str | None, Tensor | None],
+    runs: int,
+    joined: Callable[[Any, int], Tensor],
+) -> Tensor:
+    """The inverse of `duals` and `shared_prices`. What a result has summed is shared out evenly.
+
+    A start may come from another game, so a dual that is missing or does not fit is zero.
+    """
+    prices = torch.zeros(runs, formulation.layout.prices, dtype=torch.float64, device="cpu")
+    shared = [rows for rows in formulation.rows if rows.constraint.is_shared]
+    sizes = [math.prod(rows.constraint.shape) for rows in shared]
+    known = dict(given)
+    if (together := given[None]) is not None and together.shape[-1] == sum(sizes):
+        names = (rows.constraint.name for rows in shared)
+        known.update(zip(names, together.split(sizes, -1), strict=True))
+    for rows in formulation.rows:
+        if (dual := known.get(rows.constraint.name)) is not None:
+            with suppress(ValueError):
+                prices[:, rows.span] = finite(_of_rows(formulation, rows, dual, runs, joined))
+    return prices
+
+
+def _of_rows(
+    formulation: Formulation,
+    rows: Rows,
+    dual: Tensor,
+    runs: int,
+    joined: Callable[[Any, int], Tensor],
+) -> Tensor:
+    constraint = rows.constraint
+    tree = formulation.tree
+    scenarios: tuple[int, ...] = ()
+    if tree is not None and rows.in_each and constraint.risk is None:
+        scenarios = (tree.with_every_row().count,)
+    shape = (*scenarios, *constraint.shape)
+    dual = fit_start(joined(dual, len(shape)), (runs, *shape), constraint.label)
+    if not scenarios:
+        dual = dual[:, None]
+    elif tree is not None and tree.given is not None:
+        dual = dual[:, tree.given.present]
+    pieces = 1 if constraint.pieces is None else 2
+    spread = (dual / pieces)[:, :, None].expand(
+        runs, rows.scenarios or 1, pieces, *constraint.shape
+    )
+    return spread.flatten(1)
 
 
 def _by_key(player: Participant, value: Any, where: str) -> dict[Any, Any]:

@@ -4,6 +4,7 @@ A scenario sees one copy of each variable: the first stage, its node's, and its 
 make its *local* decisions, a flat vector that is laid out as a point is.
 """
 
+import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -50,6 +51,12 @@ class Scenario:
             self.copy_of(part) is None for parts in self.parts.values() for part in parts
         )
         self.index = None if is_shared else self._index()
+
+    def placed(self, placement: Placement) -> "Scenario":
+        """In a placement that differs only in the data of its runs."""
+        other = copy.copy(self)
+        other._placement = placement
+        return other
 
     def _local_parts(self, block: Block) -> Iterator[Part]:
         first = 0

@@ -1,5 +1,6 @@
 """Traces a game's scenario, and tells the analyses what its inputs and outputs are."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -18,6 +19,7 @@ from .._graph.thresholds import Thresholds
 from .._graph.tracing import trace
 from .._noise.draws import Draws
 from .._runtime.vectors import padded
+from .data_ranges import DataRanges
 from .domains import Domains
 from .packing import Part
 from .placement import Placement
@@ -39,6 +41,14 @@ class TracedGame:
         self._recorded: Program | None = None  # before its kinks were written with primitives
         self.structure = Structure([], [], is_affine=False, is_ordinary=False)
         self._versions: list[int] = []
+        self._ranges = DataRanges()
+
+    def placed(self, placement: Placement, scenario: Scenario) -> "TracedGame":
+        """In a placement that differs only in the data of its runs; see `structure_holds`."""
+        other = copy.copy(self)
+        other._placement = placement
+        other.scenario = scenario
+        return other
 
     def read(self) -> None:
         placement = self._placement
@@ -49,7 +59,7 @@ class TracedGame:
             recorded = trace(function, first, may_branch=placement.formulation.game.batched)
             program = with_primitives(recorded)
             if agrees(program, function, second, variables=1):
-                self.structure = self._analysed(program, batch, first)
+                self.structure = self._analysed(program, _ranges_of(batch.caller.data))
                 self.program = program
                 self._recorded = recorded
                 self._versions = program.versions()
@@ -72,7 +82,21 @@ class TracedGame:
         data = [leaf[index] for leaf in batch.caller.data]
         return [local, local, *data, *(leaf[index, index] for leaf in batch.draws)]
 
-    def _analysed(self, program: Program, batch: Batch, example: list[Tensor]) -> Structure:
+    def structure_holds(self) -> bool:
+        """Whether what was read from the graph is true of the present data too."""
+        program = self.program
+        data = self.scenario.batch(self._placement.examples).caller.data
+        if program is None or not data:
+            return True
+
+        def holds(ranges: list[Interval]) -> bool:
+            return self._analysed(program, ranges).is_same(self.structure)
+
+        return self._ranges.admit(_ranges_of(data), holds)
+
+    def _analysed(self, program: Program, of_cases: list[Interval]) -> Structure:
+        batch = self.scenario.batch(self._placement.examples)
+        example = self.example(batch, 0)
         formulation = self._placement.formulation
         players = formulation.game.players
         outputs = [Output(False, name in formulation.risks) for name in players]
@@ -80,7 +104,7 @@ class TracedGame:
         labels = averse_members(formulation, self.scenario).numpy() if formulation.risks else None
         return analyse(
             program,
-            [*self._decisions(example[0]), *self._data(batch, example[2:])],
+            [*self._decisions(example[0]), *self._data(batch, example[2:], of_cases)],
             outputs,
             costs=len(players),
             is_map=not formulation.game._has_costs,
@@ -103,20 +127,22 @@ class TracedGame:
         own = Input(example, bounds, sources(Source.OWN, Source.RECOURSE))
         return [own, Input(example, bounds, sources(Source.RIVALS, Source.RIVALS))]
 
-    def _data(self, batch: Batch, examples: list[Tensor]) -> list[Input]:
-        """Cases and scenarios have the ranges of their values. Noise can be anything."""
-        cases = len(batch.caller.data)
-        inputs = []
-        for place, leaf in enumerate([*batch.caller.data, *batch.draws]):
-            example = examples[place]
-            if place >= cases and self._placement.formulation.tree is None:
-                inputs.append(Input(example, Interval.filled(example.numel()), Source.SAMPLE))
-                continue
-            values = to_numpy(leaf).reshape(-1, max(example.numel(), 1))[:, : example.numel()]
-            known = Interval.of(values.min(0, initial=np.inf), values.max(0, initial=-np.inf))
-            source = Source(0) if place < cases else Source.SCENARIO
-            inputs.append(Input(example, known, source, bool(np.isinf(values).any())))
-        return inputs
+    def _data(self, batch: Batch, examples: list[Tensor], of_cases: list[Interval]) -> list[Input]:
+        """Scenarios have the ranges of their values. Noise can be anything."""
+        if self._placement.formulation.tree is None:
+            of_draws = [Interval.filled(each.numel()) for each in examples[len(of_cases) :]]
+            source = Source.SAMPLE
+        else:
+            of_draws = _ranges_of(tuple(leaf.flatten(0, 1) for leaf in batch.draws))
+            source = Source.SCENARIO
+        sources = [Source(0)] * len(of_cases) + [source] * len(of_draws)
+        values = [*batch.caller.data, *batch.draws]
+        return [
+            Input(example, known, source, source is not Source.SAMPLE and bool(leaf.isinf().any()))
+            for example, known, source, leaf in zip(
+                examples, [*of_cases, *of_draws], sources, values, strict=True
+            )
+        ]
 
     @property
     def convex_players(self) -> set[str]:
@@ -190,3 +216,9 @@ class TracedGame:
         found = values(self.program).split(sizes, -1)
         expected = values(partial(scenario.outputs, caller)).split(sizes, -1)
         return all(map(is_close, found, expected))
+
+
+def _ranges_of(data: Draws) -> list[Interval]:
+    """Of each entry, over the first axis."""
+    tables = (to_numpy(leaf).reshape(len(leaf), leaf[0].numel()) for leaf in data)
+    return [Interval.of(table.min(0), table.max(0)) for table in tables]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from enum import IntEnum
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -147,6 +147,25 @@ class Claim:
     # The steps so far, if judging must not take much longer than they did.
     steps_so_far: int | None = None
     dynamics: Tensor | None = None  # if the method goes on from better responses
+    # If it began at a start that was given: the runs that have left the equilibrium there.
+    has_left: Tensor | None = None
+
+
+class Guess(IntEnum):
+    """What is known of a method's start."""
+
+    NONE = 0  # it is the game's own
+    GIVEN = 1
+    SOLUTION = 2  # of a game that is much the same
+
+
+class Start(NamedTuple):
+    """What goes with a problem's start. `z` are unknowns of the spare system, or of the first."""
+
+    guess: Guess = Guess.NONE
+    z: Tensor | None = None
+    spare: bool = False
+    is_lost: bool = False  # whether Newton's path from it is known to lead nowhere
 
 
 class Flaw(IntEnum):
@@ -210,6 +229,9 @@ class Method(Stateful):
         self.constants: dict[str, Any] = {}
         # The share of this call's seconds that has gone. The loop sets it.
         self.time_used = 0.0
+
+    def begin_with(self, start: Start) -> None:
+        """Before the first step."""
 
     def steps_left(self) -> int:
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""What a checkpoint holds of each method: format version 5.
+"""What a checkpoint holds of each method: format version 6.
 
 Each record maps the keys of the file to the attributes that hold their values. An attribute may be
 renamed freely. Any change to a key, or to what it means, needs a new version and a migration in
@@ -116,6 +116,9 @@ STRATEGY: Record = {
     "last": "_last",
     "spare": "spare",
     "trusted": "_is_trusted",
+    "guess": "_guess",
+    "warm": "_warm",
+    "left": "has_left",
     "origin": "origin",
     "shown": "shown",
     "length": "length",
@@ -161,6 +164,21 @@ INTERIOR: Record = {
     "retreats": "_retreats",
     "waited": "_waited",
     "patience": "_patience",
+}
+PLAY: Record = {
+    "z": "_z",
+    "estimates": "_estimates",
+    "rows": "_rows",
+    "columns": "_columns",
+    "shift": "_shift",
+    "penalty": "_penalty",
+    "violation": "_violation",
+    "residual": "_first_residual",
+    "moved": "_moved",
+    "bend": "_bend",
+    "relaxed": "_is_relaxed",
+    "due": "_due",
+    "age": "_age",
 }
 LEAST_SQUARES: Record = {"fit": "_fit", "patience": "_patience"}
 RESPONDING: Record = {

@@ -61,6 +61,11 @@ class Caller:
         some.windows = self.windows[runs]
         return some
 
+    def with_data(self, data: Draws) -> "Caller":
+        other = copy.copy(self)
+        other.data = data
+        return other
+
     def data_for(self, count: int) -> Draws:
         """Groups of samples, and probes, may come as further copies of the runs."""
         copies = count // len(self.data[0]) if self.data else 1

@@ -1,6 +1,6 @@
-"""Opens the checkpoints of format versions 1 to 3.
+"""Opens the checkpoints of format versions 1 to 5.
 
-Only `auto` stored something else then: the state of engines that no longer exist. Its point, its
+Only `auto` stored something else then: the state of strategies that no longer exist. Its point, its
 samples and its counts carry over, and it goes on from there as from a start.
 
 Version 2 also listed the variables of constraints on CVaR as a player, `_RISK_LIMITS`, after the
@@ -51,7 +51,7 @@ def _was_weighed_otherwise(tree: ScenarioTree | None) -> bool:
 def is_of_another_engine(version: int, state: dict[str, Any], method: Method) -> bool:
     if version == 1:
         return not method.RECORD.keys() <= state.keys()
-    return version < 4 and ("ladder" in state or "strategy" in state)
+    return version < 6 and ("ladder" in state or "strategy" in state)
 
 
 def go_on_from_point(saved: dict[str, Any], state: dict[str, Any], method: Method) -> None:
@@ -61,7 +61,7 @@ def go_on_from_point(saved: dict[str, Any], state: dict[str, Any], method: Metho
     method.load_state_dict({key: state[key] if key in kept else new for key, new in fresh.items()})
     if saved["version"] == 1:
         method.move_to(problem.space.gather(state["descent"]["x"]))
-    elif saved["version"] == 3:
+    elif saved["version"] >= 3:
         method.move_to(state["strategy"]["shown"])
     else:
         helpers = saved["game"]["players"].get(_RISK_LIMITS, [0])

@@ -49,7 +49,9 @@ def checked_merge(sample: Any, case: Any) -> Any:
     """`sample`, if it can be merged with `case`."""
     if sample is not None and case is not None:
         if not (isinstance(sample, Mapping) and isinstance(case, Mapping)):
-            raise TypeError("with both noise and cases, each must be a dict, so that xi has both")
+            raise TypeError(
+                "with both noise and cases or data, each must be a dict, so that xi has both"
+            )
         for name in sample.keys() & case.keys():
-            raise ValueError(f"the noise and the cases both have {name!r}; rename one")
+            raise ValueError(f"the noise and the cases or data both have {name!r}; rename one")
     return sample

@@ -23,6 +23,15 @@ class Candidates(NamedTuple):
         costs, index = self.costs.min(0)
         return Candidates(deviations.picked(self.points, index)[None], costs[None])
 
+    def elsewhere(self, deviations: Deviations, apart: float) -> "Candidates":
+        """Those at which some deviator is at least `apart` from x. The others are put at x."""
+        is_away = (
+            distances(deviations, self.points, deviations.x) >= apart
+        ) & self.costs.isfinite()
+        points = torch.where(deviations.spread(is_away), self.points, deviations.x)
+        kept = is_away.flatten(1).any(1)
+        return Candidates(points[kept], self.costs.masked_fill(~is_away, torch.inf)[kept])
+
     def lowest_apart(self, deviations: Deviations, count: int, apart: float) -> "Candidates":
         """At most so many, from the lowest up, which are at least `apart` from each other."""
         pool = self

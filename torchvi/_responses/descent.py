@@ -73,7 +73,7 @@ def descend(
     for index in range(rounds):
         is_working = is_working & ~_has_merged(deviations, state, minima)
         moving = is_working.flatten(1).any(1)
-        if not moving.any():
+        if not moving.any() or feasible.is_spent:
             break
         some = _State(*(each[moving] for each in state))
         moved = _round(deviations, feasible, gaps, some, index, budget)

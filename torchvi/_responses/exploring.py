@@ -50,6 +50,7 @@ class Searched(NamedTuple):
     singles: tuple[int, int]
     thresholds: tuple[int, int]
     deviators: tuple[int, int]
+    was_cut_short: bool = False  # whether moves were left outside constraints that are not convex
 
 
 class Exploration:
@@ -96,12 +97,16 @@ class Exploration:
         feasible = self._keep_to_constraints()
         deviations = self.deviations
         budget = points_in_round(deviations, feasible.copies)
+        feasible.begin_stage()
         starts = self._starts(feasible, budget)
         self.searched = self.searched._replace(starts=len(starts.points))
         minima = self._origin.first(self._stationary is not None)
         is_finished_by_newton = solve_alone is not None and is_large(deviations)
         rounds = SETTINGS.rounds_before_newton if is_finished_by_newton else SETTINGS.rounds
+        feasible.begin_stage()
         ends = descend(deviations, feasible, self._gaps, starts, minima, budget, rounds)
+        self.searched = self.searched._replace(was_cut_short=feasible.was_cut_short)
+        feasible.begin_stage()
         if solve_alone is None:
             return ends
         beyond = self._scan.beyond_kinks
@@ -126,7 +131,8 @@ class Exploration:
         kept = _most_doubtful(self.deviations, self._scan)
         self.deviations = self.deviations.only(kept)
         self.searched = self.searched._replace(deviators=(int(kept.sum()), len(kept)))
-        feasible = FeasibleSets(self.deviations)
+        may_bend = self._traced.program is not None and not self._traced.has_convex_constraints
+        feasible = FeasibleSets(self.deviations, may_bend=may_bend)
         self._scan = self._scanned(feasible, points_for(self.deviations, feasible.copies))
         return feasible
 

@@ -35,6 +35,10 @@ class FeasibleSettings:
     # An inequality is aimed at from inside, by this share of the worst excess. That ends in a few
     # steps, where its edge would take one for each digit or so.
     inside: float = 0.1
+    # On constraints that are not convex the steps may lead nowhere. There each stage of a search
+    # may compute so many numbers for them, and a step counts as at least so many points.
+    numbers: int = 2**29
+    least_points: int = 256
 
 
 SETTINGS = FeasibleSettings()
@@ -59,9 +63,12 @@ def colours_of(deviations: Deviations) -> Tensor:
 
 
 class FeasibleSets:
-    """Of those deviators that move."""
+    """Of those deviators that move. If they `may_bend`, the steps have an allowance."""
 
-    def __init__(self, deviations: Deviations) -> None:
+    def __init__(self, deviations: Deviations, *, may_bend: bool = False) -> None:
+        self._most_numbers = SETTINGS.numbers if may_bend else math.inf
+        self._numbers = 0
+        self.was_cut_short = False
         self._deviations = deviations
         self._problem = problem = deviations.problem
         self.is_whole_domain = not has_constraints(deviations)
@@ -88,6 +95,13 @@ class FeasibleSets:
         self._rounding = SETTINGS.roundings * problem.eps * (terms > 0)
         self.violation = inf_norm(self._limits / self._terms)
         self._bound = self._deviator_of_each_row(rows.shape[-1])
+
+    @property
+    def is_spent(self) -> bool:
+        return self._numbers >= self._most_numbers
+
+    def begin_stage(self) -> None:
+        self._numbers = 0
 
     def _rows(self, points: Tensor, others: Tensor) -> Tensor:
         """Those of the constraints, and then those of the joint set."""
@@ -190,6 +204,9 @@ class FeasibleSets:
             lacking = ~is_feasible.flatten(1).all(1)
             if not lacking.any():
                 break
+            if self.is_spent:
+                self.was_cut_short = True
+                break
             if index and torch.equal(is_fixed[lacking], masks[index - 1][lacking]):
                 continue
             begun = torch.where(deviations.spread(is_feasible), found, points)
@@ -207,6 +224,7 @@ class FeasibleSets:
         least = torch.full_like(is_feasible, torch.inf, dtype=points.dtype)
         waited = torch.zeros_like(least)
         for _ in range(SETTINGS.most_steps):
+            self._numbers += max(len(moving), SETTINGS.least_points) * self.copies * deviations.work
             with torch.enable_grad():
                 here = points[moving].requires_grad_()
                 squares, is_met = self._squared_excess(here)
@@ -219,7 +237,7 @@ class FeasibleSets:
             slope = finite(slope) * deviations.sizes * ~is_fixed[moving]
             is_working = ~is_met & (waited < SETTINGS.patience) & (deviations.largest(slope) > 0)
             goes_on = is_working.flatten(1).any(1)
-            if not goes_on.any():
+            if not goes_on.any() or self.is_spent:
                 break
             moved, last = self._step(here, squares * is_working, slope, last, is_fixed[moving])
             points[moving] = torch.where(deviations.spread(is_working), moved, here)

@@ -51,7 +51,9 @@ def hopped(
         kept = kept.joined(changes).lowest_apart(deviations, SETTINGS.kept, SETTINGS.apart)
         has_fallen = least - kept.costs[0] > deviations.problem.eps**0.5 * least.abs()
         idle = 0 if has_fallen.any() else idle + 1
-        if idle >= (1 if deviations.singles < SETTINGS.few else SETTINGS.patience):
+        if feasible.is_spent or idle >= (
+            1 if deviations.singles < SETTINGS.few else SETTINGS.patience
+        ):
             break
     return kept
 

@@ -18,6 +18,7 @@ from .._mcp.traced import TracedGame
 from .._noise.draws import Draws, length, take
 from .._sampled.problem import Problem
 from .budget import guiding_draws
+from .descent import SETTINGS as DESCENT
 from .deviations import deviations_of
 from .exploring import Exploration, Searched, Stationary
 from .gains import gains
@@ -32,6 +33,8 @@ class Responses(NamedTuple):
     gains: Tensor  # (runs, members)
     shares: Tensor  # the gains, as shares of the costs
     searched: Searched
+    # (count, runs, decisions): where the descents have ended. These may be better for other data.
+    wells: Tensor
 
     def taken(self, problem: Problem, x: Tensor, share: Tensor | float = 1.0) -> Tensor:
         """The points `x`, once this share of those who gain has moved: they who gain most."""
@@ -71,6 +74,8 @@ def best_responses(
             if each is whole and within and within[0].bends and solve_alone is not None:
                 later = within[0].deviations.names
                 ends = ends.joined(with_best_recourse(deviations, later, traced, solve_alone))
+            if each is whole:
+                wells = ends.elsewhere(deviations, DESCENT.merged).points
             found = gains(deviations, ends, unseen, stationary and stationary.error)
             index = deviations.members.expand_as(found.gains)
             gain = torch.zeros_like(most).scatter_reduce(1, index, found.gains, "amax")
@@ -79,7 +84,8 @@ def best_responses(
             points = torch.where(is_better[:, members], found.points, points)
             shares = torch.where(is_better, share, shares)
             most = torch.maximum(most, gain)
-    return Responses(points, most, shares, _together([each.searched for each in (whole, *within)]))
+    searched = _together([each.searched for each in (whole, *within)])
+    return Responses(points, most, shares, searched, wells)
 
 
 def _together(searches: list[Searched]) -> Searched:
@@ -93,4 +99,5 @@ def _together(searches: list[Searched]) -> Searched:
         singles=added("singles"),
         thresholds=searches[0].thresholds,
         deviators=added("deviators"),
+        was_cut_short=any(each.was_cut_short for each in searches),
     )

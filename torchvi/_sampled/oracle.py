@@ -57,6 +57,12 @@ class Oracle:
             some.radius = self.radius[runs]
         return some
 
+    def with_data(self, data: Draws, work: Work) -> "Oracle":
+        other = copy.copy(self)
+        other.caller = self.caller.with_data(data)
+        other.work = work
+        return other
+
     def smooth_over(self, radius: Tensor | None) -> None:
         self.radius = radius
 

@@ -167,6 +167,28 @@ class Problem:
         chosen = {*given, *(name for name, player in game.players.items() if player._has_start)}
         self._unchosen = {name: value for name, value in self.trial.items() if name not in chosen}
 
+    def again(self, cases: Any, start: Tensor) -> "Problem":
+        """For another call, with cases of the same form. This one stays as it is."""
+        other = copy.copy(self)
+        other.cases = cases
+        other.start = start
+        other.work = Work()
+        other.oracle = self.oracle.with_data(() if cases is None else (*leaves(cases),), other.work)
+        other._unchosen = {}
+        vars(other).pop("alone", None)
+        return other
+
+    def moved_start(self, start: Tensor, given: Mapping[str, Any]) -> Tensor:
+        """The whole points `start`, with the players and the prices that are `given` replaced."""
+        moved = start.clone()
+        decisions = self.flatten(given, "start")
+        for block in self.layout.players:
+            if block.name in given:
+                moved[:, block.span] = decisions[:, block.span]
+        if PRICES in given:
+            moved[:, self.layout.decisions :] = self._prices(given[PRICES])
+        return self.space.project(moved)
+
     def _caller(self) -> Caller:
         """Draws the `examples` that check the game, and makes from them an `example` of xi."""
         game = self.game

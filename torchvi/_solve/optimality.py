@@ -14,16 +14,31 @@ _NAMED = 3
 
 def local_caveat(unproved: list[str], unsearched: list[str], searched: Searched | None) -> str:
     """`unsearched` are those of the `unproved` players whose costs' values mean nothing."""
-    words = f" The answer is local: the problem of {_listed(unproved)} is not proved convex"
+    words = _not_proved(unproved)
     if searched is None:
         return f"{words}, and no better response was sought."
     words += f". No gain was found by {_tried(searched)}."
+    if searched.was_cut_short:
+        words += " That search was cut short, as it is dear to keep moves within the constraints."
     if unsearched:
         words += (
             f" The cost of {_listed(unsearched)} was not searched, as its values do not go with "
             "its gradient."
         )
     return words
+
+
+def recalled_caveat(unproved: list[str]) -> str:
+    """For a re-solve that has kept to an equilibrium which was searched before."""
+    return (
+        f"{_not_proved(unproved)}. The wide search for better responses was left out, as the "
+        "answer continues one that had withstood it; search=True repeats it. No player's cost was "
+        "found to curve downwards."
+    )
+
+
+def _not_proved(unproved: list[str]) -> str:
+    return f" The answer is local: the problem of {_listed(unproved)} is not proved convex"
 
 
 def hidden_gains(problem: Problem, costs: list[Tensor]) -> str:

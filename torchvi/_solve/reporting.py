@@ -13,7 +13,7 @@ from .._sampled.diagnosis import BLOWN_UP, diagnose
 from .._sampled.violations import on_all_data
 from . import presenting, wording
 from .history import History, residual_norms
-from .optimality import hidden_gains, local_caveat
+from .optimality import hidden_gains, local_caveat, recalled_caveat
 from .presenting import Axes, all_runs
 from .result import Result
 from .verdict import Conclusion
@@ -171,7 +171,7 @@ def _message(
             method.budget.last_tolerance(problem) if error > grades.tolerance else grades.tolerance
         )
         caveat = "" if end.sections is None else wording.drawn(problem.scenarios)
-        return f"The estimated relative error is under the tolerance {tolerance:g}.{caveat}"
+        return wording.converged(tolerance) + caveat
     if worst is Status.STALLED:
         is_stalled = grades.status == Status.STALLED
         message = _why_stalled(method, end, is_stalled, grades.errors) if is_stalled.any() else ""
@@ -196,6 +196,8 @@ def _why_stalled(method: Method, end: Conclusion, is_stalled: Tensor, errors: Te
 def _caveat(end: Conclusion, unproved: list[str]) -> str:
     """What a local answer rests on."""
     found = end.certificate
+    if found is not None and found.is_recalled:
+        return recalled_caveat(unproved)
     if found is None or found.system is None or found.searched is None or not found.passed.any():
         return local_caveat(unproved, [], None)
     responding = responding_players(found.system)

@@ -130,14 +130,14 @@ class Interrupted(KeyboardInterrupt):
         self.signal = signal
 
 
-def as_point(value: Any, label: str) -> tuple[Mapping[str, Any], Tensor | None]:
-    """Decisions by name, and prices if known, from a dict, a result or a result's path."""
+def as_point(value: Any, label: str) -> Mapping[str, Any]:
+    """Decisions by name, from a dict, a result or a result's path."""
     if isinstance(value, str | PathLike):
         value = Result.load(value)
     if isinstance(value, Result):
-        return value.x, value.prices
+        return value.x
     if isinstance(value, Tensor):
-        return {"x": value}, None
+        return {"x": value}
     if not isinstance(value, Mapping):
         raise TypeError(f"{label} must be a dict by player, a Result or its path, got {value!r}")
-    return value, None
+    return value

@@ -41,6 +41,8 @@ _HOLLOW = (
     "No point could be confirmed as a solution, as a set is not convex. Write it as constraints=."
 )
 _RESUME = "A run with a logdir goes on with resume=True, or --resume."
+_NAMED_RUNS = 5
+WHY_LEFT = "The one at the start has ended, could not be followed, or lets a player gain."
 INTERRUPTED = f"Interrupted. {_RESUME}"
 
 
@@ -256,6 +258,20 @@ def runs_concerned(statuses: list[int], axes: Axes) -> str:
     return words + (
         f" The first is case {statuses.index(worst) % axes.cases}." if axes.cases else ""
     )
+
+
+def converged(tolerance: float) -> str:
+    return f"The estimated relative error is under the tolerance {tolerance:g}."
+
+
+def left_start(has_left: list[bool]) -> str:
+    """For a solve that could not keep to the equilibrium at its start, in these runs."""
+    runs = [str(run) for run, left in enumerate(has_left) if left]
+    where = ""
+    if len(has_left) > 1:
+        more = f" and {len(runs) - _NAMED_RUNS} more" * (len(runs) > _NAMED_RUNS)
+        where = f", in run or case {', '.join(runs[:_NAMED_RUNS])}{more}"
+    return f"The solve has left its start for another equilibrium{where}."
 
 
 def drawn(count: int) -> str:

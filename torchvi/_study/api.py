@@ -9,7 +9,7 @@ from typing import Any, Literal
 import torch
 from tqdm import tqdm
 
-from .._api.solving import Point, check_kinds
+from .._api.options import Point, check_kinds
 from .._methods.settings import Settings
 from .._model.game import Game
 from .._monitors.folder import claim
@@ -69,7 +69,7 @@ def study(
     elif settings is not None:
         raise ValueError("settings belong to the paper's studies; a Game is a single setting")
     else:
-        known = None if reference is None else as_point(reference, "reference")[0]
+        known = None if reference is None else as_point(reference, "reference")
         cases = [Case(1, game, smoothing, constants, reference=known)]
     check_kinds(cases[0].game, smoothing, compile)
     chosen = None if methods is None else entrants.checked(methods, constants)

@@ -15,6 +15,8 @@ from ..._responses.walls import walls_near, within
 from ..._runtime.vectors import inf_norm
 from .active_set import polish
 from .phases import solve_aside
+from .play import Play, has_bent_constraints
+from .settings import PLAY
 
 
 def exact_responses(
@@ -22,7 +24,10 @@ def exact_responses(
 ) -> Responses:
     # The system may have the walls of x for bounds, which a response is free to cross.
     system = system.with_bounds(system.mcp.lower, system.mcp.upper)
-    solve_alone = None if system.mcp.domains.opaque else partial(_solve_alone, system)
+    is_too_dear = has_bent_constraints(system) and not _can_afford_play(system)
+    solve_alone = (
+        None if system.mcp.domains.opaque or is_too_dear else partial(_solve_alone, system)
+    )
     return best_responses(system.problem, system.mcp.traced, names, x, (), stationary, solve_alone)
 
 
@@ -45,11 +50,39 @@ def _solve_alone(system: KKTSystem, start: Tensor, member: Tensor) -> Tensor:
     alone = system.with_bounds(z.where(is_fixed, system.lower), z.where(is_fixed, system.upper))
     everyone = torch.ones_like(member, dtype=torch.bool)
     with torch.enable_grad():
-        found = polish(alone, z, everyone)
-        lacking = ~found.is_close(alone)
-        # A polish may miss the active set if there are multipliers, which begin at zero here.
-        has_multipliers = system.mcp.size > layout.decisions
-        if lacking.any() and has_multipliers and not alone.is_iterative:
-            found = found.or_better(solve_aside(alone, z, lacking))
-    solved = system.mcp.point(found.z)[:, : layout.decisions]
+        z = (
+            _played(alone, z, everyone)
+            if has_bent_constraints(system)
+            else _polished(alone, z, everyone)
+        )
+    solved = system.mcp.point(z)[:, : layout.decisions]
     return torch.where(inf_norm(solved).isfinite(), solved, start)
+
+
+def _polished(system: KKTSystem, z: Tensor, working: Tensor) -> Tensor:
+    found = polish(system, z, working)
+    lacking = ~found.is_close(system)
+    # A polish may miss the active set if there are multipliers, which begin at zero here.
+    has_multipliers = system.mcp.size > system.unknowns.decisions
+    if lacking.any() and has_multipliers and not system.is_iterative:
+        found = found.or_better(solve_aside(system, z, lacking))
+    return found.z
+
+
+def _played(system: KKTSystem, z: Tensor, working: Tensor) -> Tensor:
+    phase = Play(system)
+    phase.begin(z)
+    for _ in range(PLAY.steps_alone):
+        trial = phase.step(working, 1)
+        z = torch.where(working, trial.z, z)
+        working = working & ~trial.is_ripe
+        if not working.any():
+            break
+    return z
+
+
+def _can_afford_play(system: KKTSystem) -> bool:
+    """Each of its steps takes a Jacobian of the whole game, and each player has its own turn."""
+    problem = system.problem
+    each = problem.runs * system.mcp.size * problem.elements
+    return each * len(problem.game.players) <= PLAY.numbers_alone

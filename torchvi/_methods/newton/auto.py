@@ -9,7 +9,7 @@ from ..._runtime.vectors import inf_norm
 from ..._sampled.diagnosis import diagnose
 from ..._sampled.problem import Problem
 from .. import formats
-from ..base import BUDGET, Budget, Claim, Judge, Judgement, Method
+from ..base import BUDGET, Budget, Claim, Judge, Judgement, Method, Start
 from .strategy import Strategy
 
 NO_SOLUTION_FOUND = "No step led to a point that could be confirmed as a solution."
@@ -27,6 +27,9 @@ class Auto(Method):
     def x(self) -> Tensor:  # type: ignore[override]
         return self.problem.space.local(self.strategy.shown)
 
+    def begin_with(self, start: Start) -> None:
+        self.strategy.begin_with(start)
+
     def steps_left(self) -> int:
         return (self.budget.steps or BUDGET.most_steps) - self.steps
 
@@ -43,6 +46,7 @@ class Auto(Method):
     def _appraise(self, system: System, spare: bool, z: Tensor, runs: Tensor) -> Judgement:
         # A polish ends at rounding, so no further step would bring these runs nearer.
         claim = Claim(system.mcp.point(z), stuck=runs, unknowns={spare: z}, asked=runs)
+        claim.has_left = self.strategy.leavers
         with self.problem.work.uncounted():
             return self.judge.certify_exact(claim)
 
@@ -68,6 +72,7 @@ class Auto(Method):
             unknowns,
             steps_so_far=steps,
             dynamics=dynamics,
+            has_left=strategy.leavers,
         )
 
     def move_to(self, x: Tensor) -> None:

@@ -51,6 +51,10 @@ class Refutations(Stateful):
         if runs.any():
             self._points = torch.cat([self._points, x.masked_fill(~runs, torch.nan)[None]])
 
+    @property
+    def has_any(self) -> Tensor:
+        return ~self._points[..., :1].isnan().all(0)
+
     def includes(self, x: Tensor) -> Tensor:
         if not len(self._points):
             return torch.zeros_like(x[:, :1], dtype=torch.bool)

@@ -23,6 +23,8 @@ class StartSettings:
     outlier: float = 1e3
     # A constraint with this multiple of the usual slack keeps it, and its multiplier starts small.
     slack: float = 10.0
+    # Near a solution, the margin is this multiple of the residual.
+    near_margin: float = 0.3
     # A retreat goes this many times as far inside as the median unknown is.
     retreat: float = 10.0
     # On the path, a scenario's cost is off by μ for each of its bounds. A risk weight's barrier is
@@ -105,6 +107,95 @@ class ActiveSetSettings:
 
 
 @dataclass(frozen=True)
+class PivotingSettings:
+    """Block principal pivoting."""
+
+    most_pivots: int = 40
+    # After so many pivots that leave no fewer faults, one fault is mended at a time.
+    patience: int = 3
+    # A fault of so many roundings of the largest unknown is none.
+    roundings: float = 8.0
+    # The shift that lets rows repeat, for factors with pivoting and without.
+    shift: float = 1e-13
+    shift_without_pivots: float = 1e-9
+    # The accuracy of the solves that only probe the matrix.
+    rough: float = 1e-4
+
+
+@dataclass(frozen=True)
+class FollowingSettings:
+    """Newton's method along the path from a start."""
+
+    most_steps: int = 40
+    # The proximal term with which the active set is guessed, in equilibrated units.
+    pull: float = 1.0
+    # A step keeps to the path up to this contraction, and up to the second its matrix is kept.
+    on_path: float = 0.5
+    chord: float = 0.05
+    # A matrix from within this share of a member's size stands for that of the solution.
+    near: float = 1e-3
+    # The next share aims at this contraction, and is between these multiples of the last.
+    aim: float = 0.3
+    share_factors: tuple[float, float] = (0.1, 4.0)
+    # A path that allows no more than this share of a step has met a singular point.
+    least_share: float = 0.01
+    # It ends once so many roundings are left. A step under eps to this power may be only noise.
+    roundings: float = 8.0
+    noise: float = 0.7
+    # A member near zero has this share of the largest member's size.
+    floor: float = 1e-4
+    # A solution is far from its start beyond this share of a member's size. The map is then looked
+    # at in so many points between them.
+    far: float = 0.1
+    points_between: int = 17
+
+
+@dataclass(frozen=True)
+class PlaySettings:
+    """Implicit gradient play. The shift σ and the penalty ρ are in equilibrated units."""
+
+    most_steps: int = 150
+    # A step takes at most so many pivots, as it need not be exact.
+    pivots: int = 6
+    # σ starts at this. It moves by this factor, up to at least this, and at most so often in a step.
+    first_shift: float = 0.1
+    shift_factor: float = 4.0
+    least_raised_shift: float = 1e-3
+    tries: int = 16
+    # The least curvature is sought with so many solves, and σ stays this multiple above it. A value
+    # of the inverse is negative from this share of its largest.
+    products: int = 12
+    margin: float = 1.5
+    negative: float = 1e-6
+    # A step is taken if its work is between these shares of what its slope promises. Beyond the
+    # second, the trapezoid rule cannot be trusted.
+    sufficient: float = 0.01
+    most_work: float = 3.0
+    # From this share on, σ falls. Newton's step on a quadratic has a half.
+    good: float = 0.3
+    # x has settled once its residual is this share of what it was when λ̄ was renewed.
+    settled: float = 0.3
+    # The first ρ. That of an equality is larger, or the players would rather break it than move.
+    first_penalty: float = 1.0
+    of_equalities: float = 100.0
+    # From a solution, it is large enough to keep the players on their sides of each constraint.
+    from_solution: float = 1e3
+    # It grows by this factor, up to this, unless the violation has fallen to this share.
+    penalty_growth: float = 5.0
+    most_penalty: float = 1e6
+    progress: float = 0.25
+    # A violation under this share of the last step calls for no larger ρ.
+    negligible: float = 3e-3
+    # Newton's method is tried at a step of this share of a member's size, and then at steps that
+    # are shorter by this factor.
+    ripe: float = 2e-2
+    riper: float = 10.0
+    # A best response gets so many steps, if all the players' Jacobians take at most so many numbers.
+    steps_alone: int = 20
+    numbers_alone: int = 2**19
+
+
+@dataclass(frozen=True)
 class LeastSquaresSettings:
     """Levenberg and Marquardt's method."""
 
@@ -174,6 +265,9 @@ class StrategySettings:
 START = StartSettings()
 INTERIOR = InteriorSettings()
 ACTIVE_SET = ActiveSetSettings()
+PIVOTING = PivotingSettings()
+FOLLOWING = FollowingSettings()
+PLAY = PlaySettings()
 LEAST_SQUARES = LeastSquaresSettings()
 PHASE = PhaseSettings()
 RESPONDING = RespondingSettings()

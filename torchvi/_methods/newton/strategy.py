@@ -18,18 +18,22 @@ from ..._responses.players import unproved_players
 from ..._responses.walls import Walls, within
 from ..._runtime.vectors import positive_or, repeated
 from .. import formats
-from ..base import Dynamics, Flaw, Judge, Judgement
+from ..base import Dynamics, Flaw, Guess, Judge, Judgement, Start
 from ..formats import Stateful
 from .active_set import polish
 from .first_order import FirstOrder
+from .following import has_left
 from .incumbent import Incumbent, Trouble
-from .phases import Interior, LeastSquares, Phase, Trial, Warm
+from .phases import Following, Interior, LeastSquares, Phase, Trial, Warm
+from .play import Play, can_play, has_bent_constraints
 from .responding import Refutations, Responding
 from .settings import LEAST_SQUARES, STRATEGY
 
 
 class Kind(Enum):
     WARM = auto()
+    PLAY = auto()
+    NEAR = auto()  # interior steps that begin near the last solution
     MAIN = auto()  # interior steps, on the linear model if the map is affine
     INTERIOR = auto()
     SQUARES = auto()
@@ -43,11 +47,16 @@ class Attempt(NamedTuple):
     spare: bool = False  # whether it works on the spare system
     scatter: float = 0.0  # how far its start is from the given one, in sizes of a member
     if_small: bool = False  # whether a large game skips it
+    is_early: bool = False  # whether it goes before the interior steps
 
 
 _ESCAPE = Attempt(Kind.ESCAPE)
+_EARLY_PLAY = Attempt(Kind.PLAY, is_early=True)
 _FIRST = (
     Attempt(Kind.WARM),
+    _ESCAPE,
+    Attempt(Kind.NEAR),
+    _EARLY_PLAY,
     _ESCAPE,
     Attempt(Kind.MAIN),
     _ESCAPE,
@@ -73,6 +82,8 @@ _FALLBACKS = (
 )
 ATTEMPTS = (
     *_FIRST,
+    Attempt(Kind.PLAY),
+    _ESCAPE,
     Attempt(Kind.RESPONSES),
     *(attempt for fallback in _FALLBACKS for attempt in (fallback, _ESCAPE)),
 )
@@ -99,6 +110,7 @@ class Strategy(Stateful):
         self._problem = judge.systems.problem
         self._data: Data | None = None
         self.spare = False
+        self._is_lost = False
         self._walls: list[Tensor] | None = None
         self.restart(self._problem.start)
 
@@ -119,6 +131,9 @@ class Strategy(Stateful):
         self._index = 0
         self._last = len(ATTEMPTS if with_fallbacks else _FIRST)
         self._is_trusted = is_trusted
+        self._guess = int(Guess.NONE)
+        self._warm = x[:, :0]  # the unknowns of a start that was given
+        self.has_left = torch.zeros_like(x[:, :1], dtype=torch.bool)
         self._phase: Phase | None = None
         self.origin = self.shown = x
         self.best = Incumbent(x, {} if z is None else {self.spare: z})
@@ -132,6 +147,20 @@ class Strategy(Stateful):
         # Where the next phase begins, for the runs in which the judge has found a better point.
         self._escape = repeated(torch.nan, x)
         self._shown_value: Tensor | None = None
+
+    def begin_with(self, start: Start) -> None:
+        if start.guess is Guess.NONE:
+            return
+        self._guess = int(start.guess)
+        self.spare = start.spare
+        self._is_lost = start.is_lost
+        system = self.system(self.spare)
+        self._warm = system.mcp.embed(self.origin) if start.z is None else start.z
+
+    @property
+    def leavers(self) -> Tensor | None:
+        """The runs that have left the equilibrium at their start, if a start was given."""
+        return self.has_left if self._guess else None
 
     def end(self, runs: Tensor) -> None:
         self.ended = self.ended | runs
@@ -197,6 +226,7 @@ class Strategy(Stateful):
         asked = is_close & ~self.refutations.includes(x)
         if asked.any():
             system.tidy()
+            self._note_leavers(system, z, asked)
             verdict = self._appraise(system, spare, found.z, asked)
             is_flawed = asked & (verdict.flaw != Flaw.NONE)
             passed = asked & verdict.passed
@@ -211,6 +241,16 @@ class Strategy(Stateful):
         self.end(passed)
         if not self._attempt.scatter:
             self.trouble.note(system, trial, ripe & ~passed)
+
+    def _note_leavers(self, system: System, z: Tensor, runs: Tensor) -> None:
+        """Newton's path keeps to the start's equilibrium. Another phase may or may not."""
+        if not self._guess or self._attempt.kind is Kind.WARM:
+            return
+        start = self._warm
+        if system.mcp.size != start.shape[-1]:
+            start = system.mcp.embed(self.origin)
+        is_refuted = self.refutations.has_any
+        self.has_left = torch.where(runs, is_refuted | has_left(system, start, z), self.has_left)
 
     # The order of the phases.
 
@@ -230,7 +270,13 @@ class Strategy(Stateful):
         kind = self._attempt.kind
         system = self.system(self._is_on_spare)
         if kind is Kind.WARM:
+            if self._guess:
+                return Following(system, is_lost=self._is_lost)
             return Warm(system, is_trusted=self._is_trusted)
+        if kind is Kind.PLAY:
+            return Play(system, Guess(self._guess))
+        if kind is Kind.NEAR:
+            return Interior(system, on_model=True, is_near=True)
         if kind in (Kind.RESPONSES, Kind.ESCAPE):
             spares = [False, True][: 1 + self._judge.systems.has_spare_kinks]
             has_moved = bool(self._can_escape.any())
@@ -250,6 +296,8 @@ class Strategy(Stateful):
         attempt = self._attempt
         x = self.origin
         known = self.best.unknowns.get(self.spare)
+        if self._guess and attempt.kind in (Kind.WARM, Kind.NEAR, Kind.PLAY):
+            return self._warm
         if attempt.kind is Kind.WARM and known is not None:
             return known
         if attempt.scatter:
@@ -289,6 +337,10 @@ class Strategy(Stateful):
     def _applies(self, attempt: Attempt) -> bool:
         systems = self._judge.systems
         system = systems.get(self.spare)
+        if attempt.kind is Kind.NEAR:
+            return self._guess == Guess.SOLUTION and self._is_large_and_convex(system)
+        if attempt.kind is Kind.PLAY:
+            return can_play(system) and attempt.is_early == self._plays_first(system)
         if attempt.kind is Kind.FIRST_ORDER:
             # Small steps add nothing where best responses have run their course.
             has_responded = self.ended | (self.refutations.dynamics != Dynamics.UNKNOWN)
@@ -311,6 +363,18 @@ class Strategy(Stateful):
             (not self.spare and systems.has_spare) or system.is_affine or self._problem.is_averse
         )
         return attempt.kind is not Kind.INTERIOR or differs
+
+    def _is_large_and_convex(self, system: System) -> bool:
+        is_plain = not (self._problem.is_averse or system.mcp.domains.opaque)
+        return is_plain and not system.jacobians.is_small and not unproved_players(system)
+
+    def _plays_first(self, system: System) -> bool:
+        """Where interior steps would lose the start, or be misled by the constraints."""
+        if self._problem.noisy:
+            return False
+        if self._guess == Guess.SOLUTION:
+            return not self._is_large_and_convex(system)
+        return has_bent_constraints(system) or bool(self._guess and unproved_players(system))
 
     def _seek_contradictions(self) -> None:
         if not self._problem.has_own_rows:

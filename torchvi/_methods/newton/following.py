@@ -1,0 +1,141 @@
+"""Follows an equilibrium from a start near it, by a damped Newton's method.
+
+A start z₀ solves the game whose map is F − F(z₀). Newton's path F(z) = (1 − t)·F(z₀) leads from
+there to a solution of F, unless it meets a singular Jacobian, where that equilibrium has ended.
+
+Each step solves the linear MCP at z, as Josephy (1979) does, and goes the share t of the way to its
+solution y. The same matrix then gives a solution y′ from the new point. The step has kept to the
+path if, as in Deuflhard's (2004) test,
+
+    ‖y′ − y‖ ≤ t·‖y − z‖/2.
+
+While y′ is much nearer than that, it is the next step, and no new Jacobian is needed. But the
+last Jacobian is always one from near the end, so that a certificate can use it too.
+"""
+
+import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linear.system import System
+from ..._runtime.vectors import positive_or
+from .pivoting import Pivoting, Units, pushed_bounds
+from .settings import FOLLOWING
+
+
+class Followed(NamedTuple):
+    z: Tensor  # the end of the path, or the start in a run that has not reached it
+    has_arrived: Tensor
+    model: Pivoting  # the last one, whose matrix is from near the end
+
+
+def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = None) -> Followed:
+    """`last` is the model of the path that ended at `z`, for other data. It serves while it can."""
+    start = z
+    is_fresh = last is None or system.is_affine  # whether the matrix is that of z
+    model, target = _first_model(system, z, working, None if is_fresh else last)
+    weights = system.unknowns.is_decision / member_sizes(system, z.abs().maximum(target.abs()))
+
+    def norm(move: Tensor) -> Tensor:
+        return (weights * move).abs().amax(-1, keepdim=True)
+
+    length = norm(target - z)
+    # The runs whose matrix will be too old at the end to say anything of the solution.
+    is_outdated = (length > FOLLOWING.near) & (not system.is_affine) | (not is_fresh)
+    share = torch.ones_like(length)
+    has_arrived = torch.zeros_like(working)
+    for _ in range(FOLLOWING.most_steps):
+        working = working & (length.isfinite() | (not is_fresh)) & (share >= FOLLOWING.least_share)
+        if not working.any():
+            break
+        trial = torch.where(working & length.isfinite(), z.lerp(target, share), z)
+        again = model.solve(trial, system.value(trial), working)
+        miss = norm(again - target)
+        contraction = miss / (share * length)
+        is_on_path = working & (contraction <= FOLLOWING.on_path)
+        is_full = share == 1
+        z = torch.where(is_on_path, trial, z)
+
+        # About contraction·miss is left after `again`. Steps within the noise show no rate.
+        is_last = torch.where(
+            is_on_path,
+            contraction * miss <= FOLLOWING.roundings * system.eps,
+            length + miss <= system.eps**FOLLOWING.noise,
+        )
+        is_done = working & is_last & is_full & ~is_outdated
+        if is_done.any():
+            z = torch.where(is_done, again, z)
+            has_arrived = has_arrived | is_done
+            working = working & ~is_done
+        is_chord = (contraction <= FOLLOWING.chord) & is_full
+        if (~working | is_chord & ~(is_outdated & (miss <= FOLLOWING.near))).all():
+            target = again
+            length = miss
+            is_fresh = False
+            continue
+
+        # The miss grows with the square of the share.
+        factor = (FOLLOWING.aim / contraction).nan_to_num(0.0).clamp(*FOLLOWING.share_factors)
+        factor = torch.where(is_on_path | is_last, factor.clamp(min=1), factor if is_fresh else 1.0)
+        share = (share * factor).clamp(max=1)
+        if is_on_path.any() or not is_fresh:
+            value, matrix = system.linearize(z)
+            model = Pivoting(system, matrix, model.units, model.active)
+            target = model.solve(z, value, working)
+            length = norm(target - z)
+            is_outdated = (length > FOLLOWING.near) & (not system.is_affine)
+            is_fresh = True
+    return Followed(torch.where(has_arrived, z, start), has_arrived, model)
+
+
+def _first_model(
+    system: System, z: Tensor, working: Tensor, model: Pivoting | None
+) -> tuple[Pivoting, Tensor]:
+    """The linear MCP at the start, and its solution.
+
+    If the start's active set is not that solution's, a proximal step finds a better guess. Without
+    the proximal term the model need not be monotone, and pivots could lead anywhere.
+    """
+    if model is None:
+        value, matrix = system.linearize(z)
+        model = Pivoting(system, matrix, Units.of(matrix, z), pushed_bounds(system, z, value))
+    else:
+        value = system.value(z)
+        model = copy.copy(model)
+    target, is_lost = model.approach(z, value, working, 1)
+    if is_lost is None or not is_lost.any():
+        return model, target
+    if not system.is_affine:
+        rows, columns = model.units
+        pull = FOLLOWING.pull * ~system.unknowns.is_dual / (rows * columns)
+        proximal = Pivoting(system, model.matrix, model.units, model.active, pull)
+        proximal.solve(z, value, working)
+        model = Pivoting(system, model.matrix, model.units, proximal.active)
+    return model, model.solve(z, value, working)
+
+
+def member_sizes(system: System, z: Tensor) -> Tensor:
+    """Each member's largest decision, but at least a share of the largest of all, or else 1."""
+    sizes = system.unknowns.members.inf_norm(z)
+    overall = sizes[:, : system.unknowns.decisions].amax(-1, keepdim=True)
+    return sizes.maximum(FOLLOWING.floor * positive_or(overall, 1.0))
+
+
+def has_left(system: System, start: Tensor, z: Tensor) -> Tensor:
+    """Whether the solution `z` lies far from `start`, with a map that is not monotone between them.
+
+    If it were, the slope F(start + t·d)·d along the way d = z − start would never fall.
+    """
+    way = z - start
+    sizes = member_sizes(system, start.abs().maximum(z.abs()))
+    is_far = ((way.abs() > FOLLOWING.far * sizes) & system.unknowns.is_decision).any(-1, True)
+    if not is_far.any():
+        return is_far
+    shares = torch.linspace(0, 1, FOLLOWING.points_between).tolist()
+    with system.problem.work.uncounted():
+        terms = torch.stack([system.value(start + share * way) * way for share in shares])
+    slopes = terms.sum(-1, keepdim=True)
+    rounding = system.eps**0.5 * terms.abs().sum(-1, keepdim=True).nan_to_num(0.0, 0.0).amax(0)
+    return is_far & (slopes.diff(dim=0) < -rounding).any(0)
