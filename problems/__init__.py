@@ -7,6 +7,7 @@ __all__ = [
     "bandwidth",
     "capacity_market",
     "cournot",
+    "crossing",
     "digits",
     "duopoly",
     "gan",

@@ -115,7 +115,7 @@ def truncate(path):
 
 
 def upgrade(path):
-    torch.save({**torch.load(path, weights_only=True), "version": 6}, path)
+    torch.save({**torch.load(path, weights_only=True), "version": 7}, path)
 
 
 def wider_noise():
@@ -126,7 +126,7 @@ def wider_noise():
     ("spoil", "build", "options", "message"),
     [
         (truncate, duopoly.game, {}, "truncated"),
-        (upgrade, duopoly.game, {}, "newer format version 6"),
+        (upgrade, duopoly.game, {}, "newer format version 7"),
         (None, cournot.game, {}, "another game"),
         (None, lambda: duopoly.game(cost_b=26), {}, "another game.*costs"),
         (None, wider_noise, {}, "another game.*noise"),

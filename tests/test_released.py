@@ -7,6 +7,7 @@ import pytest
 import released
 import released_2
 import released_4
+import released_5
 import torch
 from support import close
 
@@ -101,3 +102,20 @@ def test_a_run_of_version_4_opens_and_goes_on(name, tmp_path):
         assert longer.history[key][: len(series)] == series
     for module in leaves(longer.modules) if name.startswith("batch-norm") else ():
         assert module[0].num_batches_tracked == 40
+
+
+@pytest.mark.parametrize("name", released_5.RUNS)
+def test_a_run_of_version_5_opens_and_goes_on(name, tmp_path):
+    build, options, stored = released_5.RUNS[name]
+    folder = shutil.copytree(games.DATA / "version-5" / name, tmp_path / "run")
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 5
+    saved = vi.Result.load(folder)
+    kept = vi.solve(build(), **options, **stored, logdir=folder, resume=True)
+    assert torch.equal(joined(kept.x), joined(saved.x))
+    assert (kept.steps, kept.samples, kept.history) == (saved.steps, saved.samples, saved.history)
+
+    longer = vi.solve(build(), **options, logdir=folder, resume=True)
+    unbroken = vi.solve(build(), **options)
+    assert longer.status == unbroken.status
+    close(joined(longer.x), joined(unbroken.x), 1e-9)
+    assert longer.history["step"][: len(saved.history["step"])] == saved.history["step"]

@@ -63,13 +63,10 @@ class Kept:
         x = self._point
         xi = merged(self._sample, mapped(itemgetter(0), cases))
         # Any set but a box may run the user's code.
-        domains = [
-            (block.domain, problem.trial[block.name], block) for block in problem.layout.players
-        ]
         sets = [
-            (domain, point.reshape(block.members, -1))
-            for domain, point, block in domains
-            if (domain._described and not domain._separable) or _is_own(self._game, block.name)
+            (block.domain, problem.trial[block.name].reshape(block.members, -1))
+            for block in problem.layout.players
+            if block.domain._described and not _has_only_boxes(self._game, block.name)
         ]
         if (joint := self._game._joint) is not None and joint._described:
             point = problem.trial_decisions[None]
@@ -126,9 +123,8 @@ class Kept:
         )
 
 
-def _is_own(game: Game, name: str) -> bool:
-    sets = [bound.set for bound in game.players[name]._variables.values()]
-    return any(each._described and not isinstance(each, Box) for each in sets)
+def _has_only_boxes(game: Game, name: str) -> bool:
+    return all(isinstance(bound.set, Box) for bound in game.players[name]._variables.values())
 
 
 def _form_of(data: Any) -> Any:
@@ -157,6 +153,6 @@ class _Identity:
 
 def _parts_of(game: Game) -> list[_Identity]:
     """The objects that a game and its players are made of."""
-    owners = [game, *game.players.values()]
+    owners: list[Any] = [game, *game.players.values()]
     tables = [*map(vars, owners), game.players, *(owner.constraints for owner in owners)]
     return [_Identity(part) for table in tables for part in (*table, *table.values())]

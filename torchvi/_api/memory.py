@@ -37,6 +37,7 @@ class Memory:
     axes: Axes
     result: Result | None  # if it has modules, whose buffers are no part of a point
     x: Tensor  # the whole points of all the runs
+    reach: Tensor | None  # see `Problem.remember`
     guess: Guess
     # The unknowns there, and whether they are those of the spare system.
     z: Tensor | None = None
@@ -51,6 +52,7 @@ class Memory:
         """A run that has failed keeps its start. One that has only run out of budget goes on."""
         result, end, _ = outcome
         remember = partial(cls, problem, axes, result if result.modules else None)
+        reach = problem.reach
         x = all_runs(problem, problem.space.gather(end.claim.x))
         found = end.certificate
         if result.status != "converged":
@@ -58,17 +60,20 @@ class Memory:
             start = all_runs(problem, problem.space.gather(problem.start))
             x = torch.where(x.new_tensor(is_usable, dtype=torch.bool)[:, None], x, start)
             if any(is_usable):
-                return remember(x, Guess.GIVEN)
-            return remember(x, Guess.NONE if last is None else last.guess)
+                return remember(x, reach, Guess.GIVEN)
+            return remember(x, reach, Guess.NONE if last is None else last.guess)
         if found is None or found.system is None:
-            return remember(x, Guess.SOLUTION)
+            return remember(x, reach, Guess.SOLUTION)
+        sizes = found.system.unknowns.members.inf_norm(found.z)[:, : problem.layout.decisions]
+        reach = sizes if reach is None else reach.maximum(sizes)
         recalled = None
         if found.is_recalled and last is not None:
             recalled = last.recalled
         elif is_smooth(found.system):
             none = x[None, :, : problem.layout.decisions][:0]
             recalled = Recalled(none if found.wells is None else found.wells)
-        return remember(x, Guess.SOLUTION, found.z, systems.is_spare(found.system), recalled)
+        spare = systems.is_spare(found.system)
+        return remember(x, reach, Guess.SOLUTION, found.z, spare, recalled)
 
     def as_start(self) -> dict[str, Any]:
         """For a game that is prepared anew."""

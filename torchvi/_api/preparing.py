@@ -124,7 +124,7 @@ def checked_cases(cases: Any) -> Any:
 
 
 def with_data(cases: Any, data: Any) -> Any:
-    """Checked `cases`, each of which has the `data` too. Without cases, the data are the only one."""
+    """Checked `cases`, each with the `data` too. Without cases, the data are the only one."""
     if data is None:
         return cases
     count = 1 if cases is None else len(leaves(cases)[0])

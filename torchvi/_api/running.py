@@ -50,6 +50,7 @@ class Call(NamedTuple):
     request: Request
     axes: Axes
     clock: Clock
+    callback: Callback
     cleanup: ExitStack
 
 
@@ -61,7 +62,7 @@ class Outcome(NamedTuple):
 
 def run(call: Call, problem: Problem, judge: Judge, start: Start, solve: Solve) -> Outcome:
     """`solve` serves for the rows of weight 0."""
-    options, request, axes, clock, cleanup = call
+    options, request, axes, clock, callback, cleanup = call
     team = request.team
     if options.differentiable:
         implicit.check_supported(problem, judge.traits, options.split)
@@ -84,7 +85,7 @@ def run(call: Call, problem: Problem, judge: Judge, start: Start, solve: Solve) 
     observers = []
     if record is not None:
         observers += record.begin(method, history, options.checkpoint_every, clock)
-    observers += Callback(options.callback).observers(method, history)
+    observers += callback.observers(method, history)
     if options.progress and team.rank == 0:
         from .._monitors.progress import Progress
 

@@ -22,6 +22,7 @@ from .._runtime.precision import full_precision
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import dtype_and_device
 from .._sampled.traits import Traits
+from .._solve.callback import Callback
 from .._solve.presenting import Axes
 from .._solve.result import Interrupted, Result
 from . import modules
@@ -85,6 +86,8 @@ class Solver:
         data = self._data if data is None else data
         cases = self._cases if cases is None else checked_cases(cases)
         axes = Axes(options.runs, None if cases is None else len(leaves(cases)[0]))
+        # It keeps the caller's torch modes, and so is made before the solve's own are entered.
+        callback = Callback(options.callback)
         like = self._like
         if like is None:
             like = dtype_and_device(self._game, options.dtype, options.device, given)
@@ -94,7 +97,7 @@ class Solver:
             clock = Clock(options.budget.seconds, cleanup.enter_context(signals.deferred()))
             request = self._request(like, axes, given, with_data(cases, data), cleanup)
             clock.alone = request.team.size == 1
-            call = Call(options, request, axes, clock, cleanup)
+            call = Call(options, request, axes, clock, callback, cleanup)
             outcome = self._again(call, start, search) or self._anew(call, like, start)
 
         self._like = like
@@ -150,6 +153,7 @@ class Solver:
             x = memory.moved(kept.problem, call.request)
             if not kept.take(call.request, x):
                 return None
+            kept.problem.remember(memory.reach)
             begun = memory.start_at(x, _guess_of(start))
             recalled = None if search else memory.recalled
             outcome = begun if recalled is None else self._quickly(call, kept, begun, recalled)
@@ -196,6 +200,7 @@ class Solver:
                 start = start if isinstance(start, Result) else memory.result
         prepared = prepared or self._prepare(call, like)
         problem, judge, _ = prepared
+        problem.remember(memory and memory.reach)
         modules.carry_buffers(problem, start)
         kept = None
         if self._is_used_again and can_keep(problem, judge, call.request):
@@ -204,7 +209,7 @@ class Solver:
         outcome = run(call, problem, judge, Start(guess), _solve)
         if self._is_used_again:
             self._kept = kept
-            self._memory = Memory.of(problem, judge.systems, call.axes, outcome, None)
+            self._memory = Memory.of(problem, judge.systems, call.axes, outcome, memory)
         return outcome
 
     def _prepare(self, call: Call, like: Tensor) -> Prepared:

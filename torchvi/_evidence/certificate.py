@@ -23,7 +23,7 @@ from .._methods.newton.nearby import with_multipliers
 from .._methods.newton.phases import solve_aside
 from .._methods.newton.settings import ACTIVE_SET
 from .._responses.exploring import Searched
-from .._runtime.vectors import finite, inf_norm, positive_or, ratio, repeated
+from .._runtime.vectors import finite, inf_norm, ratio, repeated
 from .error_bound import error_bound
 from .recall import Recalled
 from .rounding import Rounding, is_balanced, measured_rounding
@@ -120,7 +120,7 @@ def certify(
 ) -> Certificate:
     """Judge the points `x` of these `runs`, beginning from the unknowns `z`.
 
-    `recalled` is the search that the equilibrium which they continue has withstood, if there is one.
+    `recalled` is the search that was made of the equilibrium which they continue, if any.
     """
     unknown = Certificate.unknown(x, system, z)
     witness = _witness(system, z, runs, effort)
@@ -219,7 +219,8 @@ def relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
 
     The unit gives a member near zero a relative error too. It is the size at which the member would
     start to matter, but at most a multiple of `overall`: the largest member that can be told from
-    zero. If there is none, it is the start's size, or 1.
+    zero. If there is none, it is the start's size, or 1. In a re-solve it is at least the size that
+    the member has had, so that a control which dies away keeps its scale.
     """
     system, z, _, matrix, scaling = local
     cut = system.unknowns.decisions
@@ -234,8 +235,11 @@ def relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
     balancing = (scaling.terms / matrix.diagonal().abs()).nan_to_num(0.0, 0.0)
     natural = by_member(scaling.natural.maximum(balancing))
     unit = torch.where(natural > 0, natural.minimum(SETTINGS.most_unit * overall), overall)
-    of_start = positive_or(inf_norm(system.problem.start[:, :cut]).to(z), 1.0)
+    of_start = inf_norm(system.mcp.placement.start[:, :cut]).to(z)
+    of_start = of_start.where(of_start > SETTINGS.distinct * inf_norm(bound[:, :cut]), 1.0)
     unit = torch.where(overall > 0, unit, of_start)
+    if system.problem.reach is not None:
+        unit = unit.maximum(system.problem.reach)
     # Where a cost is undefined on a bound, x stands an inset off it, which is no error.
     apart = (x[:, :cut] - witness[:, :cut]).abs()
     distance = apart * (apart > 2 * system.mcp.domains.inset) + bound[:, :cut]

@@ -1,8 +1,8 @@
 """When the last call's search for better responses may stand in for a new one.
 
 That is so for an equilibrium that has only moved with the data, in a game whose costs have no jump
-and no concave kink. The other local minima that the search has met are valued again, and if a player
-would now gain at one, the search is repeated.
+and no concave kink. The other local minima that the search has met are valued again, and if a
+player would now gain at one, the search is repeated.
 """
 
 from typing import NamedTuple

@@ -1,14 +1,14 @@
 """The certificate of a regular solution, from two evaluations of the map and one Jacobian.
 
 A solution is regular if each active bound pushes firmly, each other unknown is clear of its bounds,
-and the Jacobian J of those is invertible. With the residual r of the user's functions, the change ΔF
-of the map over a tiny move δ, and draws e of the rounding eps·|J|·|z|,
+and the Jacobian J of those is invertible. With the residual r of the user's functions, the change
+ΔF of the map over a tiny move δ, and draws e of the rounding eps·|J|·|z|,
 
     distance = multiplicity·|J⁻¹·r| + safety·max(|J⁻¹·ΔF − δ|, |J⁻¹·e|) + eps·|z|,
 
-as in `error_bound`. J may be from a point nearby. If J⁻¹·ΔF is not close to δ, then J is singular or
-too old, or there is a pole, a steep row or coarse rounding.
-A player that is not proved convex must also meet the sufficient conditions of second order.
+as in `error_bound`. J may be from a point nearby. If J⁻¹·ΔF is not close to δ, then J is singular
+or too old, or there is a pole, a steep row or coarse rounding. A player that is not proved convex
+must also meet the sufficient conditions of second order.
 
 It proves no point wrong. Where it does not apply or pass, the full certificate decides.
 """

@@ -77,7 +77,7 @@ def _quickest(node: Node) -> Any:
 def _simplified(program: Program, examples: list[Tensor]) -> Program:
     builder = Builder()
     values: dict[Node, Any] = {}
-    moving = set()
+    moving: set[Node] = set()
 
     def step(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         sources: list[Node] = []

@@ -11,7 +11,7 @@ from .._runtime.vectors import finite, norm
 def numerical_range(
     operator: Callable[[Tensor], Tensor], start: Tensor, products: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The least and the largest v·Av over the unit vectors of a Krylov space, and a v between theirs.
+    """The least and the largest v·Av for unit vectors v in a Krylov space, and the sum of those v.
 
     The space is spanned by `start`, A·start, ..., and made orthonormal as in Arnoldi's method. So
     both values lie within the true range. They are (runs, 1).

@@ -1,8 +1,8 @@
 """The values of the data for which a game's structure is known to hold.
 
 A proof of convexity, or that a kink is never crossed, rests on the ranges of the data. When new
-data leave them, the structure is read again: for the data themselves, and then for the widest box
-around them that gives the same. So data that drift seldom cost an analysis.
+data leave them, the structure is read again, for the widest box around them that gives the same.
+So data that drift seldom cost an analysis.
 """
 
 from collections.abc import Callable
@@ -25,17 +25,17 @@ class DataRanges:
         known = self._known
         if known is not None and all(map(_contains, known, ranges)):
             return True
+        while self._widths:
+            box = [_widened(each, self._widths[0]) for each in ranges]
+            if holds(box):
+                hulls = [] if known is None else [[*map(each, known, box)] for each in (_any, _hull)]
+                self._known = next(filter(holds, hulls), box)
+                return True
+            # A width that has failed once is not tried again.
+            del self._widths[0]
         if not holds(ranges):
             return False
         self._known = ranges
-        while self._widths:
-            box = [_widened(each, self._widths[0]) for each in ranges]
-            hulls = [] if known is None else [list(map(each, known, box)) for each in (_any, _hull)]
-            if wider := next(filter(holds, [*hulls, box]), None):
-                self._known = wider
-                break
-            # A width that has failed once is not tried again.
-            del self._widths[0]
         return True
 
 

@@ -126,6 +126,7 @@ class Problem:
         self.runs = self.my_runs.stop - self.my_runs.start
         self.cases = mapped(itemgetter(self.my_runs), cases)
         self.work = Work()
+        self.reach: Tensor | None = None
         self.recorder = recorder or Recorder()
         self.formulation = formulation or Formulation(game, [])
         self.tree = self.formulation.tree
@@ -166,6 +167,11 @@ class Problem:
         self.start = self.space.project(self.space.local(whole))
         chosen = {*given, *(name for name, player in game.players.items() if player._has_start)}
         self._unchosen = {name: value for name, value in self.trial.items() if name not in chosen}
+
+    def remember(self, reach: Tensor | None) -> None:
+        """The largest decision that each member has had in earlier solutions, (runs, decisions)."""
+        fits = reach is not None and reach.shape == (self.runs, self.layout.decisions)
+        self.reach = reach if fits and self.team.size == 1 else None
 
     def again(self, cases: Any, start: Tensor) -> "Problem":
         """For another call, with cases of the same form. This one stays as it is."""
@@ -350,6 +356,7 @@ class Problem:
         single = copy.copy(self)
         single.runs = 1
         single.start = self.start[one]
+        single.reach = None if self.reach is None else self.reach[one]
         single.cases = mapped(itemgetter(one), self.cases)
         single.oracle = self.oracle.of_runs(one)
         vars(single).pop("alone", None)

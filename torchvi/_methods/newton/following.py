@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from ..._linear.system import System
-from ..._runtime.vectors import positive_or
+from ..._runtime.vectors import padded, positive_or
 from .pivoting import Pivoting, Units, pushed_bounds
 from .settings import FOLLOWING
 
@@ -117,8 +117,10 @@ def _first_model(
 
 
 def member_sizes(system: System, z: Tensor) -> Tensor:
-    """Each member's largest decision, but at least a share of the largest of all, or else 1."""
+    """Each member's largest decision, but at least a share of its earlier ones and of all others."""
     sizes = system.unknowns.members.inf_norm(z)
+    if (reach := system.problem.reach) is not None:
+        sizes = sizes.maximum(FOLLOWING.of_reach * padded(reach, z.shape[-1]))
     overall = sizes[:, : system.unknowns.decisions].amax(-1, keepdim=True)
     return sizes.maximum(FOLLOWING.floor * positive_or(overall, 1.0))
 

@@ -82,7 +82,8 @@ class Pivoting:
             snapped = torch.where(lower, self._lower, torch.where(upper, self._upper, z))
             value = self._map(value, snapped - z)
             z = snapped
-        return z.addcmul(self._columns, self._factors.solve(self._rows * value), value=-1)
+        move = self._factors.solve(self._rows * value, accuracy=PIVOTING.accuracy)
+        return z.addcmul(self._columns, move, value=-1)
 
     def solve(self, z: Tensor, value: Tensor, working: Tensor) -> Tensor:
         """The solution, or NaN in the `working` runs in which the pivots have found none."""

@@ -138,7 +138,7 @@ class Play(Phase):
         return norm(self._rows * system.unbalanced(z, value) * ~system.unknowns.is_dual)
 
     def _renew_estimates(self, working: Tensor, value: Tensor, matrix: Matrix) -> _Here:
-        """Where x has settled. ρ grows for the constraints whose violation has not fallen enough."""
+        """Where x has settled. ρ grows for a constraint whose violation has not fallen enough."""
         unknowns = self.system.unknowns
         z = self._z
         is_settled = working & (self._residual(z, value) <= PLAY.settled * self._first_residual)

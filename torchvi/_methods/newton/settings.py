@@ -118,7 +118,8 @@ class PivotingSettings:
     # The shift that lets rows repeat, for factors with pivoting and without.
     shift: float = 1e-13
     shift_without_pivots: float = 1e-9
-    # The accuracy of the solves that only probe the matrix.
+    # The accuracy of a step's solves, and of those that only probe the matrix.
+    accuracy: float = 1e-7
     rough: float = 1e-4
 
 
@@ -144,6 +145,8 @@ class FollowingSettings:
     noise: float = 0.7
     # A member near zero has this share of the largest member's size.
     floor: float = 1e-4
+    # And this share of the largest size that it has had in earlier solutions.
+    of_reach: float = 1e-2
     # A solution is far from its start beyond this share of a member's size. The map is then looked
     # at in so many points between them.
     far: float = 0.1
@@ -157,7 +160,7 @@ class PlaySettings:
     most_steps: int = 150
     # A step takes at most so many pivots, as it need not be exact.
     pivots: int = 6
-    # σ starts at this. It moves by this factor, up to at least this, and at most so often in a step.
+    # σ starts at this. It moves by this factor, up to at least this, at most so often in a step.
     first_shift: float = 0.1
     shift_factor: float = 4.0
     least_raised_shift: float = 1e-3
@@ -190,7 +193,7 @@ class PlaySettings:
     # are shorter by this factor.
     ripe: float = 2e-2
     riper: float = 10.0
-    # A best response gets so many steps, if all the players' Jacobians take at most so many numbers.
+    # A best response gets so many steps, if the players' Jacobians take at most so many numbers.
     steps_alone: int = 20
     numbers_alone: int = 2**19
 

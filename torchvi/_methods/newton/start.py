@@ -85,8 +85,8 @@ def begin(system: System, z: Tensor, *, balanced: bool = False) -> Iterate:
 def begin_near(system: System, z: Tensor) -> Iterate:
     """From the solution of a game that is much the same, go only as far inside as this one needs.
 
-    With ε for the largest residual in the units, each bound's gap g and the force s on it are raised
-    to the nearest pair with g·s = (margin·ε)², as in Skajaa, Andersen and Ye's (2013) warm start.
+    With ε for the largest residual in the units, a bound's gap g and the force s on it are raised
+    until g·s = (margin·ε)², while g − s stays as it is.
     """
     bounds = system.bounds
     value, matrix = system.linearize(z)
