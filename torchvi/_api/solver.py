@@ -209,6 +209,8 @@ class Solver:
         outcome = run(call, problem, judge, Start(guess), _solve)
         if self._is_used_again:
             self._kept = kept
+            if kept is not None:
+                kept.systems.widen()
             self._memory = Memory.of(problem, judge.systems, call.axes, outcome, memory)
         return outcome
 

@@ -25,7 +25,7 @@ _MAY_KEEP = ("expand", "slice", "cat", "sum", "select_backward", "select")
 def lean(program: Program, examples: list[Tensor]) -> Callable[..., list[Tensor]]:
     """It has the present values of the captured tensors, and is not for autograd.
 
-    Its outputs may share their memory with its inputs or its constants.
+    Its outputs must not be written to.
     """
     program = _simplified(program, examples)
     names = {node: f"v{index}" for index, node in enumerate([*program.inputs, *program.steps])}
@@ -49,7 +49,7 @@ def lean(program: Program, examples: list[Tensor]) -> Callable[..., list[Tensor]
         lines.append(f"    {names[node]} = {source(_quickest(node))}({', '.join(arguments)})")
     lines.append(f"    return {source(program.outputs)}")
     exec("\n".join(lines), scope)
-    return scope.pop("run")  # type: ignore[no-any-return]
+    return torch.inference_mode()(scope.pop("run"))  # type: ignore[no-any-return]
 
 
 # torch's own functions parse their arguments in half the time of an operator's overload.
@@ -89,6 +89,8 @@ def _simplified(program: Program, examples: list[Tensor]) -> Program:
         if name in FACTORIES or moving.isdisjoint(sources):
             return constant(value) if isinstance(value, Tensor) else list(map(constant, value))
         first = sources[0]
+        if name == "split_with_sizes" and sum(part.numel() > 0 for part in value) == 1:
+            return [first if part.numel() else constant(part) for part in value]
         is_same = len(sources) == 1 and _has_same_entries(name, values[first], value)
         if not is_same:
             return noted(builder.add(node.target, *args, **kwargs), value)

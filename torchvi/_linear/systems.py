@@ -45,6 +45,11 @@ class Systems:
             )
         return other if traced.structure_holds() else None
 
+    def widen(self) -> None:
+        """Learn now for which other data the structure holds, to spare the next call that."""
+        if "traced" in vars(self):
+            self.traced.structure_holds()
+
     @cached_property
     def _parts(self) -> tuple[Placement, Scenario, Domains]:
         placement = self.problem.placement(costless=self._costless)

@@ -28,7 +28,9 @@ class DataRanges:
         while self._widths:
             box = [_widened(each, self._widths[0]) for each in ranges]
             if holds(box):
-                hulls = [] if known is None else [[*map(each, known, box)] for each in (_any, _hull)]
+                hulls = (
+                    [] if known is None else [[*map(each, known, box)] for each in (_any, _hull)]
+                )
                 self._known = next(filter(holds, hulls), box)
                 return True
             # A width that has failed once is not tried again.

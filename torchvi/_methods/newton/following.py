@@ -41,6 +41,7 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
     def norm(move: Tensor) -> Tensor:
         return (weights * move).abs().amax(-1, keepdim=True)
 
+    chord = FOLLOWING.on_path if system.is_affine else FOLLOWING.chord
     length = norm(target - z)
     # The runs whose matrix will be too old at the end to say anything of the solution.
     is_outdated = (length > FOLLOWING.near) & (not system.is_affine) | (not is_fresh)
@@ -69,7 +70,7 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
             z = torch.where(is_done, again, z)
             has_arrived = has_arrived | is_done
             working = working & ~is_done
-        is_chord = (contraction <= FOLLOWING.chord) & is_full
+        is_chord = (contraction <= chord) & is_full
         if (~working | is_chord & ~(is_outdated & (miss <= FOLLOWING.near))).all():
             target = again
             length = miss
@@ -100,7 +101,8 @@ def _first_model(
     """
     if model is None:
         value, matrix = system.linearize(z)
-        model = Pivoting(system, matrix, Units.of(matrix, z), pushed_bounds(system, z, value))
+        units = Units.of(system, matrix, z)
+        model = Pivoting(system, matrix, units, pushed_bounds(system, z, value))
     else:
         value = system.value(z)
         model = copy.copy(model)

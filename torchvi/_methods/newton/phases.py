@@ -80,8 +80,10 @@ class Following(Warm):
         self._is_lost = is_lost
 
     def step(self, working: Tensor, most: int) -> Trial:
-        if not (self._is_lost or self.system.is_iterative):
-            self._z = follow(self.system, self._z, working).z
+        system = self.system
+        if not (self._is_lost or system.is_iterative):
+            stepped = LinearModel(system, self._z) if system.is_affine else system
+            self._z = follow(stepped, self._z, working).z
         # At a multiple root, or among many solutions, the polish may do what the path has not.
         return super().step(working, most)
 
@@ -110,10 +112,7 @@ class Patience(Stateful):
 
 
 class Interior(Phase):
-    """With `on_model`, a matrix and a vector stand in for the code of an affine map.
-
-    If it `is_near`, its start solves a game that is much the same, with all its multipliers.
-    """
+    """With `on_model`, a matrix and a vector stand in for the code of an affine map."""
 
     RECORD = formats.INTERIOR
 
@@ -123,13 +122,11 @@ class Interior(Phase):
         *,
         on_model: bool = False,
         balanced: bool = False,
-        is_near: bool = False,
         retreats: int = PHASE.most_retreats,
     ) -> None:
         super().__init__(system)
         self._most_retreats = retreats
         self._balanced = balanced
-        self._is_near = is_near
         self._on_model = on_model and system.is_affine
         self._stepped = system
         self._first = system.lower
@@ -140,11 +137,9 @@ class Interior(Phase):
         self._due = self._tries = self._cramped = self._retreats = self._waited = system.lower
 
     def begin(self, z: Tensor) -> None:
-        self._first = z if self._is_near else start.first_point(self.system, z)
+        self._first = start.first_point(self.system, z)
         self._build_model()
-        if self._is_near:
-            self._iterate = list(start.begin_near(self._stepped, z))
-        elif self.system.unknowns.of_risk.any():
+        if self.system.unknowns.of_risk.any():
             self._iterate = list(averse.begin(self._stepped, self._first))
         else:
             self._iterate = list(start.begin(self._stepped, self._first, balanced=self._balanced))

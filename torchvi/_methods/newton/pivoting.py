@@ -26,9 +26,8 @@ class Units(NamedTuple):
     columns: Tensor
 
     @classmethod
-    def of(cls, matrix: Matrix, like: Tensor) -> "Units":
-        ones = torch.ones_like(like)
-        return cls(*equilibrate(matrix, ones, ones))
+    def of(cls, system: System, matrix: Matrix, like: Tensor) -> "Units":
+        return cls(*equilibrate(matrix, *system.mcp.first_units(torch.ones_like(like))))
 
 
 class Pivoting:

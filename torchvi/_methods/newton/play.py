@@ -245,4 +245,4 @@ def _units(system: System, matrix: Matrix, z: Tensor) -> Units:
         by_member = unknowns.members.mean(logs)
         return torch.where(unknowns.is_decision, by_member, unknowns.by_span.mean(logs)).exp()
 
-    return Units(*map(evened, Units.of(matrix, z)))
+    return Units(*map(evened, Units.of(system, matrix, z)))

@@ -23,8 +23,6 @@ class StartSettings:
     outlier: float = 1e3
     # A constraint with this multiple of the usual slack keeps it, and its multiplier starts small.
     slack: float = 10.0
-    # Near a solution, the margin is this multiple of the residual.
-    near_margin: float = 0.3
     # A retreat goes this many times as far inside as the median unknown is.
     retreat: float = 10.0
     # On the path, a scenario's cost is off by μ for each of its bounds. A risk weight's barrier is
@@ -117,7 +115,7 @@ class PivotingSettings:
     roundings: float = 8.0
     # The shift that lets rows repeat, for factors with pivoting and without.
     shift: float = 1e-13
-    shift_without_pivots: float = 1e-9
+    shift_without_pivots: float = 1e-10
     # The accuracy of a step's solves, and of those that only probe the matrix.
     accuracy: float = 1e-7
     rough: float = 1e-4

@@ -82,37 +82,6 @@ def begin(system: System, z: Tensor, *, balanced: bool = False) -> Iterate:
     return _centred(system, z, value, rows, columns, felt)
 
 
-def begin_near(system: System, z: Tensor) -> Iterate:
-    """From the solution of a game that is much the same, go only as far inside as this one needs.
-
-    With ε for the largest residual in the units, a bound's gap g and the force s on it are raised
-    until g·s = (margin·ε)², while g − s stays as it is.
-    """
-    bounds = system.bounds
-    value, matrix = system.linearize(z)
-    rows, columns = _units(system, z, value, matrix)
-    residual = inf_norm(rows * system.unbalanced(z, value))
-    least = system.eps**0.5 * inf_norm(ratio(z * bounds.movable, columns))
-    product = positive_or(START.near_margin * residual.maximum(least), 1.0).square()
-
-    def raised(excess: Tensor) -> Tensor:
-        """The g > 0 with g − product/g = excess, in a form that does not cancel."""
-        root = (excess.square() + 4 * product).sqrt()
-        return torch.where(excess > 0, (excess + root) / 2, 2 * product / (root - excess))
-
-    def gaps_of(z: Tensor) -> Tensor:
-        return torch.where(bounds.present, bounds.gaps(z) / columns, 1.0)
-
-    forces = (bounds.signs * rows * value).clamp(min=0)
-    room = (system.upper - system.lower) / columns
-    wanted = raised(gaps_of(z) - forces).minimum(room / 2)
-    moves = torch.where(bounds.present, (wanted - gaps_of(z)).clamp(min=0), 0.0)
-    z = z + columns * (bounds.signs * moves).sum(0)
-    gaps = gaps_of(z).clamp(min=torch.finfo(z.dtype).tiny)
-    duals = torch.where(bounds.present, product / gaps, 0.0)
-    return Iterate(z, gaps, duals, rows, columns, torch.zeros_like(residual))
-
-
 def _model_holds(rows: Tensor, change: Tensor, promised: Tensor) -> Tensor:
     return norm(rows * (change - promised)) <= START.linear_miss * norm(rows * promised)
 

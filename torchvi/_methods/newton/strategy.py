@@ -33,7 +33,6 @@ from .settings import LEAST_SQUARES, STRATEGY
 class Kind(Enum):
     WARM = auto()
     PLAY = auto()
-    NEAR = auto()  # interior steps that begin near the last solution
     MAIN = auto()  # interior steps, on the linear model if the map is affine
     INTERIOR = auto()
     SQUARES = auto()
@@ -55,7 +54,6 @@ _EARLY_PLAY = Attempt(Kind.PLAY, is_early=True)
 _FIRST = (
     Attempt(Kind.WARM),
     _ESCAPE,
-    Attempt(Kind.NEAR),
     _EARLY_PLAY,
     _ESCAPE,
     Attempt(Kind.MAIN),
@@ -218,6 +216,9 @@ class Strategy(Stateful):
             roughly=self._problem.noisy,
         )
         is_close = ripe & found.is_close(system)
+        if self._is_own_start and not is_close[ripe].all() and unproved_players(system):
+            # A search costs as much for one run as for all, and so do the steps that follow.
+            is_close = torch.zeros_like(ripe)
         z = found.z if is_close.all() else torch.where(is_close, found.z, trial.z)
         error = torch.full_like(self.length, torch.inf)
         passed = torch.zeros_like(ripe)
@@ -259,6 +260,11 @@ class Strategy(Stateful):
         return ATTEMPTS[self._index]
 
     @property
+    def _is_own_start(self) -> bool:
+        """Whether the game's own start is being polished, in case that is a solution."""
+        return self._attempt.kind is Kind.WARM and not (self._guess or self._problem.noisy)
+
+    @property
     def _is_on_spare(self) -> bool:
         return self.spare or (self._attempt.spare and self._judge.systems.has_spare)
 
@@ -275,8 +281,6 @@ class Strategy(Stateful):
             return Warm(system, is_trusted=self._is_trusted)
         if kind is Kind.PLAY:
             return Play(system, Guess(self._guess))
-        if kind is Kind.NEAR:
-            return Interior(system, on_model=True, is_near=True)
         if kind in (Kind.RESPONSES, Kind.ESCAPE):
             spares = [False, True][: 1 + self._judge.systems.has_spare_kinks]
             has_moved = bool(self._can_escape.any())
@@ -296,7 +300,7 @@ class Strategy(Stateful):
         attempt = self._attempt
         x = self.origin
         known = self.best.unknowns.get(self.spare)
-        if self._guess and attempt.kind in (Kind.WARM, Kind.NEAR, Kind.PLAY):
+        if self._guess and attempt.kind in (Kind.WARM, Kind.PLAY):
             return self._warm
         if attempt.kind is Kind.WARM and known is not None:
             return known
@@ -337,8 +341,6 @@ class Strategy(Stateful):
     def _applies(self, attempt: Attempt) -> bool:
         systems = self._judge.systems
         system = systems.get(self.spare)
-        if attempt.kind is Kind.NEAR:
-            return self._guess == Guess.SOLUTION and self._is_large_and_convex(system)
         if attempt.kind is Kind.PLAY:
             return can_play(system) and attempt.is_early == self._plays_first(system)
         if attempt.kind is Kind.FIRST_ORDER:
@@ -364,16 +366,13 @@ class Strategy(Stateful):
         )
         return attempt.kind is not Kind.INTERIOR or differs
 
-    def _is_large_and_convex(self, system: System) -> bool:
-        is_plain = not (self._problem.is_averse or system.mcp.domains.opaque)
-        return is_plain and not system.jacobians.is_small and not unproved_players(system)
-
     def _plays_first(self, system: System) -> bool:
-        """Where interior steps would lose the start, or be misled by the constraints."""
+        """Where interior steps could lose the start's equilibrium, or be misled by constraints."""
         if self._problem.noisy:
             return False
-        if self._guess == Guess.SOLUTION:
-            return not self._is_large_and_convex(system)
+        # Convex players can have several equilibria too, but a large game gains more from speed.
+        if self._guess == Guess.SOLUTION and system.jacobians.is_small:
+            return True
         return has_bent_constraints(system) or bool(self._guess and unproved_players(system))
 
     def _seek_contradictions(self) -> None:
