@@ -74,6 +74,13 @@ def test_the_reference_is_complete():
     words = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text()))
     names = [*vi.__all__, *vi.optim.__all__, *vi.problems.__all__, *vi.problems.routing.__all__]
     names += [field.name for kind in (vi.Result, vi.Study) for field in dataclasses.fields(kind)]
-    for function in (vi.solve, vi.study, vi.regret, vi.Game, vi.Scenarios.from_csv):
+    for function in (
+        vi.solve,
+        vi.Solver.solve,
+        vi.study,
+        vi.regret,
+        vi.Game,
+        vi.Scenarios.from_csv,
+    ):
         names += inspect.signature(function).parameters
-    assert set(names) <= words
+    assert set(names) - {"self"} <= words

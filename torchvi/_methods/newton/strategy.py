@@ -62,10 +62,11 @@ _FIRST = (
 )
 # After those, each has its own reason to succeed where they have failed:
 #
-#     RESPONSES     needs no convex cost, and is for games in which one is not proved so
+#     PLAY          needs no monotone map, if the players' descent comes to rest
+#     RESPONSES     needs no smooth cost, and is for games in which one is not proved convex
 #     FIRST_ORDER   needs no regular Jacobian; it is skipped under risk
-#     SQUARES       needs no monotone map; first from the best point, then on the spare system
-#     the rest      from scattered starts, which take turns between the two systems
+#     SQUARES       also finds a solution that repels the players: from the best point, on the spare
+#                   system, and then from scattered starts, which take turns between the systems
 #
 # `_applies` skips those that cannot help. A checkpoint holds an index into this.
 _FALLBACKS = (
@@ -73,9 +74,8 @@ _FALLBACKS = (
     Attempt(Kind.SQUARES),
     Attempt(Kind.SQUARES, spare=True),
     *(
-        Attempt(kind, index % 2 == 1, scatter, if_small=index > 0)
+        Attempt(Kind.SQUARES, index % 2 == 1, scatter, if_small=index > 0)
         for index, scatter in enumerate(STRATEGY.scatter)
-        for kind in (Kind.INTERIOR, Kind.SQUARES)
     ),
 )
 ATTEMPTS = (
@@ -356,9 +356,7 @@ class Strategy(Stateful):
             if its_own.mcp.size > LEAST_SQUARES.most_unknowns:
                 return False
         if attempt.scatter:
-            # On an affine map, interior steps soon forget where they began.
-            is_pointless = attempt.kind is Kind.INTERIOR and system.is_affine
-            return not is_pointless and (system.jacobians.is_small or not attempt.if_small)
+            return system.jacobians.is_small or not attempt.if_small
         # The second interior phase must differ from the first: in its system, its units or its
         # retreats.
         differs = (
