@@ -198,6 +198,17 @@ def test_a_control_that_dies_away_keeps_its_scale():
         result = solver.solve(state)
         assert result.status == "converged"
         close(result.x["a"], -state / 2, 1e-14)
+        miss = abs(float(result.x["a"]) / state + 0.5) * 2
+        assert miss <= result.error or "earlier size" in result.message or state < 1e-14
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_earlier_size_loosens_nothing_that_rounding_allows(dtype):
+    solver = vi.Solver(one(lambda a, xi: a - 2 * xi * a.sqrt(), vi.Box(0), start=1.0), dtype=dtype)
+    for value in (128.0, 8.0, 0.5, 0.125, 0.0625):
+        result = solver.solve(value)
+        assert result.status == "converged" and "earlier size" not in result.message
+        assert abs(float(result.x["a"]) / value**2 - 1) <= result.error
 
 
 def test_a_proof_of_convexity_holds_only_for_its_data():

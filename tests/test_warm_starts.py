@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import brentq, minimize
+from scipy.special import lambertw
 from support import close
 
 import torchvi as vi
 from torchvi._linear.krylov import numerical_range
 from torchvi.problems import crossing
 
-LEFT = "left its start for another equilibrium"
+LEFT = "left its start, and may have reached another equilibrium"
 
 
 def has_left(result):
@@ -51,6 +52,39 @@ def test_an_unstable_equilibrium_is_followed_too():
         result = solver.solve(bias)
         close(result.x["a"], imitated(bias, -0.44, 0.44), 1e-9)
         assert not has_left(result)
+
+
+def test_a_jump_is_told_beside_a_large_offset():
+    game = vi.Game.from_map(lambda x, u: (x - 100) ** 3 - (x - 100) - u, shape=(), start=99.0)
+    solver = vi.Solver(game)
+    # The lowest root ends at u = 2/√27 = 0.3849.
+    assert [has_left(solver.solve(u)) for u in (0.0, 0.38, 0.39)] == [False, False, True]
+
+
+def test_a_large_change_is_followed_through_the_data_in_between():
+    seller = vi.Player(lambda x, q: (0.5 - x["p"]) * (q - x["p"]).sigmoid(), vi.Box(0), start=1.0)
+    solver = vi.Solver(vi.Game({"p": seller}))
+    for quality in (8.0, 1.0):
+        result = solver.solve(quality)
+        close(result.x["p"], 1.5 + lambertw(np.exp(quality - 1.5)).real, 1e-12)
+        assert not has_left(result)
+
+
+def test_a_better_response_that_the_search_has_not_met():
+    concave = vi.Player(lambda x, slope: slope * x["a"] - x["a"] ** 2, vi.Box(0, 1))
+    solver = vi.Solver(vi.Game({"a": concave}))
+    assert [solver.solve(slope).x["a"] for slope in (2.1, 1.9, 0.9)] == [0, 0, 1]
+
+    def loss(x, share):
+        """A few rich buyers make a second, far higher price worth while."""
+        price = x["p"]
+        buyers = (6 - 3 * price).sigmoid() + share * (3 - 0.3 * price).sigmoid()
+        return (0.5 - price) * buyers
+
+    solver = vi.Solver(vi.Game({"p": vi.Player(loss, vi.Box(0), start=1.0)}))
+    prices = torch.linspace(0, 30, 3001)
+    for share in (0.0, 0.1, 0.25):
+        assert solver.solve(share).costs["p"] <= loss({"p": prices}, share).min()
 
 
 def test_only_the_cases_that_leave_are_named():
@@ -167,9 +201,10 @@ def test_cars_cross_from_a_colliding_start_and_keep_their_order(count, states, s
 
 
 def test_the_crossing_is_drawn(tmp_path, capsys):
+    """The cars cannot yet see each other, so all their controls are only rounding."""
     figure = tmp_path / "paths.png"
-    crossing.main(["--cars", "2", "--horizon", "6", "--periods", "3", "--figure", str(figure)])
-    assert capsys.readouterr().out.count("converged") == 3
+    crossing.main(["--cars", "2", "--horizon", "6", "--periods", "6", "--figure", str(figure)])
+    assert capsys.readouterr().out.count("converged") == 6
     assert figure.read_bytes().startswith(b"\x89PNG")
 
 

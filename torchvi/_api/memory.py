@@ -64,14 +64,12 @@ class Memory:
             return remember(x, reach, Guess.NONE if last is None else last.guess)
         if found is None or found.system is None:
             return remember(x, reach, Guess.SOLUTION)
-        sizes = found.system.unknowns.members.inf_norm(found.z)[:, : problem.layout.decisions]
-        reach = sizes if reach is None else reach.maximum(sizes)
+        reach = found.reach() if reach is None else reach.maximum(found.reach())
         recalled = None
         if found.is_recalled and last is not None:
             recalled = last.recalled
         elif is_smooth(found.system):
-            none = x[None, :, : problem.layout.decisions][:0]
-            recalled = Recalled(none if found.wells is None else found.wells)
+            recalled = Recalled.of(found.system, problem.space.gather(end.claim.x), found.wells)
         spare = systems.is_spare(found.system)
         return remember(x, reach, Guess.SOLUTION, found.z, spare, recalled)
 

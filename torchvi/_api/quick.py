@@ -5,6 +5,7 @@ where that has converged; anything else is left to the whole strategy and the fu
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,8 +17,9 @@ from .._graph.structure import Treatment
 from .._linear.kernel import KernelSystem, kernel_of
 from .._linear.system import KKTSystem, System
 from .._methods.base import Claim, Flaw, Start, checking_draws
-from .._methods.newton.following import follow
+from .._methods.newton.following import follow, follow_data
 from .._methods.newton.pivoting import Pivoting
+from .._noise.draws import Draws
 from .._noise.nested import mapped
 from .._responses.players import unproved_players
 from .._solve import presenting, wording
@@ -64,17 +66,37 @@ class Quick:
         self._last: tuple[Tensor, Pivoting] | None = None
 
     def __call__(
-        self, call: Call, system: KKTSystem, start: Start, recalled: Recalled
+        self, call: Call, system: KKTSystem, start: Start, recalled: Recalled, before: Draws
     ) -> Outcome | Start:
-        """Without an outcome, it gives where the whole strategy should begin."""
+        """Without an outcome, it gives where the whole strategy should begin.
+
+        `before` are the data for which the start is a solution, if there are such.
+        """
         assert start.z is not None
-        stepped: System = system if self._kernel is None else KernelSystem(system, self._kernel)
+        stepped = self._stepped(system)
         model = self._last[1] if self._last is not None and self._last[0] is start.z else None
         everyone = torch.ones_like(start.z[:, :1], dtype=torch.bool)
         z, has_arrived, model = follow(stepped, start.z, everyone, model)
+        if not has_arrived.all() and before and not system.is_affine:
+            z, has_arrived = follow_data(partial(self._between, system, before), start.z)
+            if has_arrived.all():
+                z, has_arrived, model = follow(stepped, z, everyone)
         if not has_arrived.all():
             return start._replace(z=z, is_lost=not has_arrived.any())
         return self._judged(call, system, stepped, z, model, recalled) or start._replace(z=z)
+
+    def _stepped(self, system: KKTSystem) -> System:
+        """Its quickest form."""
+        return system if self._kernel is None else KernelSystem(system, self._kernel)
+
+    def _between(self, system: KKTSystem, before: Draws, share: float) -> System:
+        """With data this share of the way from `before` to its own. Integers are its own."""
+        pairs = zip(before, system.mcp.placement.caller.data, strict=True)
+        data = tuple(
+            old.lerp(new, share).where(old != new, new) if new.is_floating_point() else new
+            for old, new in pairs
+        )
+        return self._stepped(system.placed(system.problem, system.mcp.reading(data)))
 
     def _judged(
         self,
@@ -91,9 +113,11 @@ class Quick:
         z = torch.cat([x.to(z), z[:, x.shape[-1] :]], -1)
         tolerance = call.options.budget.tolerance(problem)
         found = self._certificate(system, stepped, z, model, tolerance)
-        if found is None or not recalled.suffices(system, x):
+        if found is None:
             return None
-        costs = problem.oracle.costs(x, ()) if problem.game._has_costs else {}
+        costs = recalled.costs_if_best(problem, x, found.distance.to(x))
+        if costs is None:
+            return None
         self._last = z, model
         end = _conclusion(system, z, x, found, costs)
         return Outcome(self._reported(call, system, end, found, tolerance), end)

@@ -14,6 +14,7 @@ from .._evidence.recall import Recalled
 from .._methods import choose
 from .._methods.base import Guess, Start
 from .._model.game import Game
+from .._noise.draws import Draws
 from .._noise.nested import leaves
 from .._runtime import signals
 from .._runtime.clock import Clock, until
@@ -156,7 +157,10 @@ class Solver:
             kept.problem.remember(memory.reach)
             begun = memory.start_at(x, _guess_of(start))
             recalled = None if search else memory.recalled
-            outcome = begun if recalled is None else self._quickly(call, kept, begun, recalled)
+            outcome: Outcome | Start = begun
+            if recalled is not None:
+                before = memory.problem.oracle.caller.data if start is None else ()
+                outcome = self._quickly(call, kept, begun, recalled, before)
             if isinstance(outcome, Start):
                 judge = Judge(kept.problem, call.options.budget, kept.systems, recalled)
                 modes.callback(judge.forget)
@@ -164,7 +168,9 @@ class Solver:
             self._memory = Memory.of(kept.problem, kept.systems, call.axes, outcome, memory)
             return outcome
 
-    def _quickly(self, call: Call, kept: Kept, start: Start, recalled: Recalled) -> Outcome | Start:
+    def _quickly(
+        self, call: Call, kept: Kept, start: Start, recalled: Recalled, before: Draws
+    ) -> Outcome | Start:
         """Without an outcome, it gives where the whole strategy should begin."""
         options = call.options
         if not options.may_use_newton or options.is_observed or start.spare:
@@ -175,7 +181,7 @@ class Solver:
             if self._quick is None and suits(system):
                 self._quick = Quick(system)
             if self._quick is not None:
-                outcome = self._quick(call, system, start, recalled)
+                outcome = self._quick(call, system, start, recalled, before)
         if isinstance(outcome, Start):
             return outcome
         result = outcome.result

@@ -76,6 +76,8 @@ class Certificate:
     searched: Searched | None = None
     wells: Tensor | None = None  # see `Responses`
     is_recalled: bool = False  # whether an earlier search has stood in for that
+    distance: Tensor | None = None  # by unknown, how far rounding can have moved the witness
+    is_floored: bool = False  # whether an error is relative to a member's earlier size
 
     @classmethod
     def unknown(cls, x: Tensor, system: KKTSystem | None, z: Tensor) -> "Certificate":
@@ -90,6 +92,16 @@ class Certificate:
         assert self.system is not None
         residuals = self.system.local(self.z).relative_residuals()
         return self.system.unknowns.describe(int(residuals[run].abs().argmax()))
+
+    def reach(self) -> Tensor:
+        """Each member's size, at its decisions. If that is only rounding, the size that rounds so."""
+        assert self.system is not None
+        unknowns = self.system.unknowns
+        sizes = unknowns.members.inf_norm(self.z)
+        if self.distance is not None:
+            noise = unknowns.members.inf_norm(finite(self.distance))
+            sizes = sizes.where(sizes > SETTINGS.distinct * noise, noise / self.system.eps)
+        return sizes[:, : unknowns.decisions]
 
     def or_else(self, other: "Certificate") -> "Certificate":
         """Run by run, the one that shows more."""
@@ -106,6 +118,7 @@ class Certificate:
             mixed["gains"] = torch.where(is_better, *gains)
             mixed["searched"] = other.searched or self.searched
         mixed["is_recalled"] = self.is_recalled or other.is_recalled
+        mixed["is_floored"] = self.is_floored or other.is_floored
         return replace(other if is_better.any() else self, **mixed)
 
 
@@ -137,6 +150,13 @@ def certify(
     system.tidy()
     bound = error_bound(local, rounding)
     shares = torch.where(runs, relative_errors(local, x, bound.distance), torch.inf).to(x)
+    is_floored = False
+    if (reach := system.problem.reach) is not None and (inf_norm(shares) > tolerance).any():
+        # A control that dies away sinks into rounding, and is then as right as it can be.
+        floored = relative_errors(local, x, bound.distance, reach).to(x)
+        needs_floor = runs & (inf_norm(shares) > tolerance) & (inf_norm(floored) <= tolerance)
+        shares = torch.where(needs_floor, floored, shares)
+        is_floored = bool(needs_floor.any())
     error = inf_norm(shares)
     is_near = error <= tolerance
 
@@ -152,7 +172,7 @@ def certify(
         point = torch.where(is_near, x, exact)
         unsure = (point - exact).abs() + finite(bound.distance[:, : x.shape[-1]]).to(x)
         if recalled is not None and not bound.null_direction[:, : system.unknowns.decisions].any():
-            is_recalled = recalled.suffices(system, point) and not has_saddle(local)
+            is_recalled = recalled.suffices(system.problem, point, unsure) and not has_saddle(local)
         if not is_recalled and (found := search(local, point, unsure, bound.null_direction)):
             flaw = torch.where(found.flaw > Flaw.NONE, found.flaw, flaw)
             escape = torch.where(found.flaw > Flaw.NONE, found.escape, escape)
@@ -175,6 +195,8 @@ def certify(
         searched=searched,
         wells=wells,
         is_recalled=is_recalled,
+        is_floored=is_floored,
+        distance=bound.distance,
     )
 
 
@@ -212,15 +234,16 @@ def _witness(system: System, z: Tensor, runs: Tensor, effort: Effort) -> Polishe
     return found
 
 
-def relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
+def relative_errors(local: Local, x: Tensor, bound: Tensor, reach: Tensor | None = None) -> Tensor:
     """(|x_i − witness_i| + bound_i) / size_i, for the decisions. Prices need not be unique.
 
         size_i = max(the largest decision of its member, eps^¼·unit_i)
 
     The unit gives a member near zero a relative error too. It is the size at which the member would
     start to matter, but at most a multiple of `overall`: the largest member that can be told from
-    zero. If there is none, it is the start's size, or 1. In a re-solve it is at least the size that
-    the member has had, so that a control which dies away keeps its scale.
+    zero. If there is none, it is the start's size, or 1.
+
+    With `reach`, the bound is measured against at least eps^¼ times that.
     """
     system, z, _, matrix, scaling = local
     cut = system.unknowns.decisions
@@ -238,9 +261,11 @@ def relative_errors(local: Local, x: Tensor, bound: Tensor) -> Tensor:
     of_start = inf_norm(system.mcp.placement.start[:, :cut]).to(z)
     of_start = of_start.where(of_start > SETTINGS.distinct * inf_norm(bound[:, :cut]), 1.0)
     unit = torch.where(overall > 0, unit, of_start)
-    if system.problem.reach is not None:
-        unit = unit.maximum(system.problem.reach)
     # Where a cost is undefined on a bound, x stands an inset off it, which is no error.
     apart = (x[:, :cut] - witness[:, :cut]).abs()
-    distance = apart * (apart > 2 * system.mcp.domains.inset) + bound[:, :cut]
-    return ratio(distance, torch.maximum(size, system.eps**SETTINGS.floor * unit))
+    apart = apart * (apart > 2 * system.mcp.domains.inset)
+    floor = system.eps**SETTINGS.floor
+    size = torch.maximum(size, floor * unit)
+    if reach is None:
+        return ratio(apart + bound[:, :cut], size)
+    return ratio(apart, size) + ratio(bound[:, :cut], torch.maximum(size, floor * reach))

@@ -52,6 +52,7 @@ SETTINGS = RegularSettings()
 
 class Regular(NamedTuple):
     error: Tensor  # (runs, 1)
+    distance: Tensor  # by unknown
     value: Tensor  # the map, by the user's functions
     warnings: list[str]
 
@@ -113,8 +114,8 @@ class RegularCertificate:
             return None
         cut = system.unknowns.decisions
         if _is_semidefinite(whole[:, :cut, :cut], system.eps) and not self._sees_itself:
-            return Regular(error, value, [])
-        return Regular(error, value, curvature_warnings(frozen, z, self.unproved, ""))
+            return Regular(error, distance, value, [])
+        return Regular(error, distance, value, curvature_warnings(frozen, z, self.unproved, ""))
 
     def _distance(self, system: System, z: Tensor, value: Tensor, model: Pivoting) -> Tensor | None:
         """For each unknown, if all the runs are regular."""

@@ -61,7 +61,11 @@ class System:
         if self._scaled is None or self._scaled[0] is not value or self._scaled[1] is not matrix:
             evaluate = None if self.is_affine else self.value
             with self.problem.work.uncounted():
-                self._scaled = value, matrix, scaling_at(self.mcp, z, value, matrix, evaluate)
+                self._scaled = (
+                    value,
+                    matrix,
+                    scaling_at(self.mcp, z, value, matrix, evaluate, self.problem.reach),
+                )
         return Local(self, z, value, matrix, self._scaled[2])
 
     def forget(self) -> None:

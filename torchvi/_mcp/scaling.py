@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .._runtime.vectors import padded
 from .mcp import MCP
 
 
@@ -65,6 +66,7 @@ def scaling_at(
     value: Tensor,
     jacobian: Jacobian,
     evaluate: Callable[[Tensor], Tensor] | None,
+    reach: Tensor | None = None,
 ) -> Scaling:
     """With peers_j the largest decision of the same member, or multiplier of the same constraint:
 
@@ -75,6 +77,9 @@ def scaling_at(
 
     In a steep row, the last counts an unknown near its bound by little more than its distance to
     that. `evaluate` gives the map at other points. An affine one needs none.
+
+    A member that has sunk far below its `reach` may still have the rounding of that size, as a
+    control has that is added to a state. So the last counts its reach among its peers.
     """
     unknowns = mcp.unknowns
     members = unknowns.members
@@ -93,6 +98,10 @@ def scaling_at(
     sizes = z.abs().add_(floor)
     terms = jacobian.magnitudes(sizes)
     tolerance_scale = terms.add(peer_terms, alpha=SETTINGS.shared_rounding)
+    if reach is not None:
+        has_sunk = peers[:, : reach.shape[-1]] < SETTINGS.floor * reach
+        earlier = jacobian.magnitudes(padded(reach * has_sunk, mcp.size))
+        tolerance_scale = tolerance_scale.add_(earlier, alpha=SETTINGS.shared_rounding)
     if evaluate is None:
         return Scaling(
             natural, sizes, terms, tolerance_scale, torch.zeros_like(z, dtype=torch.bool)

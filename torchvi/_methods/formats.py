@@ -175,6 +175,8 @@ PLAY: Record = {
     "violation": "_violation",
     "residual": "_first_residual",
     "moved": "_moved",
+    "longest": "_longest",
+    "good": "_was_good",
     "bend": "_bend",
     "relaxed": "_is_relaxed",
     "due": "_due",

@@ -143,7 +143,9 @@ def _cause(problem: Problem, culprit: _Culprit, x: Tensor, draws: Draws) -> str:
         is_in_case = problem.cases is not None and not all(
             leaf.isfinite().all() for leaf in problem.oracle.caller.data
         )
-        source = "this row of cases=" if is_in_case else "a tensor or a number that it uses"
+        source = (
+            "data=, or this row of cases=" if is_in_case else "a tensor or a number that it uses"
+        )
         return f"Mend {source}, which is itself NaN or infinite.{data}"
     if not operation:
         return f"Mend the function, or its data.{data}"

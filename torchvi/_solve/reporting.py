@@ -171,7 +171,8 @@ def _message(
             method.budget.last_tolerance(problem) if error > grades.tolerance else grades.tolerance
         )
         caveat = "" if end.sections is None else wording.drawn(problem.scenarios)
-        return wording.converged(tolerance) + caveat
+        is_floored = end.certificate is not None and end.certificate.is_floored
+        return wording.converged(tolerance) + caveat + wording.FLOORED * is_floored
     if worst is Status.STALLED:
         is_stalled = grades.status == Status.STALLED
         message = _why_stalled(method, end, is_stalled, grades.errors) if is_stalled.any() else ""

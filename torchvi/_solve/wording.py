@@ -42,6 +42,9 @@ _HOLLOW = (
 )
 _RESUME = "A run with a logdir goes on with resume=True, or --resume."
 _NAMED_RUNS = 5
+FLOORED = (
+    " A player's decisions have sunk into rounding, so its error is relative to their earlier size."
+)
 WHY_LEFT = "The one at the start has ended, could not be followed, or lets a player gain."
 INTERRUPTED = f"Interrupted. {_RESUME}"
 
@@ -271,7 +274,7 @@ def left_start(has_left: list[bool]) -> str:
     if len(has_left) > 1:
         more = f" and {len(runs) - _NAMED_RUNS} more" * (len(runs) > _NAMED_RUNS)
         where = f", in run or case {', '.join(runs[:_NAMED_RUNS])}{more}"
-    return f"The solve has left its start for another equilibrium{where}."
+    return f"The solve has left its start, and may have reached another equilibrium{where}."
 
 
 def drawn(count: int) -> str:

@@ -14,6 +14,7 @@ last Jacobian is always one from near the end, so that a certificate can use it 
 """
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -41,6 +42,12 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
     def norm(move: Tensor) -> Tensor:
         return (weights * move).abs().amax(-1, keepdim=True)
 
+    noise: Tensor | float = system.eps**FOLLOWING.noise
+    if (reach := system.problem.reach) is not None:
+        # A member that has been far larger may still have the rounding of that size.
+        noise = (system.eps * norm(padded(reach, z.shape[-1])) * FOLLOWING.roundings).clamp(
+            min=noise
+        )
     chord = FOLLOWING.on_path if system.is_affine else FOLLOWING.chord
     length = norm(target - z)
     # The runs whose matrix will be too old at the end to say anything of the solution.
@@ -63,7 +70,7 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
         is_last = torch.where(
             is_on_path,
             contraction * miss <= FOLLOWING.roundings * system.eps,
-            length + miss <= system.eps**FOLLOWING.noise,
+            length + miss <= noise,
         )
         is_done = working & is_last & is_full & ~is_outdated
         if is_done.any():
@@ -89,6 +96,29 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
             is_outdated = (length > FOLLOWING.near) & (not system.is_affine)
             is_fresh = True
     return Followed(torch.where(has_arrived, z, start), has_arrived, model)
+
+
+def follow_data(system_at: Callable[[float], System], z: Tensor) -> tuple[Tensor, Tensor]:
+    """From the solution `z` of `system_at(0)` to that of `system_at(1)`, and the runs that reach it.
+
+    Where the data have changed by much, the start may be beyond a singular point of the new game,
+    though its equilibrium has moved smoothly. Stages that fail are halved.
+    """
+    start = z
+    alive = torch.ones_like(z[:, :1], dtype=torch.bool)
+    done = 0.0
+    stage = 0.5
+    while done < 1 and alive.any():
+        goal = min(done + stage, 1.0)
+        reached, has_arrived, _ = follow(system_at(goal), z, alive)
+        if (has_arrived == alive).all() or stage <= FOLLOWING.least_stage:
+            z = reached
+            alive = has_arrived
+            done = goal
+            stage *= 2
+        else:
+            stage /= 2
+    return torch.where(alive, z, start), alive
 
 
 def _first_model(
@@ -119,10 +149,8 @@ def _first_model(
 
 
 def member_sizes(system: System, z: Tensor) -> Tensor:
-    """Each member's largest decision, but at least a share of its earlier ones and of all others."""
+    """Each member's largest decision, but at least a share of the largest of all, or else 1."""
     sizes = system.unknowns.members.inf_norm(z)
-    if (reach := system.problem.reach) is not None:
-        sizes = sizes.maximum(FOLLOWING.of_reach * padded(reach, z.shape[-1]))
     overall = sizes[:, : system.unknowns.decisions].amax(-1, keepdim=True)
     return sizes.maximum(FOLLOWING.floor * positive_or(overall, 1.0))
 

@@ -71,7 +71,8 @@ class Play(Phase):
         self._penalty = unset  # ρ, by multiplier
         # When λ̄ was last renewed: each constraint's violation, and the players' residual.
         self._violation = self._first_residual = unset
-        self._moved = unset  # by the last step, in the units
+        self._moved = self._longest = unset  # by the last step, and by any so far
+        self._was_good = unset  # whether the last step's work was what it had promised
         self._bend = unset  # a direction of little curvature
         self._due = unset  # the length of a step under which Newton's method is tried next
         self._age = 0
@@ -85,7 +86,8 @@ class Play(Phase):
         self._shift = PLAY.first_shift * ones
         self._violation = torch.zeros_like(z)
         self._first_residual = torch.nan * ones
-        self._moved = 0 * ones
+        self._moved = self._longest = 0 * ones
+        self._was_good = ones > 0
         self._bend = torch.zeros_like(z)
         self._due = PLAY.ripe * ones
 
@@ -107,7 +109,8 @@ class Play(Phase):
         z, has_moved = self._descend(working, here)
         self._z = z
         self._age += 1
-        self._moved = inf_norm((z - before) / self._columns * ~system.unknowns.is_dual)
+        self._moved = self._length(z - before)
+        self._longest = self._longest.maximum(self._moved)
 
         sizes = member_sizes(system, before.abs().maximum(z.abs()))
         length = inf_norm((z - before) / sizes * system.unknowns.is_decision)
@@ -123,6 +126,10 @@ class Play(Phase):
         if is_due.any():
             z, has_arrived, _ = follow(system, z, is_due)
         return Trial(z, has_arrived | is_over, is_over, 1 / (1 + self._shift))
+
+    def _length(self, move: Tensor) -> Tensor:
+        """Of a move of x, in the units."""
+        return inf_norm(move / self._columns * ~self.system.unknowns.is_dual)
 
     # The multipliers.
 
@@ -148,7 +155,7 @@ class Play(Phase):
             violation = unknowns.by_span.inf_norm(change / (self._columns * self._penalty))
             is_slow = is_settled & (violation > PLAY.progress * self._violation)
             # While x is under way, a stiffer penalty would only shorten its steps.
-            is_slow &= violation > PLAY.negligible * self._moved
+            is_slow &= self._was_good & (violation > PLAY.negligible * self._moved)
             stiffer = (PLAY.penalty_growth * self._penalty).clamp(max=PLAY.most_penalty)
             self._penalty = torch.where(is_slow, stiffer, self._penalty)
             self._violation = torch.where(is_settled, violation, self._violation)
@@ -170,7 +177,9 @@ class Play(Phase):
         is_dual = system.unknowns.is_dual
         reached = self._z
         units = Units(self._rows, self._columns)
-        guess = pushed_bounds(system, here.augmented, here.force * ~is_dual)
+        # A multiplier that bends the Hessian must hold its constraint, or the model would not.
+        multipliers = torch.where(system.inactive(self._z), self._z, here.augmented)
+        guess = pushed_bounds(system, multipliers, here.force * ~is_dual)
         pending = working
         for _ in range(PLAY.tries):
             pull = torch.where(is_dual, 1 / self._penalty, self._shift) / (
@@ -183,6 +192,7 @@ class Play(Phase):
                 trial, share = self._tried(model, pull, here, is_downhill)
                 is_downhill = is_downhill & (share >= PLAY.sufficient) & (share <= PLAY.most_work)
                 reached = torch.where(is_downhill, trial, reached)
+                self._was_good = torch.where(is_downhill, share >= PLAY.good, self._was_good)
                 lowered = (self._shift / PLAY.shift_factor).maximum(least_shift)
                 self._shift = torch.where(is_downhill & (share >= PLAY.good), lowered, self._shift)
             pending = pending & ~is_downhill
@@ -205,7 +215,9 @@ class Play(Phase):
         trial = model.approach(z, proximal, working, PLAY.pivots)[0]
         move = finite(trial - z)
         slope = (weights * here.force * move).sum(-1, keepdim=True)
-        working = working & (slope <= 0)
+        # The trapezoid rule cannot be trusted far beyond the steps that it has been tried on.
+        is_modest = self._length(move) <= PLAY.most_growth * self._longest
+        working = working & (slope <= 0) & (is_modest | (self._longest == 0))
         if not working.any():
             return z, torch.full_like(slope, torch.nan)
         if is_dual.any():

@@ -143,11 +143,11 @@ class FollowingSettings:
     noise: float = 0.7
     # A member near zero has this share of the largest member's size.
     floor: float = 1e-4
-    # And this share of the largest size that it has had in earlier solutions.
-    of_reach: float = 1e-2
+    # Through data in between, the shortest stage is this share of the way.
+    least_stage: float = 1 / 32
     # A solution is far from its start beyond this share of a member's size. The map is then looked
     # at in so many points between them.
-    far: float = 0.1
+    far: float = 1e-3
     points_between: int = 17
 
 
@@ -172,6 +172,8 @@ class PlaySettings:
     # second, the trapezoid rule cannot be trusted.
     sufficient: float = 0.01
     most_work: float = 3.0
+    # It is at most this multiple of the longest so far.
+    most_growth: float = 4.0
     # From this share on, σ falls. Newton's step on a quadratic has a half.
     good: float = 0.3
     # x has settled once its residual is this share of what it was when λ̄ was renewed.
