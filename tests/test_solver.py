@@ -7,7 +7,7 @@ import runpy
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import root
+from resolved import logit_prices, scaled_market, sellers
 from support import ROOT, close
 
 import torchvi as vi
@@ -15,41 +15,10 @@ from torchvi._graph import tracing
 from torchvi.problems import capacity_market, duopoly
 
 LEFT_OUT = "wide search for better responses was left out"
-UNIT_COSTS = np.array([0.5, 0.6, 0.8])
 
 
 def one(cost, domain=None, **options):
     return vi.Game({"a": vi.Player(lambda x, xi: cost(x["a"], xi), domain, **options)})
-
-
-def sellers(as_population=False):
-    def profits(own, rest, quality):
-        appeal = (quality - own).exp()
-        return (own - torch.tensor(UNIT_COSTS).to(own)) * appeal / (1 + appeal + rest)
-
-    def of_member(own, x, quality):
-        every = (quality - x["all"]).exp()
-        return -profits(own, every.sum() - every, quality)
-
-    def of_player(index):
-        def cost(x, quality):
-            prices = torch.stack(list(x.values()))
-            shares = torch.cat([quality - prices, prices.new_zeros(1)]).softmax(0)
-            return (float(UNIT_COSTS[index]) - prices[index]) * shares[index]
-
-        return vi.Player(cost, vi.Box(0, 20), start=1.0)
-
-    if as_population:
-        return vi.Game({"all": vi.Population(of_member, vi.Box(0, 20), count=3, start=1.0)})
-    return vi.Game({name: of_player(index) for index, name in enumerate("abc")})
-
-
-def logit_prices(quality):
-    def conditions(prices):
-        appeal = np.exp(quality - prices)
-        return 1 - (prices - UNIT_COSTS) * (1 - appeal / (1 + appeal.sum()))
-
-    return torch.tensor(root(conditions, np.full(3, 2.0), tol=1e-14).x)
 
 
 def joined(result):
@@ -281,16 +250,6 @@ def test_cases_share_the_data():
         solver.solve({"goal": 1.0, "limit": 1.0})
     with pytest.raises(TypeError, match="each must be a dict"):
         solver.solve(1.0)
-
-
-def scaled_market(days):
-    """The capacity market, with its demand times the data's `scale`."""
-    market = capacity_market.game(days=days)
-    for player in market.players.values():
-        player.cost = lambda x, xi, cost=player.cost: cost(
-            x, {"demand": xi["scale"] * xi["demand"]}
-        )
-    return market
 
 
 def test_a_two_stage_market_is_solved_again_in_fewer_steps(traces):

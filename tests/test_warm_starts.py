@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import brentq, minimize
+from resolved import planned
+from scipy.optimize import brentq
 from scipy.special import lambertw
 from support import close
 
@@ -160,33 +161,6 @@ def test_a_first_order_method_starts_from_the_duals():
     close([stayed.x["a"].item(), stayed.duals["a/cap"].item()], [1, 4], 1e-12)
 
 
-def planned(cars, state, controls):
-    """SLSQP on the sum of the costs, which is this game's potential."""
-
-    def named(flat):
-        parts = flat.view(len(state), -1, 2)
-        return {name: {"controls": part} for name, part in zip(cars.players, parts, strict=True)}
-
-    def total(flat):
-        return sum(player.cost(named(flat), state) for player in cars.players.values())
-
-    def room(flat):
-        return -cars.constraints["apart"].fn(named(flat), state).flatten()
-
-    def plain(function):
-        return lambda flat: function(torch.tensor(flat)).numpy()
-
-    return minimize(
-        plain(total),
-        controls.flatten().numpy(),
-        jac=plain(torch.func.grad(total)),
-        method="SLSQP",
-        bounds=[(-2, 2)] * controls.numel(),
-        constraints={"type": "ineq", "fun": plain(room), "jac": plain(torch.func.jacrev(room))},
-        options={"ftol": 1e-10},
-    )
-
-
 @pytest.mark.parametrize(("count", "states", "seed"), [(3, False, 11), (2, True, 12)])
 def test_cars_cross_from_a_colliding_start_and_keep_their_order(count, states, seed):
     by_controls = crossing.game(count, 20, seed)
@@ -196,7 +170,9 @@ def test_cars_cross_from_a_colliding_start_and_keep_their_order(count, states, s
         assert not has_left(result)
         assert result.violation["apart"] < 1e-9 < result.duals["apart"].max()
         controls = torch.stack([own["controls"] for own in (start or result.x).values()])
-        close(sum(result.costs.values()), planned(by_controls, state, controls).fun, 1e-6)
+        close(
+            sum(result.costs.values()), planned(by_controls, state, controls, ftol=1e-10).fun, 1e-6
+        )
         start = crossing.one_period_on(state, result)[1]
 
 

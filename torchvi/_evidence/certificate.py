@@ -94,7 +94,7 @@ class Certificate:
         return self.system.unknowns.describe(int(residuals[run].abs().argmax()))
 
     def reach(self) -> Tensor:
-        """Each member's size, at its decisions. If that is only rounding, the size that rounds so."""
+        """Each member's size; or if that is only rounding, the size that would round so."""
         assert self.system is not None
         unknowns = self.system.unknowns
         sizes = unknowns.members.inf_norm(self.z)

@@ -41,10 +41,11 @@ class RegularSettings:
     miss: float = 0.02
     # The draws of the rounding.
     draws: int = 4
-    # The weight of the active constraints in a Hessian, is eps to minus this power. It then has
-    # no eigenvalue under eps to the second power.
-    penalty: float = 0.3
-    curvature: float = 0.4
+    # The weight ρ of the active constraints in an equilibrated Hessian. It must then have no
+    # eigenvalue under this, or under so many roundings.
+    penalty: float = 5e4
+    curvature: float = 5e-7
+    roundings: float = 100.0
 
 
 SETTINGS = RegularSettings()
@@ -158,8 +159,9 @@ class RegularCertificate:
             gradients = scales[..., None] * whole[:, :cut, binding] * is_free[:, None, binding]
             gradients = ratio(gradients, gradients.abs().amax(1, keepdim=True))
             along = (gradients @ gradients.mT).mul_(self._is_same_member[:cut, :cut])
-            hessian = hessian.add_(along, alpha=system.eps**-SETTINGS.penalty)
-        diagonal = torch.where(is_asked, -(system.eps**SETTINGS.curvature), 1.0)
+            hessian = hessian.add_(along, alpha=SETTINGS.penalty)
+        least = max(SETTINGS.curvature, SETTINGS.roundings * system.eps)
+        diagonal = torch.where(is_asked, -least, 1.0)
         hessian.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return not torch.linalg.cholesky_ex(hessian).info.any()
 

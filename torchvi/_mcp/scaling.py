@@ -19,6 +19,8 @@ from .mcp import MCP
 class ScalingSettings:
     # An unknown near zero counts as this share of its peers, since their rounding reaches it.
     floor: float = 1e-4
+    # A member has sunk if it is under this share of its reach.
+    sunk: float = 0.1
     # Data that were rounded can contradict each other by this share of the rounding in the peers.
     shared_rounding: float = 0.1
     # A residual that is this share of its row's terms cannot be told from zero: about a hundred
@@ -79,7 +81,7 @@ def scaling_at(
     that. `evaluate` gives the map at other points. An affine one needs none.
 
     A member that has sunk far below its `reach` may still have the rounding of that size, as a
-    control has that is added to a state. So the last counts its reach among its peers.
+    control has that is added to a state. So |J|·reach is then added to the last.
     """
     unknowns = mcp.unknowns
     members = unknowns.members
@@ -99,9 +101,9 @@ def scaling_at(
     terms = jacobian.magnitudes(sizes)
     tolerance_scale = terms.add(peer_terms, alpha=SETTINGS.shared_rounding)
     if reach is not None:
-        has_sunk = peers[:, : reach.shape[-1]] < SETTINGS.floor * reach
+        has_sunk = peers[:, : reach.shape[-1]] < SETTINGS.sunk * reach
         earlier = jacobian.magnitudes(padded(reach * has_sunk, mcp.size))
-        tolerance_scale = tolerance_scale.add_(earlier, alpha=SETTINGS.shared_rounding)
+        tolerance_scale = tolerance_scale.add_(earlier)
     if evaluate is None:
         return Scaling(
             natural, sizes, terms, tolerance_scale, torch.zeros_like(z, dtype=torch.bool)

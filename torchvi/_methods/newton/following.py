@@ -99,7 +99,7 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
 
 
 def follow_data(system_at: Callable[[float], System], z: Tensor) -> tuple[Tensor, Tensor]:
-    """From the solution `z` of `system_at(0)` to that of `system_at(1)`, and the runs that reach it.
+    """The solution of `system_at(1)` from that of `system_at(0)`, and the runs that reach it.
 
     Where the data have changed by much, the start may be beyond a singular point of the new game,
     though its equilibrium has moved smoothly. Stages that fail are halved.
