@@ -110,6 +110,24 @@ def crossings() -> None:
             rows.append([form, cars, horizon, median(colds), max(colds), *medians, sum(jumps)])
     header = ["variables", "cars", "horizon", "first solve, s", "longest, s"]
     table([*header, "re-solve, ms", "SLSQP, ms", "jumps"], rows)
+    rows = [[*size, *_with_states(*size)] for size in CROSSINGS]
+    table(["cars", "horizon", "re-solve, ms", "SLSQP with the states, ms"], rows)
+
+
+def _with_states(cars: int, horizon: int) -> tuple[float, float]:
+    """SLSQP is dense, and so slow on this form that it gets only the first seed."""
+    game = crossing.game(cars, horizon, states=True)
+    solver = vi.Solver(game)
+    state = crossing.first_state(cars)
+    result = solver.solve(state)
+    ours = []
+    theirs = []
+    for _ in range(PERIODS):
+        state, start = crossing.one_period_on(state, result)
+        spent, result = timed(solver.solve, state, start=start)
+        ours.append(spent)
+        theirs.append(timed(resolved.planned, game, state, start)[0])
+    return 1000 * median(ours), 1000 * median(theirs)
 
 
 def _crossing(
@@ -128,20 +146,26 @@ def _crossing(
         state, start = crossing.one_period_on(state, result)
         spent, result = timed(solver.solve, state, start=start)
         ours.append(spent)
-        spent, planned = timed(resolved.planned, by_controls, state, _controls(start))
+        spent, planned = timed(resolved.planned, by_controls, state, start)
         theirs.append(spent)
-        cost = float(sum(result.costs.values()))
-        jumps += "left its start" in result.message or abs(cost - planned.fun) > 1e-3 * (1 + cost)
+        is_worse = sum(result.costs.values()) > 1.01 * planned.fun + 1e-6
+        has_swapped = (_windings(state, result.x) - _windings(state, start)).abs().max() > 1
+        jumps += bool(is_worse or has_swapped or "left its start" in result.message)
     return cold, ours, theirs, jumps
 
 
-def _controls(x: dict[str, Any]) -> Tensor:
-    return torch.stack([own["controls"] for own in x.values()])
+def _windings(state: Tensor, x: dict[str, Any]) -> Tensor:
+    """The angle by which each car goes round each other. Passing on the other side adds 2π."""
+    paths = crossing.drive(state, torch.stack([own["controls"] for own in x.values()]))
+    places = torch.view_as_complex(paths[..., :2].contiguous())
+    one, other = torch.triu_indices(len(state), len(state), 1)
+    apart = places[one] - places[other]
+    return (apart[:, 1:] / apart[:, :-1]).angle().sum(1)
 
 
 def _check(game: vi.Game, state: Tensor, result: vi.Result) -> None:
     """If SLSQP cannot lower the sum of the costs from there, no car can lower its own."""
     cost = float(sum(result.costs.values()))
-    gain = cost - resolved.planned(game, state, _controls(result.x), ftol=1e-10).fun
+    gain = cost - resolved.planned(game, state, result.x, ftol=1e-10).fun
     if max(gain / (1 + cost), *result.violation.values()) > 1e-6:
         raise RuntimeError(f"the cars are at no equilibrium: SLSQP gains {gain:.2g}")

@@ -51,28 +51,43 @@ def scaled_market(days):
     return market
 
 
-def planned(cars, state, controls, **options):
-    """SLSQP on the sum of the costs, which is this game's potential."""
+def planned(cars, state, start, **options):
+    """SLSQP on the sum of the cars' costs, which is their potential, from the decisions `start`."""
+    keys = [(name, key) for name in cars.players for key in cars.players[name]._variables]
+    parts = [start[name][key] for name, key in keys]
 
     def named(flat):
-        parts = flat.view(len(state), -1, 2)
-        return {name: {"controls": part} for name, part in zip(cars.players, parts, strict=True)}
+        x = {name: {} for name in cars.players}
+        pieces = flat.split([part.numel() for part in parts])
+        for (name, key), part, piece in zip(keys, parts, pieces, strict=True):
+            x[name][key] = piece.view(part.shape)
+        return x
 
     def total(flat):
-        return sum(player.cost(named(flat), state) for player in cars.players.values())
-
-    def room(flat):
-        return -cars.constraints["apart"].fn(named(flat), state).flatten()
+        x = named(flat)
+        return sum(player.cost(x, state) for player in cars.players.values())
 
     def plain(function):
         return lambda flat: function(torch.tensor(flat)).numpy()
 
+    def rows(kind, constraints):
+        def values(flat):
+            x = named(flat)
+            return -torch.cat([each.fn(x, state).flatten() for each in constraints])
+
+        return {"type": kind, "fun": plain(values), "jac": plain(torch.func.jacrev(values))}
+
+    dynamics = [each for player in cars.players.values() for each in player.constraints.values()]
+    ends = [(-2, 2) if key == "controls" else (None, None) for _, key in keys]
     return minimize(
         plain(total),
-        controls.flatten().numpy(),
+        torch.cat([part.flatten() for part in parts]).numpy(),
         jac=plain(torch.func.grad(total)),
         method="SLSQP",
-        bounds=[(-2, 2)] * controls.numel(),
-        constraints={"type": "ineq", "fun": plain(room), "jac": plain(torch.func.jacrev(room))},
+        bounds=[end for end, part in zip(ends, parts, strict=True) for _ in range(part.numel())],
+        constraints=[
+            rows("ineq", cars.constraints.values()),
+            *[rows("eq", dynamics)] * bool(dynamics),
+        ],
         options=options,
     )

@@ -169,9 +169,10 @@ def test_cars_cross_from_a_colliding_start_and_keep_their_order(count, states, s
     for state, result in crossing.receding(solver, crossing.first_state(count, seed), 4):
         assert not has_left(result)
         assert result.violation["apart"] < 1e-9 < result.duals["apart"].max()
-        controls = torch.stack([own["controls"] for own in (start or result.x).values()])
         close(
-            sum(result.costs.values()), planned(by_controls, state, controls, ftol=1e-10).fun, 1e-6
+            sum(result.costs.values()),
+            planned(by_controls, state, start or result.x, ftol=1e-10).fun,
+            1e-6,
         )
         start = crossing.one_period_on(state, result)[1]
 

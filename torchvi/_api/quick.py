@@ -60,8 +60,8 @@ class Quick:
     """Made from a `system` that `suits`."""
 
     def __init__(self, system: KKTSystem) -> None:
-        self._kernel = kernel_of(system)
         self._certificate = RegularCertificate(system)
+        self._kernel = kernel_of(system, with_own=self._certificate.needs_own)
         # The last solution that was found here, and the linear model near it.
         self._last: tuple[Tensor, Pivoting] | None = None
 

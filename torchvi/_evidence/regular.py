@@ -92,7 +92,7 @@ class RegularCertificate:
         labels = unknowns.members.labels
         self._is_same_member = labels[:, None] == labels
         # A member of a population may also read its own decision as one of its rivals'.
-        self._sees_itself = any(isinstance(players[name], Population) for name in self.unproved)
+        self.needs_own = any(isinstance(players[name], Population) for name in self.unproved)
 
     def __call__(
         self, system: KKTSystem, stepped: System, z: Tensor, model: Pivoting, tolerance: float
@@ -104,7 +104,7 @@ class RegularCertificate:
             return None
         whole = model.matrix.dense()
         own = whole * self._is_same_member
-        if self._sees_itself:
+        if self.needs_own:
             own = dense_jacobian(stepped.derivative(z), system.mcp.products_at_once, own=True)
             own = own * self._is_same_member
         frozen = _Frozen(system, value, whole, own)
@@ -114,7 +114,7 @@ class RegularCertificate:
         if self.unproved and not self._has_minima(system, z, whole, own, model.units):
             return None
         cut = system.unknowns.decisions
-        if _is_semidefinite(whole[:, :cut, :cut], system.eps) and not self._sees_itself:
+        if _is_semidefinite(whole[:, :cut, :cut], system.eps) and not self.needs_own:
             return Regular(error, distance, value, [])
         return Regular(error, distance, value, curvature_warnings(frozen, z, self.unproved, ""))
 

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._mcp.derivative import Derivative
 from .._runtime.clock import heed
-from .._runtime.vectors import finite
 from .._runtime.workers import interruptibly
 from .matrix import Factors, Matrix
 
@@ -83,7 +82,7 @@ class Dense(Matrix):
     def times(self, vector: Tensor, *, transposed: bool = False) -> Tensor:
         heed()
         entries = self._entries.mT if transposed else self._entries
-        return _shaped(entries @ _as_columns(vector), vector)
+        return _shaped(entries @ _as_columns(vector).contiguous(), vector)
 
     def magnitudes(self, sizes: Tensor, *, transposed: bool = False) -> Tensor:
         heed()
@@ -95,7 +94,7 @@ class Dense(Matrix):
             is_coupled = ((rows != 0) | (columns != 0)).any(0)
             if not is_coupled.all():
                 kept = is_coupled.nonzero()[:, 0]
-                part = Dense(self._entries[:, kept[:, None], kept])
+                part = Dense(self._entries.index_select(1, kept).index_select(2, kept))
                 scales = (each[:, kept] for each in (rows, columns, diagonal))
                 return _PartlyDiagonal(part.factor(*scales), kept, diagonal)
         scaled = (self._entries * rows[:, :, None]).mul_(columns[:, None])
@@ -115,11 +114,11 @@ class Tabled(Derivative):
     def __init__(self, value: Tensor, whole: Tensor, own: Tensor) -> None:
         self.value = value
         self._whole = Dense(whole)
-        self._own = own
+        self._own = Dense(own)
 
     def push(self, directions: Tensor) -> Tensor:
         return self._whole.times(directions)
 
     def pull(self, directions: Tensor, *, own: bool = False) -> Tensor:
-        matrix = Dense(finite(self._own)) if own else self._whole
+        matrix = self._own if own else self._whole
         return matrix.times(directions, transposed=True)

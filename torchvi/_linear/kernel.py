@@ -16,7 +16,7 @@ from .._graph.fidelity import agrees
 from .._graph.lean import lean
 from .._graph.program import Unreadable
 from .._graph.tracing import trace
-from .._mcp.derivative import Autograd, Derivative, mirrored
+from .._mcp.derivative import Derivative, mirrored
 from .._mcp.mcp import MCP
 from .._runtime.vectors import finite
 from .agreement import generic_points
@@ -37,13 +37,13 @@ SETTINGS = KernelSettings()
 
 @dataclass(frozen=True)
 class Kernel:
-    """From (z, *data), `map` gives [F], and `linearize` gives F, J, and J while rivals stay."""
+    """From (z, *data), `map` gives [F], and `linearize` [F, J], with any J while rivals stay."""
 
     map: Callable[..., list[Tensor]]
     linearize: Callable[..., list[Tensor]]
 
 
-def kernel_of(system: KKTSystem) -> Kernel | None:
+def kernel_of(system: KKTSystem, *, with_own: bool) -> Kernel | None:
     """None if it would not pay, or if its graphs do not agree with the system."""
     mcp = system.mcp
     runs = len(mcp.placement.start)
@@ -55,7 +55,7 @@ def kernel_of(system: KKTSystem) -> Kernel | None:
         return None
     data = mcp.placement.caller.data
     first, second = ([z, *data] for z in generic_points(mcp))
-    functions = [partial(_map, mcp), partial(_linearized, mcp)]
+    functions = [partial(_map, mcp), partial(_linearized, mcp, with_own)]
     try:
         leans = [lean(trace(function, first), first) for function in functions]
     except Unreadable:
@@ -68,16 +68,13 @@ def _map(mcp: MCP, z: Tensor, *data: Tensor) -> list[Tensor]:
     return [mcp.reading(data).unguarded(z, create_graph=False).value]
 
 
-def _linearized(mcp: MCP, z: Tensor, *data: Tensor) -> list[Tensor]:
-    derivative: Autograd = mcp.reading(data).unguarded(z, create_graph=True)
-    seeds = torch.eye(mcp.size, dtype=z.dtype, device=z.device)
-    seeds = seeds[: mcp.unknowns.decisions] if mcp.has_mirrored_rows else seeds
-    whole, own = (
-        rows.transpose(0, 1) for rows in derivative.pull_both(seeds[:, None].expand(-1, *z.shape))
-    )
-    if mcp.has_mirrored_rows:
-        return [derivative.value, mirrored(finite(whole)), mirrored(own)]
-    return [derivative.value, finite(whole), own]
+def _linearized(mcp: MCP, with_own: bool, z: Tensor, *data: Tensor) -> list[Tensor]:
+    derivative = mcp.reading(data).unguarded(z, create_graph=True)
+    count = mcp.unknowns.decisions if mcp.has_mirrored_rows else mcp.size
+    seeds = torch.eye(count, mcp.size, dtype=z.dtype, device=z.device)
+    pulled = derivative.pull_both(seeds[:, None].expand(-1, *z.shape))[: 1 + with_own]
+    matrices = [finite(rows).transpose(0, 1) for rows in pulled]
+    return [derivative.value, *(map(mirrored, matrices) if mcp.has_mirrored_rows else matrices)]
 
 
 class KernelSystem(DerivedSystem):
@@ -94,10 +91,11 @@ class KernelSystem(DerivedSystem):
         return self._kernel.map(z, *self._data)[0]
 
     def linearize(self, z: Tensor) -> tuple[Tensor, Matrix]:
-        value, whole, _ = self._linearized(z)
+        value, whole, *_ = self._linearized(z)
         return value, Dense(whole)
 
     def derivative(self, z: Tensor) -> Derivative:
+        """For a kernel that was made `with_own`."""
         return Tabled(*self._linearized(z))
 
     def _linearized(self, z: Tensor) -> list[Tensor]:

@@ -14,6 +14,7 @@ last Jacobian is always one from near the end, so that a certificate can use it 
 """
 
 import copy
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -49,9 +50,11 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
             min=noise
         )
     chord = FOLLOWING.on_path if system.is_affine else FOLLOWING.chord
+    near = math.inf if system.is_affine else FOLLOWING.near
+    outdated = math.inf if system.is_affine else FOLLOWING.outdated
     length = norm(target - z)
     # The runs whose matrix will be too old at the end to say anything of the solution.
-    is_outdated = (length > FOLLOWING.near) & (not system.is_affine) | (not is_fresh)
+    is_outdated = (length > near) | (not is_fresh)
     share = torch.ones_like(length)
     has_arrived = torch.zeros_like(working)
     for _ in range(FOLLOWING.most_steps):
@@ -72,13 +75,14 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
             contraction * miss <= FOLLOWING.roundings * system.eps,
             length + miss <= noise,
         )
+        is_outdated = is_outdated | (length > noise) & (contraction > outdated)
         is_done = working & is_last & is_full & ~is_outdated
         if is_done.any():
             z = torch.where(is_done, again, z)
             has_arrived = has_arrived | is_done
             working = working & ~is_done
         is_chord = (contraction <= chord) & is_full
-        if (~working | is_chord & ~(is_outdated & (miss <= FOLLOWING.near))).all():
+        if (~working | is_chord & ~(is_outdated & (miss <= near))).all():
             target = again
             length = miss
             is_fresh = False
@@ -93,7 +97,7 @@ def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = N
             model = Pivoting(system, matrix, model.units, model.active)
             target = model.solve(z, value, working)
             length = norm(target - z)
-            is_outdated = (length > FOLLOWING.near) & (not system.is_affine)
+            is_outdated = length > near
             is_fresh = True
     return Followed(torch.where(has_arrived, z, start), has_arrived, model)
 

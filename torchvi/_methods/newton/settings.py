@@ -131,8 +131,10 @@ class FollowingSettings:
     # A step keeps to the path up to this contraction, and up to the second its matrix is kept.
     on_path: float = 0.5
     chord: float = 0.05
-    # A matrix from within this share of a member's size stands for that of the solution.
-    near: float = 1e-3
+    # A matrix stands for that of the solution if it is from within this share of a member's size,
+    # and no step with it has had more than this contraction.
+    near: float = 3e-2
+    outdated: float = 3e-3
     # The next share aims at this contraction, and is between these multiples of the last.
     aim: float = 0.3
     share_factors: tuple[float, float] = (0.1, 4.0)
