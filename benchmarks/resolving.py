@@ -146,9 +146,9 @@ def _crossing(
         state, start = crossing.one_period_on(state, result)
         spent, result = timed(solver.solve, state, start=start)
         ours.append(spent)
-        spent, planned = timed(resolved.planned, by_controls, state, start)
-        theirs.append(spent)
-        is_worse = sum(result.costs.values()) > 1.01 * planned.fun + 1e-6
+        theirs.append(timed(resolved.planned, by_controls, state, start)[0])
+        of_start = sum(player.cost(start, state) for player in by_controls.players.values())
+        is_worse = sum(result.costs.values()) > of_start + 1e-6
         has_swapped = (_windings(state, result.x) - _windings(state, start)).abs().max() > 1
         jumps += bool(is_worse or has_swapped or "left its start" in result.message)
     return cold, ours, theirs, jumps

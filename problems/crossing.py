@@ -129,7 +129,8 @@ def draw(states: Tensor, path: Path) -> None:
         colour = f"C{index}"
         junction.plot(own[:, 0], own[:, 1], ".-", color=colour, markersize=4)
         junction.annotate(f"car{index}", own[0, :2].tolist(), (4, 4), textcoords="offset points")
-        junction.add_patch(Circle(own[closest, :2].tolist(), GAP / 2, color=colour, alpha=0.3))
+        centre = float(own[closest, 0]), float(own[closest, 1])
+        junction.add_patch(Circle(centre, GAP / 2, color=colour, alpha=0.3))
         speeds.plot(seconds, own[:, 3], color=colour, label=f"car{index}")
     junction.set(title=f"Paths, and the cars after {seconds[closest]:.1f} s", aspect="equal")
     speeds.set(title="Speeds", xlabel="seconds")

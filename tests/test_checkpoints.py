@@ -17,11 +17,20 @@ import torchvi as vi
 from torchvi._monitors.checkpoint import Checkpoints
 from torchvi.problems import cournot, duopoly, piecewise, river_basin
 
+
+def outside_a_disc():
+    goal = torch.tensor([0.3, 0.4])
+    outside = {"outside": lambda x, _: 1 - x["a"].square().sum()}
+    player = vi.Player(lambda x, _: (x["a"] - goal).square().sum(), shape=2, constraints=outside)
+    return vi.Game({"a": player})
+
+
 CASES = {
     "auto": (cournot.game, {"samples": 50_000}),
     "auto with kinks": (games.newsvendor, {"samples": 3000}),
     "auto without noise": (piecewise.game, {"tol": 1e-4}),
     "auto with fallbacks": (library.CASES["huber_where"].build, {}),
+    "auto with gradient play": (outside_a_disc, {}),
     "auto with many unknowns": (library.CASES["journal_bearing"].build, {}),
     "dasa": (cournot.game, {"method": "dasa", "steps": 600, "runs": 3, "smoothing": vi.MSR(0.1)}),
     "hsa with tol": (duopoly.game, {"method": "hsa", "tol": 0.01, "batch": 2}),

@@ -115,10 +115,18 @@ def test_a_well_that_the_search_has_met_is_valued_again():
         assert ("left out" in result.message) == (tilt in (0.2, 0.1, -0.2))
 
 
+def test_a_start_in_a_worse_well_does_not_inherit_the_search():
+    player = vi.Player(lambda x, _: (x["a"] ** 2 - 1) ** 2 + 0.3 * x["a"])
+    solver = vi.Solver(vi.Game({"a": player}, shared=lambda x: x["a"] - 5))
+    best = solver.solve().x["a"]
+    result = solver.solve(start={"a": 1.0})
+    assert best < 0 and has_left(result)
+    close(result.x["a"], best, 1e-9)
+
+
 def test_a_minimum_that_turns_into_a_maximum_is_not_kept():
-    player = vi.Player(lambda x, bend: x["a"] ** 4 + bend * (x["a"] ** 2), start=0.0)
-    shifted = vi.Player(lambda x, bend: player.cost({"a": x["a"] - 1}, bend), start=1.0)
-    solver = vi.Solver(vi.Game({"a": shifted}))
+    player = vi.Player(lambda x, bend: (x["a"] - 1) ** 4 + bend * (x["a"] - 1) ** 2, start=1.0)
+    solver = vi.Solver(vi.Game({"a": player}))
     for bend in (2.0, 1.0):
         close(solver.solve(bend).x["a"], 1, 1e-12)
     result = solver.solve(-2.0)
@@ -148,8 +156,7 @@ def test_a_start_brings_its_duals(risk, tmp_path):
     game = vi.Game({"a": player}, noise=days, shared=lambda x: x["a"]["size"] - 2)
     first = vi.solve(game, logdir=tmp_path)
     assert first.prices > 0.1 and first.duals["a/limit"].max() > 0.1
-    seen = []
-    again = vi.solve(game, start=tmp_path, callback=seen.append)
+    again = vi.solve(game, start=tmp_path)
     assert (again.status, again.steps) == ("converged", 1)
     close(again.duals["a/limit"], first.duals["a/limit"], 1e-9)
 

@@ -133,11 +133,12 @@ class Quick:
         has_violations = not problem.game._is_plain
         violations = problem.oracle.violations(x) if has_violations else {}
         value = found.value
-        if system.mcp.size > problem.layout.size:
-            value = system.mcp.game_map(end.certificate.z)  # type: ignore[union-attr]
+        if end.certificate is not None and system.mcp.size > problem.layout.size:
+            value = system.mcp.game_map(end.certificate.z)
         residuals = residual_norms(problem, x, value.to(x))[:, 0].tolist()
         mean = sum(residuals) / len(residuals)
         samples = checking_draws(problem)
+        is_proved = system.mcp.traced.convex_players == set(problem.game.players)
         return Result(
             **shown,
             **presenting.setting(problem, violations, axes),
@@ -160,9 +161,7 @@ class Quick:
             cases=axes.cases,
             degrees_of_freedom=0,
             compiled=False,
-            optimality="global"
-            if len(system.mcp.traced.convex_players) == len(shown["x"])
-            else "local",
+            optimality="global" if is_proved else "local",
         )
 
 

@@ -75,7 +75,7 @@ class Solver:
         start: decisions that replace those of the last solution, whose duals stay. A `Result`
             replaces its duals too.
         cases: as in `solve`.
-        search: seek better responses far away, even if the answer continues one that was searched.
+        search: seek better responses far away, even if an earlier answer has withstood that.
         """
         if not isinstance(search, bool):
             raise TypeError(f"search must be True or False, got {search!r}")
@@ -206,7 +206,7 @@ class Solver:
                 start = start if isinstance(start, Result) else memory.result
         prepared = prepared or self._prepare(call, like)
         problem, judge, _ = prepared
-        problem.remember(memory and memory.reach)
+        problem.remember(None if memory is None else memory.reach)
         modules.carry_buffers(problem, start)
         kept = None
         if self._is_used_again and can_keep(problem, judge, call.request):

@@ -57,7 +57,8 @@ class Recalled(NamedTuple):
         bounds = system.mcp.domains
         ends = [end for end in (bounds.lower, bounds.upper) if end.isfinite().any()]
         corners = [end.where(end.isfinite(), x)[None] for end in ends]
-        points = torch.cat([x[None][:0] if wells is None else wells, *corners])
+        # A later call may be given a start in another well, so `x` is kept too.
+        points = torch.cat([x[None], *([] if wells is None else [wells]), *corners])
         # Under constraints, most multiples would gain, and would have to be pulled back.
         multiples = x.new_tensor(() if layout.prices else SETTINGS.multiples)
         return cls(unproved_players(system), own_domains(layout), points, multiples[:, None, None])

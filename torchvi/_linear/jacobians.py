@@ -41,7 +41,8 @@ class JacobianSettings:
     # A dense Jacobian has at most so many entries over all the runs, or if it is small, four times
     # that.
     dense_entries: int = 2**24
-    # So does one that is full in any case, up to so many unknowns.
+    # And so it is with more wide sums than this share of the decisions, up to so many unknowns.
+    many_sums: float = 0.5
     full: int = 1000
     # Among small members that each feel all the others, GMRES is tried first from this cost of
     # a factorisation on, or without a graph, from this many unknowns on.
@@ -129,12 +130,12 @@ class Jacobians:
 
     @property
     def _is_full(self) -> bool:
-        """Whether its wide sums outnumber its decisions, so that they would not make it sparse.
+        """Whether it has so many wide sums that they would not make it sparse.
 
         So it is where controls drive a nonlinear system over many periods.
         """
         mcp = self._mcp
-        has_many_sums = mcp.traced.structure.sums > mcp.scenario.size
+        has_many_sums = mcp.traced.structure.sums > SETTINGS.many_sums * mcp.scenario.size
         fits = self._runs * mcp.size**2 <= SETTINGS.full**2
         is_one_block = mcp.unknowns.index is None
         return (

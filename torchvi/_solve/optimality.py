@@ -31,9 +31,9 @@ def local_caveat(unproved: list[str], unsearched: list[str], searched: Searched 
 def recalled_caveat(unproved: list[str]) -> str:
     """For a re-solve that has kept to an equilibrium which was searched before."""
     return (
-        f"{_not_proved(unproved)}. The wide search for better responses was left out, as the "
-        "answer continues one that had withstood it; search=True repeats it. No player's cost was "
-        "found to curve downwards."
+        f"{_not_proved(unproved)}. The wide search for better responses was left out, as an "
+        "earlier answer had withstood it; search=True repeats it. No player's cost was found to "
+        "curve downwards, or to be lower at the other minima that are known."
     )
 
 

@@ -25,9 +25,8 @@ def exact_responses(
     # The system may have the walls of x for bounds, which a response is free to cross.
     system = system.with_bounds(system.mcp.lower, system.mcp.upper)
     is_too_dear = has_bent_constraints(system) and not _can_afford_play(system)
-    solve_alone = (
-        None if system.mcp.domains.opaque or is_too_dear else partial(_solve_alone, system)
-    )
+    can_solve = not (system.mcp.domains.opaque or is_too_dear)
+    solve_alone = partial(_solve_alone, system) if can_solve else None
     return best_responses(system.problem, system.mcp.traced, names, x, (), stationary, solve_alone)
 
 
@@ -49,12 +48,9 @@ def _solve_alone(system: KKTSystem, start: Tensor, member: Tensor) -> Tensor:
     system = within(system, walls_near(system, point))
     alone = system.with_bounds(z.where(is_fixed, system.lower), z.where(is_fixed, system.upper))
     everyone = torch.ones_like(member, dtype=torch.bool)
+    solve = _played if has_bent_constraints(system) else _polished
     with torch.enable_grad():
-        z = (
-            _played(alone, z, everyone)
-            if has_bent_constraints(system)
-            else _polished(alone, z, everyone)
-        )
+        z = solve(alone, z, everyone)
     solved = system.mcp.point(z)[:, : layout.decisions]
     return torch.where(inf_norm(solved).isfinite(), solved, start)
 

@@ -14,7 +14,6 @@ last Jacobian is always one from near the end, so that a certificate can use it 
 """
 
 import copy
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -35,71 +34,92 @@ class Followed(NamedTuple):
 
 def follow(system: System, z: Tensor, working: Tensor, last: Pivoting | None = None) -> Followed:
     """`last` is the model of the path that ended at `z`, for other data. It serves while it can."""
-    start = z
-    is_fresh = last is None or system.is_affine  # whether the matrix is that of z
-    model, target = _first_model(system, z, working, None if is_fresh else last)
-    weights = system.unknowns.is_decision / member_sizes(system, z.abs().maximum(target.abs()))
-
-    def norm(move: Tensor) -> Tensor:
-        return (weights * move).abs().amax(-1, keepdim=True)
-
-    noise: Tensor | float = system.eps**FOLLOWING.noise
-    if (reach := system.problem.reach) is not None:
-        # A member that has been far larger may still have the rounding of that size.
-        noise = (system.eps * norm(padded(reach, z.shape[-1])) * FOLLOWING.roundings).clamp(
-            min=noise
-        )
-    chord = FOLLOWING.on_path if system.is_affine else FOLLOWING.chord
-    near = math.inf if system.is_affine else FOLLOWING.near
-    outdated = math.inf if system.is_affine else FOLLOWING.outdated
-    length = norm(target - z)
-    # The runs whose matrix will be too old at the end to say anything of the solution.
-    is_outdated = (length > near) | (not is_fresh)
-    share = torch.ones_like(length)
+    path = _Path(system, z, working, None if system.is_affine else last)
     has_arrived = torch.zeros_like(working)
     for _ in range(FOLLOWING.most_steps):
-        working = working & (length.isfinite() | (not is_fresh)) & (share >= FOLLOWING.least_share)
+        working = working & ~has_arrived & path.can_go_on
         if not working.any():
             break
-        trial = torch.where(working & length.isfinite(), z.lerp(target, share), z)
-        again = model.solve(trial, system.value(trial), working)
-        miss = norm(again - target)
-        contraction = miss / (share * length)
+        has_arrived = has_arrived | path.step(working)
+    return Followed(torch.where(has_arrived, path.z, z), has_arrived, path.model)
+
+
+class _Path:
+    """The point z, the solution y of the linear model there, and the share t of the next step."""
+
+    def __init__(self, system: System, z: Tensor, working: Tensor, last: Pivoting | None) -> None:
+        self._system = system
+        self.z = z
+        self.model, self._target = _first_model(system, z, working, last)
+        sizes = member_sizes(system, z.abs().maximum(self._target.abs().nan_to_num(0.0)))
+        self._weights = system.unknowns.is_decision / sizes
+        self._length = self._norm(self._target - z)
+        self._share = torch.ones_like(self._length)
+        self._is_fresh = last is None  # whether the matrix is that of z
+        # The runs in which the matrix cannot stand for that of the solution.
+        self._is_outdated = (self._length > FOLLOWING.near) | (not self._is_fresh)
+        self._noise: Tensor | float = system.eps**FOLLOWING.noise
+        if (reach := system.problem.reach) is not None:
+            # A member that has been far larger may still have the rounding of that size.
+            of_reach = FOLLOWING.roundings * system.eps * self._norm(padded(reach, z.shape[-1]))
+            self._noise = of_reach.clamp(min=self._noise)
+
+    def _norm(self, move: Tensor) -> Tensor:
+        """Of the decisions, in their members' sizes."""
+        return (self._weights * move).abs().amax(-1, keepdim=True)
+
+    @property
+    def can_go_on(self) -> Tensor:
+        """Not where a fresh model has no solution, or the path is all but singular."""
+        has_target = self._length.isfinite() | (not self._is_fresh)
+        return has_target & (self._share >= FOLLOWING.least_share)
+
+    def step(self, working: Tensor) -> Tensor:
+        """Try the next point, and give the runs that have arrived."""
+        system = self._system
+        is_moving = working & self._length.isfinite()
+        trial = torch.where(is_moving, self.z.lerp(self._target, self._share), self.z)
+        again = self.model.solve(trial, system.value(trial), working)
+        miss = self._norm(again - self._target)
+        contraction = miss / (self._share * self._length)
         is_on_path = working & (contraction <= FOLLOWING.on_path)
-        is_full = share == 1
-        z = torch.where(is_on_path, trial, z)
 
         # About contraction·miss is left after `again`. Steps within the noise show no rate.
-        is_last = torch.where(
-            is_on_path,
-            contraction * miss <= FOLLOWING.roundings * system.eps,
-            length + miss <= noise,
-        )
-        is_outdated = is_outdated | (length > noise) & (contraction > outdated)
-        is_done = working & is_last & is_full & ~is_outdated
-        if is_done.any():
-            z = torch.where(is_done, again, z)
-            has_arrived = has_arrived | is_done
-            working = working & ~is_done
-        is_chord = (contraction <= chord) & is_full
-        if (~working | is_chord & ~(is_outdated & (miss <= near))).all():
-            target = again
-            length = miss
-            is_fresh = False
-            continue
+        is_exact = contraction * miss <= FOLLOWING.roundings * system.eps
+        is_last = torch.where(is_on_path, is_exact, self._length + miss <= self._noise)
+        is_slow = (self._length > self._noise) & (contraction > FOLLOWING.outdated)
+        self._is_outdated = (self._is_outdated | is_slow) & (not system.is_affine)
+        is_full = self._share == 1
+        has_arrived = working & is_last & is_full & ~self._is_outdated
+        self.z = torch.where(has_arrived, again, torch.where(is_on_path, trial, self.z))
+        working = working & ~has_arrived
 
-        # The miss grows with the square of the share.
+        # A matrix that must be renewed in any case is so as soon as the end is near.
+        is_due = self._is_outdated & (miss <= FOLLOWING.near)
+        is_fast = contraction <= (FOLLOWING.on_path if system.is_affine else FOLLOWING.chord)
+        if (~working | (is_fast & is_full & ~is_due)).all():
+            self._target = again
+            self._length = miss
+            self._is_fresh = False
+            return has_arrived
+        self._choose_share(contraction, is_on_path | is_last)
+        if is_on_path.any() or not self._is_fresh:
+            self._linearize(working)
+        return has_arrived
+
+    def _choose_share(self, contraction: Tensor, was_taken: Tensor) -> None:
+        """The contraction grows with the share. An old matrix's failure says nothing of that."""
         factor = (FOLLOWING.aim / contraction).nan_to_num(0.0).clamp(*FOLLOWING.share_factors)
-        factor = torch.where(is_on_path | is_last, factor.clamp(min=1), factor if is_fresh else 1.0)
-        share = (share * factor).clamp(max=1)
-        if is_on_path.any() or not is_fresh:
-            value, matrix = system.linearize(z)
-            model = Pivoting(system, matrix, model.units, model.active)
-            target = model.solve(z, value, working)
-            length = norm(target - z)
-            is_outdated = length > near
-            is_fresh = True
-    return Followed(torch.where(has_arrived, z, start), has_arrived, model)
+        factor = torch.where(was_taken, factor.clamp(min=1), factor if self._is_fresh else 1.0)
+        self._share = (self._share * factor).clamp(max=1)
+
+    def _linearize(self, working: Tensor) -> None:
+        value, matrix = self._system.linearize(self.z)
+        self.model = Pivoting(self._system, matrix, self.model.units, self.model.active)
+        self._target = self.model.solve(self.z, value, working)
+        self._length = self._norm(self._target - self.z)
+        self._is_fresh = True
+        self._is_outdated = self._length > FOLLOWING.near
 
 
 def follow_data(system_at: Callable[[float], System], z: Tensor) -> tuple[Tensor, Tensor]:
