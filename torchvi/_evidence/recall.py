@@ -26,6 +26,7 @@ from .._sets import ConvexSet
 
 @dataclass(frozen=True)
 class RecallSettings:
+    # A new well is often at another scale, as a high price for a few rich buyers is.
     multiples: tuple[float, ...] = (-1.0, 0.25, 0.5, 2.0, 3.0, 5.0, 8.0)
 
 

@@ -103,10 +103,10 @@ class RegularCertificate:
         if distance is None:
             return None
         whole = model.matrix.dense()
-        own = whole * self._is_same_member
+        own = whole
         if self.needs_own:
             own = dense_jacobian(stepped.derivative(z), system.mcp.products_at_once, own=True)
-            own = own * self._is_same_member
+        own = own * self._is_same_member
         frozen = _Frozen(system, value, whole, own)
         error = _error(frozen, z, distance, tolerance)
         if not (error <= tolerance).all():

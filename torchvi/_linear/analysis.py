@@ -57,12 +57,7 @@ class Densified(DirectSolver):
         self.bytes = 5 * runs * like.itemsize * pattern.size**2
 
     def loaded(self, values: Tensor) -> Factorise:
-        pattern = self._pattern
-        row, column = (
-            torch.from_numpy(each).to(values.device) for each in (pattern.rows(), pattern.columns)
-        )
-        entries = values.new_zeros(len(values), pattern.size, pattern.size)
-        entries[:, row, column] = values
+        entries = self._pattern.dense(values)
         return lambda diagonal: _DenseFactors(BalancedLU(entries + diagonal.diag_embed()))
 
 

@@ -41,7 +41,7 @@ class JacobianSettings:
     # A dense Jacobian has at most so many entries over all the runs, or if it is small, four times
     # that.
     dense_entries: int = 2**24
-    # And so it is with more wide sums than this share of the decisions, up to so many unknowns.
+    # It is dense too with more wide sums than this share of the decisions, up to so many unknowns.
     many_sums: float = 0.5
     full: int = 1000
     # Among small members that each feel all the others, GMRES is tried first from this cost of

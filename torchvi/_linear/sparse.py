@@ -117,11 +117,7 @@ class Sparse(Matrix):
     def dense(self) -> Tensor:
         pattern = self._pattern
         cut = pattern.unknowns
-        whole = self._values.new_zeros(len(self._values), pattern.size, pattern.size)
-        row, column = (
-            torch.from_numpy(each).to(whole.device) for each in (pattern.rows(), pattern.columns)
-        )
-        whole[:, row, column] = self._values
+        whole = pattern.dense(self._values)
         if pattern.size == cut:
             return whole
         of_sums = torch.linalg.solve(whole[:, cut:, cut:], whole[:, cut:, :cut])

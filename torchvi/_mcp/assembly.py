@@ -59,6 +59,14 @@ class Pattern(NamedTuple):
     def rows(self) -> np.ndarray:
         return np.repeat(np.arange(self.size, dtype=self.columns.dtype), np.diff(self.starts))
 
+    def dense(self, values: Tensor) -> Tensor:
+        """From its entries (runs, entries) to (runs, size, size), with the rows of the sums."""
+        row = torch.from_numpy(self.rows()).to(values.device)
+        column = torch.from_numpy(self.columns).to(values.device)
+        entries = values.new_zeros(len(values), self.size, self.size)
+        entries[:, row, column] = values
+        return entries
+
 
 class Assembly:
     """Raises `Unreadable` if the map has no graph that agrees with it, or no sparse one."""

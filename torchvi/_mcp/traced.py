@@ -168,6 +168,11 @@ class TracedGame:
         of_constraints = self.structure.is_convex[len(formulation.game.players) :]
         return not formulation.rows or (self.program is not None and all(of_constraints))
 
+    @property
+    def has_bent_constraints(self) -> bool:
+        """Whether the graph was read, and some constraint is not proved convex by it."""
+        return self.program is not None and not self.has_convex_constraints
+
     @cached_property
     def has_lost_gradients(self) -> bool:
         """Whether the trace has changed a gradient, as it does past `no_grad` or a custom one."""

@@ -131,8 +131,7 @@ class Exploration:
         kept = _most_doubtful(self.deviations, self._scan)
         self.deviations = self.deviations.only(kept)
         self.searched = self.searched._replace(deviators=(int(kept.sum()), len(kept)))
-        may_bend = self._traced.program is not None and not self._traced.has_convex_constraints
-        feasible = FeasibleSets(self.deviations, may_bend=may_bend)
+        feasible = FeasibleSets(self.deviations, may_bend=self._traced.has_bent_constraints)
         self._scan = self._scanned(feasible, points_for(self.deviations, feasible.copies))
         return feasible
 

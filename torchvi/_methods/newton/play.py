@@ -40,8 +40,7 @@ def can_play(system: System) -> bool:
 
 def has_bent_constraints(system: System) -> bool:
     """Whether the game has constraints that are not proved convex, and gradient play suits it."""
-    traced = system.mcp.traced
-    return traced.program is not None and not traced.has_convex_constraints and can_play(system)
+    return system.mcp.traced.has_bent_constraints and can_play(system)
 
 
 class _Here(NamedTuple):
@@ -182,9 +181,8 @@ class Play(Phase):
         guess = pushed_bounds(system, multipliers, here.force * ~is_dual)
         pending = working
         for _ in range(PLAY.tries):
-            pull = torch.where(is_dual, 1 / self._penalty, self._shift) / (
-                self._rows * self._columns
-            )
+            in_units = torch.where(is_dual, 1 / self._penalty, self._shift)
+            pull = in_units / (self._rows * self._columns)
             model = Pivoting(system, here.matrix, units, guess, pull)
             least_shift = self._least_shift(model)
             is_downhill = pending & least_shift.isfinite()
@@ -192,9 +190,10 @@ class Play(Phase):
                 trial, share = self._tried(model, pull, here, is_downhill)
                 is_downhill = is_downhill & (share >= PLAY.sufficient) & (share <= PLAY.most_work)
                 reached = torch.where(is_downhill, trial, reached)
-                self._was_good = torch.where(is_downhill, share >= PLAY.good, self._was_good)
+                is_good = is_downhill & (share >= PLAY.good)
+                self._was_good = torch.where(is_downhill, is_good, self._was_good)
                 lowered = (self._shift / PLAY.shift_factor).maximum(least_shift)
-                self._shift = torch.where(is_downhill & (share >= PLAY.good), lowered, self._shift)
+                self._shift = torch.where(is_good, lowered, self._shift)
             pending = pending & ~is_downhill
             raised = (PLAY.shift_factor * self._shift).clamp(min=PLAY.least_raised_shift)
             self._shift = torch.where(pending, raised, self._shift)
