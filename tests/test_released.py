@@ -104,11 +104,12 @@ def test_a_run_of_version_4_opens_and_goes_on(name, tmp_path):
         assert module[0].num_batches_tracked == 40
 
 
+@pytest.mark.parametrize("version", [5, 6])
 @pytest.mark.parametrize("name", released_5.RUNS)
-def test_a_run_of_version_5_opens_and_goes_on(name, tmp_path):
+def test_a_run_of_auto_opens_and_goes_on(name, version, tmp_path):
     build, options, stored = released_5.RUNS[name]
-    folder = shutil.copytree(games.DATA / "version-5" / name, tmp_path / "run")
-    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 5
+    folder = shutil.copytree(games.DATA / f"version-{version}" / name, tmp_path / "run")
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == version
     saved = vi.Result.load(folder)
     kept = vi.solve(build(), **options, **stored, logdir=folder, resume=True)
     assert torch.equal(joined(kept.x), joined(saved.x))
