@@ -6,6 +6,7 @@ __all__ = [
     "auction",
     "bandwidth",
     "capacity_market",
+    "carbon_tax",
     "cournot",
     "crossing",
     "digits",

@@ -124,7 +124,7 @@ def truncate(path):
 
 
 def upgrade(path):
-    torch.save({**torch.load(path, weights_only=True), "version": 7}, path)
+    torch.save({**torch.load(path, weights_only=True), "version": 8}, path)
 
 
 def wider_noise():
@@ -135,7 +135,7 @@ def wider_noise():
     ("spoil", "build", "options", "message"),
     [
         (truncate, duopoly.game, {}, "truncated"),
-        (upgrade, duopoly.game, {}, "newer format version 7"),
+        (upgrade, duopoly.game, {}, "newer format version 8"),
         (None, cournot.game, {}, "another game"),
         (None, lambda: duopoly.game(cost_b=26), {}, "another game.*costs"),
         (None, wider_noise, {}, "another game.*noise"),

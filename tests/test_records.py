@@ -79,7 +79,7 @@ def test_a_saved_result_is_a_start(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [('{"version": 5}', "upgrade"), ('{"vers', "damaged")]
+    ("text", "message"), [('{"version": 6}', "upgrade"), ('{"vers', "damaged")]
 )
 def test_unreadable_results(text, message, tmp_path):
     (tmp_path / "result.json").write_text(text)

@@ -457,16 +457,6 @@ def test_mistakes(mistake, words):
         mistake()
 
 
-def test_a_price_inside_a_risk_measure_is_refused():
-    game = one(total, risk=vi.Worst())
-    with pytest.raises(ValueError, match="enter the risk measure of player 'a'"):
-        vi.solve(
-            vi.Game(
-                game.players, noise=game.noise, constraints={"b": lambda x, xi: xi - x["a"]["use"]}
-            )
-        )
-
-
 def test_regret_speaks_of_a_point_that_is_not_feasible():
     game = newsvendor(vi.Scenarios([10.0, 20.0]))
     with pytest.warns(match="breaks the constraint 'a/stock' by 20"):

@@ -13,7 +13,7 @@ from scipy.stats import binom
 from support import close
 
 import torchvi as vi
-from torchvi._api.absent import _AbsentRows
+from torchvi._nash.absent import _AbsentRows
 
 FLOATS = [torch.float64, torch.float32]
 

@@ -9,6 +9,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import optim as optim
+    from ._api.equilibria import equilibria as equilibria
+    from ._api.evaluate import evaluate as evaluate
     from ._api.regret import regret as regret
     from ._api.solver import Solver as Solver
     from ._api.solving import solve as solve
@@ -66,6 +68,8 @@ _HOMES = {
     "Mean": "_model.risk",
     "Worst": "_model.risk",
     "Variable": "_model.variables",
+    "equilibria": "_api.equilibria",
+    "evaluate": "_api.evaluate",
     "regret": "_api.regret",
     "solve": "_api.solving",
     "study": "_study.api",

@@ -1,1 +1,1 @@
-"""`solve` and `regret`: they check the arguments, and assemble the parts."""
+"""The public functions: they check the arguments, and assemble the parts."""

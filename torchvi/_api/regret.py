@@ -12,9 +12,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from .._evidence.judge import Judge
+from .._leaders.program import Program
+from .._leaders.regret import leaders_savings
+from .._leaders.solver import prepared
 from .._mcp.points import decisions, packed_point
 from .._methods.base import Budget
 from .._model.game import Game
+from .._nash.options import Point
+from .._nash.preparing import checked_cases, is_by_values, prepare, with_data
+from .._nash.responses import Responders
 from .._noise.nested import leaves, mapped
 from .._runtime.checks import count, unknown
 from .._runtime.constant import exact
@@ -24,9 +31,6 @@ from .._sampled.problem import Problem, dtype_and_device
 from .._sampled.violations import on_batches
 from .._solve.presenting import Axes
 from .._solve.result import Result, as_point
-from .options import Point
-from .preparing import checked_cases, is_by_values, prepare, with_data
-from .responses import Responders
 
 # A constraint on batches is tried on so many samples, each of so many batches.
 _SAMPLES = 12
@@ -53,6 +57,7 @@ def regret(
     The search takes at most `steps`: by default 2,000, or 320 under noise. A network's response is
     trained from `x` alone, with a new batch at each step. `gradient`, `cases` and `data` are as
     in `solve`. With recourse or risk, a response is found and valued on the scenarios of `x`.
+    A leader foresees the followers' reply to its response, and its regret is a lower bound.
 
     >>> from torchvi import Box, Game, Player
     >>> game = Game({"a": Player(lambda x, xi: -x["a"] ** 2, Box(-1, 1))})
@@ -82,7 +87,12 @@ def regret(
         cleanup.enter_context(short_of_memory("the search for best responses"))
         like = dtype_and_device(game, None, None, given)
         make = partial(formulate, request)
-        problem = prepare(game, like, make, Budget(), True, cleanup).problem
+        if game.leaders:
+            program, judge = _prepared_for_leaders(game, request, like, cleanup)
+            problem = program.whole
+        else:
+            problem = prepare(game, like, make, Budget(), True, cleanup).problem
+        given = _with_prices(problem.game, given, x)
         start = packed_point(problem.formulation, given, "x", request.runs, request.case_count)
         flat = problem.layout.padded(problem.flatten(start, "x"))
         if problem.tree and problem.tree.is_drawn and request.table is None:
@@ -93,7 +103,11 @@ def regret(
         for index in range(len(flat)):
             point = mapped(itemgetter(index), points)
             responders = Responders(problem, point, x, index, request, Budget(steps, samples))
-            each.append(responders.savings(list(game.players)))
+            each.append(responders.savings([n for n in game.players if n not in game.leaders]))
+        if game.leaders:
+            of_leaders = leaders_savings(program, judge, flat)
+            each[0].amounts.update(of_leaders.amounts)
+            each[0].failures.update(of_leaders.failures)
     for name, why in {name: why for one in each for name, why in one.failures.items()}.items():
         warnings.warn(
             f"the search for a best response of player {name!r} has failed: {why}. Its regret is "
@@ -102,6 +116,26 @@ def regret(
         )
     amounts = {name: torch.stack([one.amounts[name] for one in each]) for name in game.players}
     return dict(axes.of(amounts))
+
+
+def _prepared_for_leaders(
+    game: Game, request: Request, like: Tensor, cleanup: ExitStack
+) -> tuple[Program, Judge]:
+    if request.runs > 1 or request.by_values:
+        raise ValueError(
+            'the regret of a game with leaders takes one point, without cases= or gradient="values"'
+        )
+    return prepared(game, request, like, Budget(), cleanup)
+
+
+def _with_prices(game: Game, given: Mapping[str, Any], x: Point) -> Mapping[str, Any]:
+    """With the copies of the prices that are read, which only a result has."""
+    if game._holder is None:
+        return given
+    given = game._with_holder(given, x.duals if isinstance(x, Result) else {})
+    for name in game.players[game._holder]._variables.keys() - given[game._holder].keys():
+        raise ValueError(f"a player reads the price of {name!r}; pass a Result that has it as x")
+    return given
 
 
 def _with_scenarios_of(result: Point, request: Request) -> Request:

@@ -8,12 +8,12 @@ import torch
 
 from .._methods import choose
 from .._model.game import Game
+from .._nash.options import Point
 from .._noise.smoothing import Smoothing
 from .._solve.callback import Reading
 from .._solve.metrics import Metric
 from .._solve.result import Result
-from .options import Point
-from .solver import Solver
+from .solver import OneCall
 
 
 def solve(
@@ -96,4 +96,4 @@ def solve(
     options = locals().copy()
     for name in ("game", "method", "start", "cases", "data"):
         del options[name]
-    return Solver(game, method, **options)._solve_once(data, start, cases)
+    return OneCall(game, method, **options).solve(data, start=start, cases=cases)

@@ -69,6 +69,7 @@ class Certificate:
     z: Tensor
     inactive: Tensor
     prices: Tensor | None = None  # those of the witness
+    pushes: Tensor | None = None  # there, the part of the decisions' rows that their bounds hold
     groups: int = 0  # of samples, behind `stderr`
     shares: Tensor | None = None  # each decision's relative error, of which `error` is the largest
     # If best responses were sought: what each member gains by its own, and what was tried.
@@ -111,8 +112,9 @@ class Certificate:
             name: torch.where(is_better, getattr(other, name), getattr(self, name))
             for name in ("error", "passed", "flaw", "escape")
         }
-        if self.prices is not None and other.prices is not None:
-            mixed["prices"] = torch.where(is_better, other.prices, self.prices)
+        for name in ("prices", "pushes"):
+            if getattr(self, name) is not None and getattr(other, name) is not None:
+                mixed[name] = torch.where(is_better, getattr(other, name), getattr(self, name))
         if self.gains is not None or other.gains is not None:
             gains = [0.0 if each.gains is None else each.gains for each in (other, self)]
             mixed["gains"] = torch.where(is_better, *gains)
@@ -188,6 +190,7 @@ def certify(
         passed=is_near & is_sound,
         escape=escape,
         prices=local.z[:, system.unknowns.decisions : x.shape[-1]].to(x),
+        pushes=system.pushes(local.z, local.value),
         z=local.z,
         inactive=system.inactive(local.z),
         shares=shares,

@@ -4,6 +4,7 @@ With no costs, and each price proportional to its row's violation, the solution 
 point of the domains with the least sum of squared violations.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -70,7 +71,31 @@ def contradiction(problem: Problem) -> str:
     return message + _NOT_CONVEX * bool(message and not is_convex)
 
 
+def unmet_scenarios(problem: Problem) -> list[int]:
+    """Those whose constraints are still violated where the violation is least."""
+    if not problem.layout.prices:
+        return []
+    system = Systems(problem, costless=True).get()
+    start = problem.space.project(problem.layout.padded(problem.trial_decisions[None]))
+    rows, _ = _least_violation(system, start, suffices=lambda z: False)
+    scenarios = {problem.formulation.locate(row)[1] for row in rows}
+    return sorted(each for each in scenarios if each is not None)
+
+
 def _from_start(system: System, start: Tensor) -> str:
+    problem = system.problem
+    rows, violations = _least_violation(system, start, partial(_is_farkas_proof, system))
+    if not rows:
+        return ""
+    words = _shared_words if problem.formulation.is_plain else _named_words
+    what = words(problem.formulation, rows, violations)
+    return f"{what} Loosen them{', or widen the domains' * _has_limits(problem)}."
+
+
+def _least_violation(
+    system: System, start: Tensor, suffices: Callable[[Tensor], bool]
+) -> tuple[list[int], list[float]]:
+    """The rows that are violated there, and by how much. A point that `suffices` will do too."""
     problem = system.problem
     prices = slice(problem.layout.decisions, problem.layout.size)
     z = first_point(system, system.mcp.embed(start))
@@ -80,21 +105,18 @@ def _from_start(system: System, start: Tensor) -> str:
     softness[:, prices] = positive_or(lengths, 1.0).square()
     soft = Proximal(system, torch.zeros_like(z), softness)
     everyone = torch.ones_like(z[:, :1], dtype=torch.bool)
-    is_proof = partial(_is_farkas_proof, system)
-    found = solve_aside(soft, z, everyone, on_model=True, suffices=is_proof)
+    found = solve_aside(soft, z, everyone, on_model=True, suffices=suffices)
     local = soft.local(found.z)
     violations = (softness * found.z).abs()
     noise = SETTINGS.clear * system.rounding
     is_clear = violations > noise * local.scaling.tolerance_scale
     distances = torch.where(is_clear, violations / softness.sqrt(), 0.0)[0, prices]
-    if not distances.any() or not (found.residual <= noise or is_proof(found.z)):
-        return ""
+    if not distances.any() or not (found.residual <= noise or suffices(found.z)):
+        return [], []
     if not system.is_affine and saddles(local, list(problem.game.players))[0]:
-        return ""
+        return [], []
     rows = (distances > SETTINGS.named_share * distances.max()).nonzero()[:, 0]
-    words = _shared_words if problem.formulation.is_plain else _named_words
-    what = words(problem.formulation, rows.tolist(), violations[0, prices][rows].tolist())
-    return f"{what} Loosen them{', or widen the domains' * _has_limits(problem)}."
+    return rows.tolist(), violations[0, prices][rows].tolist()
 
 
 def _has_limits(problem: Problem) -> bool:

@@ -66,6 +66,7 @@ def certify_sampled(
         system=found.system,
         z=found.local.z,
         inactive=found.inactive,
+        pushes=found.pushes,
         groups=sample.groups(problem),
         shares=stderr / size,
     )

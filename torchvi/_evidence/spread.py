@@ -52,6 +52,7 @@ class Spread(NamedTuple):
     local: Local
     inactive: Tensor
     moving: Tensor  # those, and the ones that sampling error could take off their bounds
+    pushes: Tensor  # at Newton's point; see `System.pushes`
 
 
 def spread(system: KKTSystem, z: Tensor, sample: Sample, *, lacks_multipliers: bool) -> Spread:
@@ -130,7 +131,7 @@ def _spread(
     least = narrowest(x.dtype) if is_kinked else SETTINGS.roundings * problem.eps
     stderr = stderr.maximum(least * problem.space.units.inf_norm(x))
     at_point = Local(pooled, z, *pooled.linearize(z), local.scaling)
-    return Spread(stderr, pooled, at_point, inactive, moving)
+    return Spread(stderr, pooled, at_point, inactive, moving, pooled.pushes(local.z, local.value))
 
 
 def _pooled(

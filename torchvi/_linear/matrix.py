@@ -1,6 +1,7 @@
 """What every kind of Jacobian offers. Vectors are (runs, size), or a stack of those."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,6 +56,10 @@ class Matrix:
     def dense(self) -> Tensor:
         """(runs, size, size), for a matrix that has entries."""
         raise NotImplementedError
+
+    def on_host(self) -> Any:
+        """The first run's, as a NumPy or SciPy array. Any wide sums follow the unknowns."""
+        return self.dense()[0].cpu().double().numpy()
 
     def diagonal(self) -> Tensor:
         """As far as it is known, and else zero."""

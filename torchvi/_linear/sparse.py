@@ -123,6 +123,11 @@ class Sparse(Matrix):
         of_sums = torch.linalg.solve(whole[:, cut:, cut:], whole[:, cut:, :cut])
         return whole[:, :cut, :cut] - whole[:, :cut, cut:] @ of_sums  # type: ignore[no-any-return]
 
+    def on_host(self) -> Any:
+        pattern = self._pattern
+        entries = self._values[0].cpu().double().numpy()
+        return csr_array((entries, pattern.columns, pattern.starts), (pattern.size, pattern.size))
+
     def diagonal(self) -> Tensor:
         """That of S."""
         return self._values[:, self._analysis.diagonal[: self._pattern.unknowns]]

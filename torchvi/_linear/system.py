@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._mcp.bounds import Bounds
+from .._mcp.bounds import Bounds, is_pushed
 from .._mcp.derivative import Derivative
 from .._mcp.mcp import MCP, Data
 from .._mcp.scaling import Scaling, rounding_share, scaling_at
@@ -90,8 +90,12 @@ class System:
 
     def unbalanced(self, z: Tensor, value: Tensor) -> Tensor:
         """The part of the map that no bound holds. It is zero exactly at a solution."""
-        is_active = ((z <= self.lower) & (value > 0)) | ((z >= self.upper) & (value < 0))
-        return value.masked_fill(is_active, 0.0)
+        return value.masked_fill(is_pushed(z, value, self.lower, self.upper), 0.0)
+
+    def pushes(self, z: Tensor, value: Tensor) -> Tensor:
+        """The part of the decisions' rows that the bounds of their domains hold."""
+        is_held = is_pushed(z, value, self.mcp.lower, self.mcp.upper)
+        return value.where(is_held, 0.0)[:, : self.unknowns.decisions]
 
     def moves(self, z: Tensor, directions: Tensor) -> Tensor:
         """How the point changes with the unknowns."""

@@ -8,6 +8,11 @@ from torch import Tensor
 from .._runtime.vectors import dot
 
 
+def is_pushed(z: Tensor, value: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Where the map pushes an unknown against the bound that it is on."""
+    return ((z <= lower) & (value > 0)) | ((z >= upper) & (value < 0))
+
+
 class Bounds(NamedTuple):
     """Along a first axis of sides: the lower bounds, and then the upper ones if there are any."""
 

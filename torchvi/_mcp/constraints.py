@@ -39,6 +39,13 @@ class NamedConstraint:
     by_sample: bool = False
     # and the most samples that it can be given at once, or 0 if it needs a batch of the usual size.
     most_samples: int = 0
+    # Of a game's constraint: the leaders and the readers of its price, whom it does not bind,
+    exempt: frozenset[str] = frozenset()
+    # and the player and the key of that price's copy. See `_model/prices`.
+    copy: tuple[str, str] | None = None
+
+    def binds(self, player: str) -> bool:
+        return player == self.owner or (self.owner is None and player not in self.exempt)
 
     @property
     def label(self) -> str:
@@ -49,15 +56,25 @@ class NamedConstraint:
         """A limit on the worst case is a limit in each scenario."""
         return self.varies and (self.risk is None or isinstance(self.risk, Worst))
 
+    @property
+    def has_duals_in_each(self) -> bool:
+        """Whether the user gets a dual for each scenario. Those of `Worst` are summed."""
+        return self.varies and self.risk is None
+
     def value(self, own: Named, x: Named, xi: Any) -> Tensor:
         """It reads `own` for the players that it binds, and `x` for the others."""
         values = self.returned(own, x, xi)
+        if self.copy is not None:
+            holder, key = self.copy
+            values = values - (own[holder][key] - x[holder][key])
         if self.by_sample and self.risk is not None:
             return over_batch(self.risk, values, f"constraint {self.name}")
         return values
 
     def returned(self, own: Named, x: Named, xi: Any) -> Tensor:
         """What the function returns, as one tensor."""
+        if self.exempt:
+            own = type(own)({name: (x if name in self.exempt else own)[name] for name in own})
         if self.is_shared:
             return as_rows(self.name, self.function(type(own)(own)))
         if self.owner is None:
@@ -135,11 +152,15 @@ def constraints_of(game: Game) -> list[NamedConstraint]:
 
 
 def _named(game: Game) -> Iterator[NamedConstraint]:
+    leaders = frozenset(game.leaders)
     for name, equal in (("shared", False), ("shared_equal", True)):
         if (function := getattr(game, name)) is not None:
-            yield NamedConstraint(name, None, function, equal, is_shared=True)
+            yield NamedConstraint(name, None, function, equal, is_shared=True, exempt=leaders)
     for name, each in game.constraints.items():
-        yield NamedConstraint(name, None, each.fn, each.equal, each.risk)
+        exempt = leaders | each._exempt
+        yield NamedConstraint(
+            name, None, each.fn, each.equal, each.risk, exempt=exempt, copy=each._copy
+        )
     for owner, player in game.players.items():
         of_members = isinstance(player, Population)
         for name, each in player.constraints.items():

@@ -256,6 +256,11 @@ class Formulation:
                 found[constraint.name] = constraint.violation(value)
         return {each.name: found[each.name] for each in self.constraints if each.name in found}
 
+    def values_in_each(self, x: Vectors, data: Any) -> list[tuple[NamedConstraint, Tensor]]:
+        """The constraints that hold in each scenario, with their values (scenarios, rows)."""
+        pairs = zip(self.rows, self._constraint_values(x, x, data, in_pieces=False), strict=True)
+        return [(rows.constraint, v.reshape(len(v), -1)) for rows, v in pairs if rows.in_each]
+
     # In the user's words.
 
     def locate(self, price: int) -> tuple[NamedConstraint, int | None, tuple[int, ...]]:

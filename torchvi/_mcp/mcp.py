@@ -34,6 +34,7 @@ from .._model.risk import Worst, by_scenario
 from .._noise.draws import Draws, length, take
 from .._runtime.clock import heed
 from .._runtime.vectors import finite, padded, positive_or, repeated
+from .bounds import is_pushed
 from .constraints import Rows
 from .derivative import Autograd, Derivative
 from .domains import Domains
@@ -149,7 +150,10 @@ class MCP:
         The rows of those in the Jacobian are then their columns, negated.
         """
         sources = [span.source for span in self.unknowns.spans]
-        are_shared = all(isinstance(each, Rows) and not each.constraint.owner for each in sources)
+        are_shared = all(
+            isinstance(each, Rows) and not (each.constraint.owner or each.constraint.exempt)
+            for each in sources
+        )
         is_direct = not (self.domains.opaque or self.placement.radius is not None)
         return bool(sources) and are_shared and is_direct and not self.conditions.is_averse
 
@@ -228,7 +232,7 @@ class MCP:
             return x
         first = self.over(self.data._replace(draws=take(self.data.draws, 0, 1)))
         value = first.map(self.domains.nearest(z, off_bounds=False)[0])
-        is_held = ((z <= self.lower) & (value > 0)) | ((z >= self.upper) & (value < 0))
+        is_held = is_pushed(z, value, self.lower, self.upper)
         is_defined = value.isfinite() | (is_held & (not with_slopes and not self.data.draws))
         return torch.where(is_defined.all(-1, keepdim=True), x, inner)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.audit import Decisions, Variables
+from .._model.decisions import Decisions, Variables
 from .._model.players import Participant
 from .._model.variables import Bound, fit_start
 from .._sets import Box, ConvexSet

@@ -31,6 +31,12 @@ def packed_point(
     players = formulation.game.players
     for name in given.keys() - players.keys() - {PRICES}:
         raise ValueError(f"in {label}, {unknown('player', name, players)}")
+    point: dict[str, Any] = {}
+    if formulation.game._holder is not None and PRICES in given:
+        # A start may come from another game, whose duals do not fit.
+        with suppress(ValueError):
+            copies = formulation.game._with_holder({}, given[PRICES])
+            point = packed_point(formulation, copies, label, runs, cases)
 
     def joined(value: Any, axes: int, where: str) -> Tensor:
         """With one axis for the runs and the cases, if it has either."""
@@ -40,7 +46,6 @@ def packed_point(
         rest = value.shape[value.ndim - axes :]
         return fit_start(value, (runs // cases, cases, *rest), where).flatten(0, 1)
 
-    point: dict[str, Any] = {}
     for name, value in given.items():
         where = f"{label}[{name!r}]"
         if name == PRICES:
@@ -134,6 +139,24 @@ def decisions(formulation: Formulation, x: Tensor, *, every_row: bool = False) -
             if every_row:
                 values = formulation.in_given_rows({name: values}, 1)[name]
             found[name] = values.get(None, values)
+    return found
+
+
+def bound_duals(formulation: Formulation, pushes: Tensor) -> dict[str, Any]:
+    """As `decisions`, from the part of F that the bounds hold.
+
+    The rows of a scenario or a node are weighted by its probability, which is taken out again.
+    """
+    found = decisions(formulation, pushes.abs())
+    tree = formulation.tree
+    for name, parts in formulation.parts.items():
+        for part in (part for part in parts if tree and part.bound.observes is not None):
+            assert tree is not None
+            place, slot = (found, name) if part.key is None else (found[name], part.key)
+            weights = tree.probabilities_of(part.stage)
+            weights = weights.repeat_interleave(len(pushes) // len(weights), 0)
+            dual = (place[slot] / by_scenario(weights, place[slot])).to(pushes)
+            place[slot] = tree.given.duals(dual) if tree.given else dual
     return found
 
 

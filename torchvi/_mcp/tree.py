@@ -68,6 +68,14 @@ class ScenarioTree:
     def count(self) -> int:
         return len(self.probabilities)
 
+    def probabilities_of(self, stage: int | None) -> Tensor:
+        """(runs or 1, scenarios): that of each one's node in `stage`, or with None, its own."""
+        if stage is None:
+            return self.probabilities[None]
+        index, total = self.nodes[stage]
+        each = self.probabilities.expand(len(index), -1)
+        return each.new_zeros(len(index), total).scatter_add(1, index, each).gather(1, index)
+
     def sections(self, parts: int) -> "ScenarioTree":
         """Each run's sample, cut into so many runs."""
         each = self.count // parts

@@ -1,4 +1,4 @@
-"""What a checkpoint holds of each method: format version 6.
+"""What a checkpoint holds of each method: format version 7.
 
 Each record maps the keys of the file to the attributes that hold their values. An attribute may be
 renamed freely. Any change to a key, or to what it means, needs a new version and a migration in
@@ -191,6 +191,28 @@ RESPONDING: Record = {
     "gainers": "_gainers",
 }
 FIRST_ORDER: Record = {"descent": "_descent"}
+
+# The search of a game with leaders.
+LEADERS: Record = {
+    **METHOD,
+    "z": "z",
+    "round": "round",
+    "wide_rounds": "wide_rounds",
+    "turn": "turn",
+    "task": "task",
+    "is_wide": "is_wide",
+    "is_fallback": "is_fallback",
+    "error": "error",
+    "has_failed": "has_failed",
+    "has_run_away": "has_run_away",
+    "is_settled": "is_settled",
+    "turn_start": "turn_start",
+    "longest_move": "longest_move",
+    "trail": "trail",
+    "rate": "rate",
+    "refuted_cost": "refuted_cost",
+    "refutation": "refutation",
+}
 
 
 class Stateful:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._noise.nested import leaves, mapped, rebuild
-from .._runtime.checks import unknown
+from .decisions import Decisions, NoSuchName
 from .game import Game
 from .losses import Losses
 from .modules import watching
@@ -60,20 +60,6 @@ _IF_BATCHED = {
 }
 
 
-class Decisions(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
-        raise _NoSuchName(unknown("player", name, self))
-
-
-class Variables(dict[str, Tensor]):
-    def __missing__(self, name: str) -> Tensor:
-        raise _NoSuchName(unknown("variable", name, self))
-
-
-class _NoSuchName(KeyError):
-    pass
-
-
 class GameError(ValueError):
     """A mistake in a user's function, which the command line points at."""
 
@@ -89,7 +75,7 @@ class GameError(ValueError):
 
 def _remedy(error: Exception, game: Game, like: Tensor, xi: Any) -> str | None:
     text = str(error)
-    if isinstance(error, _NoSuchName):
+    if isinstance(error, NoSuchName):
         return f"asks for a wrong name: {error.args[0]}"
     if not isinstance(error, RuntimeError | TypeError) and _ONE_SAMPLE not in text:
         return None

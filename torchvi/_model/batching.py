@@ -1,6 +1,5 @@
 """A batched game as a game of single samples, and the reverse."""
 
-import copy
 from collections.abc import Callable, Collection
 from functools import partial
 from operator import itemgetter
@@ -13,6 +12,7 @@ from .._noise.nested import leaves, mapped, merged, rebuild
 from .constraints import Constraint
 from .game import Game, as_rows
 from .players import Map, Participant
+from .rewriting import copied
 
 
 def by_sample(game: Game) -> Game:
@@ -22,7 +22,8 @@ def by_sample(game: Game) -> Game:
         *x, xi = arguments
         return cost(*x, mapped(itemgetter(None), xi))
 
-    other = _copied(game, batched=False)
+    other = copied(game)
+    other.batched = False
     for player in other.players.values():
         player.cost = partial(single, player.cost)
     return other
@@ -62,24 +63,14 @@ def by_batch(game: Game, varying: Collection[str], cases: Collection[str]) -> Ga
             return values.mean(0)
         return values.reshape(-1, *player._stack)
 
-    def converted(constraints: dict[str, Constraint], prefix: str) -> dict[str, Constraint]:
-        found = {name: copy.copy(each) for name, each in constraints.items()}
-        for name, each in found.items():
+    def convert(constraints: dict[str, Constraint], prefix: str) -> None:
+        for name, each in constraints.items():
             each.fn = partial(on_each if prefix + name in varying else on_first, each.fn)
-        return found
 
-    other = _copied(game, batched=True)
-    other.constraints = converted(game.constraints, "")
+    other = copied(game)
+    other.batched = True
+    convert(other.constraints, "")
     for name, player in other.players.items():
         player.cost = partial(cost, game.players[name])
-        player.constraints = converted(player.constraints, f"{name}/")
-    return other
-
-
-def _copied(game: Game, *, batched: bool) -> Game:
-    """With players of its own, whose functions may be replaced."""
-    other = copy.copy(game)
-    other.batched = batched
-    other._losses = None
-    other.players = {name: copy.copy(player) for name, player in game.players.items()}
+        convert(player.constraints, f"{name}/")
     return other

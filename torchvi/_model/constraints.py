@@ -13,6 +13,11 @@ class Constraint:
     `fn(own, x, xi)`, with the members along the first axis.
     """
 
+    # Of a game's constraint whose price is read: the players that it does not bind, and the player
+    # and the key of the price's copy. See `prices`.
+    _exempt: frozenset[str] = frozenset()
+    _copy: tuple[str, str] | None = None
+
     def __init__(
         self, fn: Callable[..., Any], *, equal: bool = False, risk: Risk | None = None
     ) -> None:

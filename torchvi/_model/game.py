@@ -1,6 +1,6 @@
 """A game: players, noise and shared constraints."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from .._noise.nested import leaves, rebuild
 from .._runtime import checks
 from .._sets import Domain, as_set
 from .constraints import Constraint, Constraints, checked_constraints
+from .decisions import Decisions
 from .losses import Losses
 from .players import Map, Participant, Player, Population
 from .risk import Risk
@@ -18,7 +19,6 @@ from .tails import over_batch
 from .variables import Shape, Variable
 
 Shared = Callable[[dict[str, Any]], Any]
-Decisions = dict[str, Tensor]
 
 
 class Game:
@@ -27,7 +27,9 @@ class Game:
     noise: a `torch.distributions` object, `Scenarios`, a `Dataset` or `DataLoader`, a function that
         returns `count` samples along the first axis, or a dict of these.
     shared, shared_equal: functions of `x` whose values must be ≤ 0 and = 0. They get prices.
-    constraints: `Constraint`s by name, which bind all the players at one price.
+    constraints: `Constraint`s by name, which bind all the players at one price. A player that
+        reads that price, as `x.duals[name]`, pays only what its cost says.
+    leaders: the names of the players that move first, and foresee the equilibrium of the others.
     joint: a set that holds all decisions, flattened and joined in the players' order.
     regularization: η, which adds ηx to the map.
     batched: `xi` is a whole batch, and a cost returns its mean over it. Costs then run under plain
@@ -39,6 +41,13 @@ class Game:
     _names_contradictions = True
     # The one function behind all the costs, if there is such.
     _losses: Losses | None = None
+    # The player that has been added to hold copies of the prices, if any; see `prices`.
+    _holder: str | None = None
+    # Why its noise must be summed over scenarios even without recourse or risk, or "".
+    _why_summed = ""
+    # Whether recourse is also sought in the rows of weight 0.
+    _fills_absent_rows = True
+    leaders: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -51,6 +60,7 @@ class Game:
         joint: Domain = None,
         regularization: float = 0.0,
         batched: bool = False,
+        leaders: Iterable[str] = (),
     ) -> None:
         if not isinstance(players, Mapping):
             raise TypeError(f"players must be a dict by name, got a {type(players).__name__}")
@@ -73,6 +83,7 @@ class Game:
         self.batched = batched
         self.constraints = checked_constraints(constraints)
         self.players: dict[str, Participant] = dict(players)
+        self.leaders = _checked_leaders(leaders, self.players)
         self.noise = noise
         self.shared = shared
         self.shared_equal = shared_equal
@@ -153,7 +164,7 @@ class Game:
         given = {
             n: x[n] if p._has_parts else torch.as_tensor(x[n]) for n, p in self.players.items()
         }
-        point = {name: copied(given[name], self.batched) for name in given}
+        point = Decisions({name: copied(given[name], self.batched) for name in given})
         gradients = {}
         with torch.enable_grad():
             for name, player in self.players.items():
@@ -168,7 +179,8 @@ class Game:
 
     def __repr__(self) -> str:
         shapes = {name: tuple(player._full_shape) for name, player in self.players.items()}
-        return f"Game({shapes}, {'exact' if self.noise is None else 'noisy'})"
+        leaders = f", leaders={list(self.leaders)}" * bool(self.leaders)
+        return f"Game({shapes}, {'exact' if self.noise is None else 'noisy'}{leaders})"
 
     def _takes_tail(self, name: str) -> bool:
         """Whether that player's cost has a value for each sample of a batch."""
@@ -183,6 +195,16 @@ class Game:
     def _with_modules(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A user's function of `x`, such as a metric, which sees modules if the losses do."""
         return function if self._losses is None else self._losses.with_modules(function)
+
+    def _without_holder(self, by_player: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in by_player.items() if name != self._holder}
+
+    def _with_holder(self, x: Mapping[str, Any], duals: Mapping[Any, Any]) -> dict[str, Any]:
+        """A result's decisions, with the copies of those `duals` that it has."""
+        if self._holder is None or self._holder in x:
+            return dict(x)
+        names = self.players[self._holder]._variables
+        return {**x, self._holder: {name: duals[name] for name in names if name in duals}}
 
     @property
     def _named_constraints(self) -> list[Constraint]:
@@ -212,19 +234,31 @@ class Game:
 
     @property
     def _is_plain(self) -> bool:
-        """Whether it has no variables, named constraints or risk."""
+        """Whether it has no variables, named constraints or risk, and need not be summed."""
         players = self.players.values()
-        return not self.constraints and not any(
+        return not (self.constraints or self._why_summed) and not any(
             p._has_parts or p.constraints or p.risk for p in players
         )
 
-    def _shared_values(self, x: Decisions) -> list[Tensor]:
+    def _shared_values(self, x: dict[str, Tensor]) -> list[Tensor]:
         """Those of shared= and of shared_equal=, each as one vector."""
         like = next(iter(x.values()))
         return [
             like.new_zeros(0) if function is None else as_rows(name, function(type(x)(x)))
             for name, function in (("shared", self.shared), ("shared_equal", self.shared_equal))
         ]
+
+
+def _checked_leaders(leaders: Any, players: Mapping[str, Participant]) -> tuple[str, ...]:
+    if isinstance(leaders, str) or not isinstance(leaders, Iterable | None):
+        raise TypeError(f"leaders must be a list of players' names, got {leaders!r}")
+    names = list(leaders or ())
+    for name in names:
+        if not isinstance(name, str) or name not in players:
+            raise ValueError(f"in leaders, {checks.unknown('player', name, players)}")
+    if len(set(names)) == len(players):
+        raise ValueError("every player is a leader; leave out leaders= if all move at once")
+    return tuple(name for name in players if name in names)
 
 
 def as_rows(name: str, values: Any) -> Tensor:

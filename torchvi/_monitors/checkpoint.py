@@ -21,7 +21,7 @@ from .._solve.loop import Observer
 from .identity import difference
 from .migration import comparable, go_on_from_point, is_of_another_engine
 
-FORMAT = 6
+FORMAT = 7
 _KEYS = {"game", "options", "budget", "ranks", "history", "evaluations", "events"}
 # Version 1 stored an optimizer's NumPy numbers as they were.
 _NUMPY_SCALARS: list[Any] = [

@@ -55,6 +55,10 @@ def of_game(problem: Problem) -> dict[str, Any]:
         "domains": (problem.space.joint or own_domains(layout))._project(far).asinh(),
         "shared constraints": rows,
     }
+    if leaders := list(problem.game.leaders):
+        # A leader's own slope says nothing of how it values its followers' decisions.
+        paid = problem.formulation.costs(leaders, point, point, problem.example)
+        probes["leaders' costs"] = torch.cat([cost.flatten() for cost in paid])
     data = problem.oracle.caller.data
     if problem.tree and problem.tree.given:
         # The rows of weight 0 belong to what the user gave, as they did in every version.

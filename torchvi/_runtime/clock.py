@@ -14,7 +14,7 @@ _GRACE = 1.0
 _LEAST_TO_CLOSE = 0.3
 
 _due: ContextVar[Callable[[], bool] | None] = ContextVar("due", default=None)
-_outer: ContextVar[Signals | None] = ContextVar("outer", default=None)
+_outer: ContextVar["Clock | None"] = ContextVar("outer", default=None)
 
 
 def heed() -> None:
@@ -48,8 +48,12 @@ class Clock:
 
     def __init__(self, seconds: float | None = None, signals: Signals | None = None) -> None:
         self._began = time.monotonic()
-        self.signals = _outer.get() or signals or Signals()
-        self.seconds = self.to_work = math.inf if seconds is None else seconds
+        self.signals = signals or Signals()
+        self.seconds = math.inf if seconds is None else seconds
+        if (outer := _outer.get()) is not None:
+            self.signals = outer.signals
+            self.seconds = min(self.seconds, max(outer.seconds - outer.elapsed(), 0.0))
+        self.to_work = self.seconds
         self.alone = True
 
     def elapsed(self) -> float:
@@ -57,8 +61,8 @@ class Clock:
 
     @contextmanager
     def around_solves(self) -> Iterator[None]:
-        """The solves within this serve the present one, and so heed its signals."""
-        token = _outer.set(self.signals)
+        """The solves within this serve the present one, and so heed its signals and its time."""
+        token = _outer.set(self)
         try:
             yield
         finally:

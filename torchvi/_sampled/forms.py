@@ -17,11 +17,13 @@ from .._mcp.examiner import Examiner
 from .._mcp.formulation import Formulation
 from .._mcp.points import packed_point
 from .._mcp.tree import Nodes, ScenarioTree, nodes_of
-from .._model.audit import Decisions
 from .._model.batching import by_batch
+from .._model.decisions import Decisions, NoPrices
 from .._model.game import Game
+from .._model.prices import listening, with_holder
 from .._model.recorder import Recorder
 from .._model.risk import Worst
+from .._model.variables import Variable
 from .._noise.identifiers import placed_unless
 from .._noise.nested import leaves, mapped, merged
 from .._noise.scenarios import Scenarios
@@ -120,7 +122,11 @@ def formulate(request: Request, game: Game, like: Tensor) -> Problem:
 
     def make(game: Game, kept: list[Tensor]) -> Problem:
         request.unrounded[:] = kept
-        return _formulated(request, game, like)
+        try:
+            return _formulated(request, game, like)
+        except NoPrices:
+            _check_priced(game)
+        return _formulated(request, _priced(request, game, like), like)
 
     columns = blurred_columns(game, request.cases, request.table, like)
     return with_most_kept(game, columns, make) if columns else make(game, [])
@@ -144,12 +150,8 @@ def _formulated(request: Request, game: Game, like: Tensor) -> Problem:
         if has_modules or not (may_sum and _is_cheap(checked, count)):
             return checked
     else:
-        first_case = mapped(itemgetter(slice(1)), request.cases)
-        alone = replace(request, runs=1, smoothing=None, start={}, team=Team(), cases=first_case)
-        checked = alone.problem(game, like, Formulation(game, []))
-    case = mapped(itemgetter(0), checked.cases)
-    samples = checked.sampler.examples(checked.batch if game.batched else SETTINGS.examined)
-    constraints = _examined(game, checked, samples, case)
+        checked = _as_one_run(request, game, like)
+    constraints, samples, case = _examined(checked)
     why_sum = _why_sum(game, constraints)
     is_listed = count is not None and not why_not
     if why_sum and _can_batch(game, constraints):
@@ -167,7 +169,6 @@ def _formulated(request: Request, game: Game, like: Tensor) -> Problem:
     tree = None
     if why_sum or (may_sum and _is_cheap(checked, count)):
         tree = _tree(request, checked, constraints, count, case)
-        _check_prices(game, constraints)
     example = samples if game.batched else mapped(itemgetter(0), samples)
     formulation = Formulation(game, constraints, tree, example)
     return request.problem(game, like, formulation, checked.recorder)
@@ -239,13 +240,52 @@ def _takes_a_mean(game: Game, constraints: list[NamedConstraint]) -> bool:
     )
 
 
-def _examined(game: Game, checked: Problem, samples: Any, case: Any) -> list[NamedConstraint]:
+def _as_one_run(request: Request, game: Game, like: Tensor) -> Problem:
+    """It checks the costs, and knows nothing of the constraints."""
+    first_case = mapped(itemgetter(slice(1)), request.cases)
+    alone = replace(request, runs=1, smoothing=None, start={}, team=Team(), cases=first_case)
+    return alone.problem(game, like, Formulation(game, []))
+
+
+def _check_priced(game: Game) -> None:
+    """For a game in which a function has read `x.duals`."""
+    obstacles = {
+        "the game has no constraints=, whose prices those are": not game.constraints,
+        "one function gives all the losses; write a cost for each Player": game._losses,
+        "the game has joint=; write that as constraints=": game.joint is not None,
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        raise ValueError(f"a function reads x.duals, but {obstacle}")
+
+
+def _priced(request: Request, game: Game, like: Tensor) -> Game:
+    """A try of all the functions shows who reads which price, and where that price varies."""
+    tried, readers = listening(game)
+    try:
+        constraints = _examined(_as_one_run(request, tried, like))[0]
+    except NoPrices:
+        raise ValueError(
+            "a constraint of the game reads x.duals, which only a player's functions may"
+        ) from None
+    copies = {
+        each.name: Variable(shape=each.shape, observes="all" if each.has_duals_in_each else None)
+        for each in constraints
+        if each.name in readers
+    }
+    return with_holder(game, readers, copies)
+
+
+def _examined(checked: Problem) -> tuple[list[NamedConstraint], Any, Any]:
+    """The constraints, and the samples and the case on which they were tried."""
+    game = checked.game
+    case = mapped(itemgetter(0), checked.cases)
+    samples = checked.sampler.examples(checked.batch if game.batched else SETTINGS.examined)
     start = checked.start[0, : checked.layout.decisions]
     move = checked.probe(1, "rules")[0, 0, : checked.layout.decisions]
     starts = [start, start + (1 + start.abs()) * (move + 0.9)]
     points = [checked.named(Decisions(checked.trial_point(each)), 0) for each in starts]
     examiner = Examiner(game, points, samples, case, checked.recorder)
-    return [examiner.examined(constraint) for constraint in constraints_of(game)]
+    return [examiner.examined(constraint) for constraint in constraints_of(game)], samples, case
 
 
 def _why_sum(game: Game, constraints: list[NamedConstraint]) -> str:
@@ -260,20 +300,16 @@ def _why_sum(game: Game, constraints: list[NamedConstraint]) -> str:
             return f"player {name!r} has a variable that observes the noise"
         if game.noise is not None and player.risk and player.risk.weight:
             return f"player {name!r} minimises {player.risk}"
-    return next(
-        (
-            f"{constraint.label} depends on the noise"
-            for constraint in constraints
-            if constraint.varies
-        ),
-        "",
-    )
+    for constraint in (each for each in constraints if each.varies):
+        return f"{constraint.label} depends on the noise"
+    return "" if game.noise is None else game._why_summed
 
 
 def _can_batch(game: Game, constraints: list[NamedConstraint]) -> bool:
     """Whether only means and CVaR are taken over the noise, which minibatches can estimate."""
     return not (
         game._observed
+        or game._why_summed
         or any(isinstance(player.risk, Worst) for player in game.players.values())
         or any(each.holds_in_each for each in constraints)
     )
@@ -287,18 +323,6 @@ def _why_not_sum(request: Request, game: Game) -> str:
         smoothed=request.smoothing is not None,
         by_values=request.by_values,
     )
-
-
-def _check_prices(game: Game, constraints: list[NamedConstraint]) -> None:
-    averse = [name for name, p in game.players.items() if p.risk and p.risk.weight]
-    for constraint in constraints if averse else ():
-        if constraint.owner is None and constraint.varies and constraint.risk is None:
-            raise ValueError(
-                f"{constraint.label} of the game has a price in each scenario, which would enter "
-                f"the risk measure of player {averse[0]!r}, which is not supported. Let a "
-                "player choose the price, as a recourse variable that minimises −price·(the "
-                "constraint), and write the payments into the costs"
-            )
 
 
 def _combinations(noise: Any) -> int | None:

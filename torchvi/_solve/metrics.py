@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._model.modules import evaluating
+from .._model.prices import as_the_user_sees
 from .._sampled.problem import Problem
 
 Metric = Callable[[dict[str, Any]], Any]
@@ -62,6 +63,8 @@ class Metrics:
             evaluating(player._module for player in problem.game.players.values()),
         ):
             x = problem.named(decisions, run)
+            if (holder := problem.game._holder) is not None:
+                x = as_the_user_sees(holder, x, list(x[holder]))
             try:
                 return problem.game._with_modules(self._functions[name])(x)
             except Exception as error:

@@ -77,13 +77,10 @@ def why_no_equilibrium(
 ) -> str:
     """For a run in which a player gains. `gains` are (runs, members), if they are known."""
     words = "The point is no equilibrium: "
-    if gains is not None and gains[run].any():
-        who = _member(method.problem, int(gains[run].argmax()))
-        words += f"{who} gains {float(gains[run].max()):.4g} by moving alone."
-    elif flaw is Flaw.SADDLE:
+    if flaw is Flaw.SADDLE and (gains is None or not gains[run].any()):
         words += "a player's cost curves downwards there."
     else:
-        words += "a player gains by moving alone."
+        words += f"{who_gains(method.problem, gains, run)}."
     if claim.dynamics is None and method.judge.traits.trained:
         return f"{words} This method does not go on from such a move. Try another start=."
     if claim.dynamics is None:
@@ -100,6 +97,13 @@ def why_no_equilibrium(
         f"{words} Best responses from there did not settle, so the game may have no pure "
         "equilibrium. If you know of one, pass a start= near it."
     )
+
+
+def who_gains(problem: Problem, gains: Tensor | None, run: int) -> str:
+    if gains is None or not gains[run].any():
+        return "a player gains by moving alone"
+    who = _member(problem, int(gains[run].argmax()))
+    return f"{who} gains {float(gains[run].max()):.4g} by moving alone"
 
 
 def _member(problem: Problem, member: int) -> str:

@@ -46,8 +46,21 @@ def point(problem: Problem, x: Tensor, risk_weights: Tensor | None, axes: Axes) 
     formulation = problem.formulation
     duals = points.duals(formulation, x[:, problem.layout.decisions :], risk_weights)
     prices = points.shared_prices(formulation, duals)
-    decisions = points.decisions(formulation, x, every_row=True)
+    decisions = problem.game._without_holder(points.decisions(formulation, x, every_row=True))
     return {"x": axes.of(decisions), "prices": axes.of(prices), "duals": axes.of(duals)}
+
+
+def bound_duals(problem: Problem, pushes: Tensor, axes: Axes) -> dict[str, Any]:
+    """That field, from the part of F that the bounds hold in all the runs."""
+    decided = pushes[:, : problem.layout.decisions].to(problem.like)
+    found = points.bound_duals(problem.formulation, decided)
+    return dict(axes.of(problem.game._without_holder(found)))
+
+
+def costs(problem: Problem, by_player: dict[str, Tensor], axes: Axes) -> dict[str, Tensor]:
+    """That field, from the costs in this rank's runs."""
+    shown = problem.game._without_holder(by_player)
+    return dict(axes.of({name: all_runs(problem, cost) for name, cost in shown.items()}))
 
 
 def setting(problem: Problem, violations: dict[str, Tensor], axes: Axes) -> dict[str, Any]:
@@ -79,16 +92,14 @@ def _inner_axes(formulation: Formulation) -> dict[str, Any]:
         return ["scenario"] * by_scenario + ["member"] * by_member
 
     decisions: dict[str, Any] = {}
-    for name, player in formulation.game.players.items():
+    for name, player in formulation.game._without_holder(formulation.game.players).items():
         parts = formulation.parts[name]
         each = {
             part.key: names(part.bound.observes is not None, bool(player._stack)) for part in parts
         }
         decisions[name] = each.get(None, each)
     duals = {
-        each.name: names(
-            bool(formulation.tree and each.varies and each.risk is None), each.of_members
-        )
+        each.name: names(bool(formulation.tree and each.has_duals_in_each), each.of_members)
         for each in formulation.constraints
         if not each.is_shared
     }

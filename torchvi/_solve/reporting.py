@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._mcp.bounds import is_pushed
 from .._methods.base import Dynamics, Flaw, Method, samples_used
 from .._noise.draws import Draws, length
 from .._responses.players import responding_players
 from .._sampled.diagnosis import BLOWN_UP, diagnose
 from .._sampled.violations import on_all_data
+from .._sets import Box
 from . import presenting, wording
 from .history import History, residual_norms
 from .optimality import hidden_gains, local_caveat, recalled_caveat
@@ -62,7 +64,8 @@ def report(
     message = _message(method, end, history, grades, Status(max(statuses)), error, interrupted)
     message += wording.runs_concerned(statuses, axes)
     proved = method.judge.systems.convex_players
-    unproved = max(team.collect([n for n in problem.game.players if n not in proved]), key=len)
+    shown_players = problem.game._without_holder(problem.game.players)
+    unproved = max(team.collect([n for n in shown_players if n not in proved]), key=len)
     if unproved and min(statuses) <= Status.BUDGET and not interrupted:
         message += next(iter(team.collect(_caveat(end, unproved))))
 
@@ -77,7 +80,8 @@ def report(
         **shown,
         **presenting.setting(problem, violations, axes),
         stderr=spread["x"],
-        costs=axes.of({name: all_runs(problem, cost) for name, cost in end.costs.items()}),
+        bound_duals=presenting.bound_duals(problem, all_runs(problem, _pushes(method, end)), axes),
+        costs=presenting.costs(problem, end.costs, axes),
         prices_stderr=spread["prices"],
         runs=axes.runs,
         cases=axes.cases,
@@ -98,6 +102,25 @@ def report(
         degrees_of_freedom=max(grades.groups - 1, 0),
         **labels,
     )
+
+
+def _pushes(method: Method, end: Conclusion) -> Tensor:
+    """The part of F that the bounds hold, in this rank's runs.
+
+    Without a certificate the multipliers of a set's rows are unknown, so only a box has one.
+    """
+    problem = method.problem
+    x = problem.space.gather(end.claim.x)
+    value = problem.space.gather(end.value)
+    if end.certificate is not None and end.certificate.pushes is not None:
+        return end.certificate.pushes.expand(len(x), -1).to(x)
+    pushes = torch.full_like(x[:, : problem.layout.decisions], torch.nan)
+    for block in problem.layout.players:
+        if isinstance(block.domain, Box):
+            lower, upper = (problem.placed(bound) for bound in block.domain._bounds())
+            is_held = is_pushed(block.of(x), block.of(value), lower, upper)
+            block.of(pushes).copy_(block.of(value).where(is_held, 0.0))
+    return pushes
 
 
 def _violations(method: Method, x: Tensor, fresh: Draws) -> dict[str, Tensor]:

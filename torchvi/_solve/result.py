@@ -22,7 +22,8 @@ class Result:
     `optimality` is "global" if every player's problem was proved convex, and else "local". With
     several runs, `status`, `residual` and `error` are those of the worst. `modules` has a trained
     copy of each module that was a player's start, in lists over any runs and members. With
-    `runs`, `history["runs/NAME"]` has each run's own value at each reading.
+    `runs`, `history["runs/NAME"]` has each run's own value at each reading. `bound_duals` is
+    nested as `x`, and has the multiplier, never negative, of the bound that each decision is on.
     """
 
     x: dict[str, Any]
@@ -55,6 +56,7 @@ class Result:
     axes: dict[str, Any] = field(default_factory=dict)
     owners: dict[str, str | None] = field(default_factory=dict)
     modules: dict[str, Any] = field(default_factory=dict)
+    bound_duals: dict[str, Any] = field(default_factory=dict)
 
     def interval(self, level: float = 0.95) -> dict[str, Any]:
         """The lower and upper ends of a confidence interval for each coordinate, by player."""
@@ -78,13 +80,16 @@ class Result:
     def _stored(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _STORED}
 
-    def to_frame(self) -> Any:
-        """Decisions, standard errors, duals and costs as a pandas data frame, one value a row."""
-        return tidy.to_frame(self)
+    def to_frame(self, *, bound_duals: bool = False) -> Any:
+        """Decisions, standard errors, duals and costs as a pandas data frame, one value a row.
 
-    def to_csv(self, path: str | PathLike[str] | None = None) -> str:
+        With `bound_duals`, it has those too.
+        """
+        return tidy.to_frame(self, bound_duals)
+
+    def to_csv(self, path: str | PathLike[str] | None = None, *, bound_duals: bool = False) -> str:
         """The same table as CSV, which is also written to `path`. It needs no pandas."""
-        text = tidy.to_csv(self)
+        text = tidy.to_csv(self, bound_duals)
         if path is not None:
             # Without the mark, Excel misreads names that are not ASCII.
             write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))

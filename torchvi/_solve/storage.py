@@ -30,13 +30,14 @@ class StorageSettings:
 
 SETTINGS = StorageSettings()
 
-FORMAT = 4
+FORMAT = 5
 # The version that added each field. In an older file it has its default. Version 2 also added
 # decisions that are dicts.
 _SINCE = {
     **dict.fromkeys(("duals", "violation", "scenarios", "scenario_labels", "cases", "axes"), 2),
     **dict.fromkeys(("optimality", "owners"), 3),
     "modules": 4,
+    "bound_duals": 5,
 }
 RESULT = "result.json"
 _GROWTH = 6
@@ -105,9 +106,9 @@ def _large(record: dict[str, Any]) -> dict[Place, Tensor]:
     of_modules = {
         place: tensor
         for place, tensor in tensors.items()
-        if place[0] in ("x", "stderr", "modules") and place[1] in record["modules"]
+        if place[0] in ("x", "stderr", "bound_duals", "modules") and place[1] in record["modules"]
     }
-    weights = sum(tensor.numel() for place, tensor in of_modules.items() if place[0] != "stderr")
+    weights = sum(v.numel() for place, v in of_modules.items() if place[0] in ("x", "modules"))
     large = of_modules if weights > SETTINGS.most_weights else {}
     large |= {place: v for place, v in tensors.items() if v.numel() > SETTINGS.most_numbers}
     for name, series in record["history"].items():
@@ -191,6 +192,7 @@ def _decode(stored: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
         "prices",
         "prices_stderr",
         "duals",
+        "bound_duals",
         "violation",
     }:
         if stored[name] is not None or not name.startswith("prices"):

@@ -26,7 +26,7 @@ class Block(NamedTuple):
     axes: list[str]
 
 
-def blocks(result: Any) -> Iterator[Block]:
+def blocks(result: Any, with_bounds: bool = False) -> Iterator[Block]:
     outer = ["run"] * (result.runs is not None) + ["case"] * (result.cases is not None)
 
     def block(
@@ -44,8 +44,11 @@ def blocks(result: Any) -> Iterator[Block]:
     def members(player: str) -> list[str]:
         return ["member"] * (player in result.costs and result.costs[player].ndim > len(outer))
 
-    for kind in ("x", "stderr"):
-        for player, values in getattr(result, kind).items():
+    kinds = {"x": result.x, "stderr": result.stderr}
+    if with_bounds:
+        kinds["bound_dual"] = result.bound_duals
+    for kind, by_player in kinds.items():
+        for player, values in by_player.items():
             inner: Any = result.axes["x"][player] if result.axes else members(player)
             if isinstance(values, Mapping):
                 yield from (block(kind, player, key, values[key], inner[key]) for key in values)
@@ -75,8 +78,8 @@ def as_text(name: str | None) -> str:
     return f"'{name}" if _FORMULA.match(name) else name
 
 
-def to_csv(result: Any) -> str:
-    found = list(blocks(result))
+def to_csv(result: Any, with_bounds: bool) -> str:
+    found = list(blocks(result, with_bounds))
     text = io.StringIO()
     check_room("the table", _ROW_BYTES * sum(block.values.numel() for block in found))
     header = _header(found)
@@ -99,12 +102,12 @@ def to_csv(result: Any) -> str:
     return text.getvalue()
 
 
-def to_frame(result: Any) -> Any:
+def to_frame(result: Any, with_bounds: bool) -> Any:
     try:
         import pandas
     except ImportError:
         raise ImportError("to_frame needs pandas; install it, or use to_csv") from None
-    found = list(blocks(result))
+    found = list(blocks(result, with_bounds))
     counts = [block.values.numel() for block in found]
     check_room("the table", _ROW_BYTES * sum(counts))
     columns: dict[str, Any] = {

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import torch
 from tqdm import tqdm
 
-from .._api.options import Point, check_kinds
 from .._methods.settings import Settings
 from .._model.game import Game
 from .._monitors.folder import claim
+from .._nash.options import Point, check_kinds
 from .._noise.smoothing import Smoothing
 from .._runtime.checks import count, unknown
 from .._runtime.events import EventFile

@@ -42,8 +42,8 @@ def _solve_alone(system: KKTSystem, start: Tensor, member: Tensor) -> Tensor:
     is_moving = {block.name: (labels[block.span] == member).any(1) for block in layout.players}
     prices = is_fixed[:, layout.decisions : layout.size]
     for rows in system.problem.formulation.rows:
-        if rows.constraint.owner is not None:
-            prices[:, rows.span] = ~is_moving[rows.constraint.owner][:, None]
+        is_bound = [moves for name, moves in is_moving.items() if rows.constraint.binds(name)]
+        prices[:, rows.span] = ~torch.stack(is_bound).any(0)[:, None]
 
     system = within(system, walls_near(system, point))
     alone = system.with_bounds(z.where(is_fixed, system.lower), z.where(is_fixed, system.upper))

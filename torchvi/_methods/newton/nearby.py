@@ -6,6 +6,7 @@ from torch import Tensor
 from ..._linear.system import LinearModel, Proximal, System
 from ..._linear.systems import Systems
 from ..._mcp.mcp import Data
+from ..._mcp.unknowns import SetRows
 from ..._noise.draws import Draws
 from ..._runtime.vectors import finite, positive_or
 from ..._sampled.problem import Problem
@@ -51,6 +52,21 @@ def with_multipliers(system: System, z: Tensor, working: Tensor) -> Tensor:
     pull = positive_or(force, 1.0) / sizes * unknowns.is_decision
     found = solve_aside(Proximal(model, z, pull), z, working).z
     return torch.where(working & ~unknowns.is_decision, found, z)
+
+
+def unknowns_of_start(system: System, x: Tensor) -> Tensor:
+    """A point has no multipliers for the rows of its sets.
+
+    Without them, the bounds of a simplex would seem not to hold, even at an equilibrium.
+    """
+    z = system.mcp.embed(x)
+    unknowns = system.unknowns
+    of_sets = unknowns.mask(span for span in unknowns.spans if isinstance(span.source, SetRows))
+    if not (of_sets.any() and system.jacobians.is_small) or system.problem.noisy:
+        return z
+    with system.problem.work.uncounted():
+        completed = with_multipliers(system, z, torch.ones_like(z[:, :1], dtype=torch.bool))
+    return torch.where(of_sets & completed.isfinite(), completed, z)
 
 
 class NewtonCorrection:

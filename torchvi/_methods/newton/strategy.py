@@ -24,6 +24,7 @@ from .active_set import polish
 from .first_order import FirstOrder
 from .following import has_left
 from .incumbent import Incumbent, Trouble
+from .nearby import unknowns_of_start
 from .phases import Following, Interior, LeastSquares, Phase, Trial, Warm
 from .play import Play, can_play, has_bent_constraints
 from .responding import Refutations, Responding
@@ -153,7 +154,7 @@ class Strategy(Stateful):
         self.spare = start.spare
         self._is_lost = start.is_lost
         system = self.system(self.spare)
-        self._warm = system.mcp.embed(self.origin) if start.z is None else start.z
+        self._warm = unknowns_of_start(system, self.origin) if start.z is None else start.z
 
     @property
     def leavers(self) -> Tensor | None:

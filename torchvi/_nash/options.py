@@ -122,6 +122,7 @@ class Options:
         smoothing = None if problem.chooses_radius else problem.sampler.smoothing
         return {
             "method": choose.describe(self.method),
+            "leaders": list(problem.game.leaders) or None,
             "seed": self.seed,
             "runs": problem.all_runs,
             "batch": self.budget.batch,

@@ -32,6 +32,7 @@ from .._sampled.forms import Request
 from .._sampled.problem import Problem
 from .._solve.presenting import Axes
 from .._solve.result import Interrupted, Result
+from .tabled import at_row
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ def with_absent_rows(
     """`result`, with the recourse and the duals of its absent rows wherever those exist."""
     tree = problem.tree
     if tree is None or tree.given is None or not problem.game._observed:
+        return result
+    if not problem.game._fills_absent_rows:
         return result
     statuses = enumerate(leaves(result.run_status))
     runs = [run for run, status in statuses if status in ("converged", "stalled")]
@@ -88,7 +91,8 @@ class _AbsentRows:
             for name, parts in self._formulation.parts.items()
             for part in parts
         }
-        self._x = {key: self._by_run(_variable(result.x, key)) for key in self._parts}
+        x = self._game._with_holder(result.x, result.duals)
+        self._x = {key: self._by_run(_variable(x, key)) for key in self._parts}
         self._duals = {name: self._by_run(dual) for name, dual in result.duals.items()}
         self._duals |= self._shared_duals()
         self._with_gradients = torch.is_grad_enabled()
@@ -125,7 +129,7 @@ class _AbsentRows:
         shared = [dual.flatten(1) for name, dual in self._duals.items() if name not in duals]
         return replace(
             self._result,
-            x=self._axes.of(x),
+            x=self._axes.of(self._game._without_holder(x)),
             duals=self._axes.of(duals),
             prices=self._axes.of(torch.cat(shared, 1)) if shared else None,
             warnings=list(dict.fromkeys([*self._result.warnings, *self._warnings()])),
@@ -151,12 +155,10 @@ class _AbsentRows:
         linked = [rows for rows in groups if self._has_open_node(rows)]
         pending = [each for each in (lone, linked) if each]
         for _ in range(SETTINGS.most_solves):
-            seconds = clock.seconds - clock.elapsed()
-            if not pending or seconds <= 0 or clock.signals.first():
+            if not pending or clock.elapsed() >= clock.seconds or clock.signals.first():
                 return
             groups = pending.pop(0)
-            limited = partial(solve, seconds=seconds) if seconds < torch.inf else solve
-            is_settled = self._settle(torch.cat(groups), limited)
+            is_settled = self._settle(torch.cat(groups), solve)
             left = [rows for rows in groups if not is_settled[rows].all()]
             if len(left) == len(groups):
                 half = len(left) // 2
@@ -235,15 +237,15 @@ class _AbsentRows:
         """The user's `x` and `xi`, where the open variables are as `chosen`."""
         point: dict[str, dict[Any, Tensor]] = {name: {} for name in self._game.players}
         for (name, key), values in self._x.items():
-            value = _at(values, at["run"])
+            value = at_row(values, at["run"])
             if (name, key) in self._is_open:
-                value = _at(value, at["row"])
+                value = at_row(value, at["row"])
             if name in chosen and repr(key) in chosen[name]:
-                is_open = _at(self._is_open[name, key], at["row"])
+                is_open = at_row(self._is_open[name, key], at["row"])
                 value = torch.where(is_open, chosen[name][repr(key)], value)
             point[name][key] = value
-        sample = mapped(lambda leaf: _at(leaf[0], at["row"]), self._given.table)
-        case = mapped(lambda leaf: _at(leaf, at["run"]), self._cases)
+        sample = mapped(lambda leaf: at_row(leaf[0], at["row"]), self._given.table)
+        case = mapped(lambda leaf: at_row(leaf, at["run"]), self._cases)
         return as_the_user_knows(point), merged(sample, case)
 
     def _game_in(self, rows: Tensor, noise: Scenarios | None) -> tuple[Game, dict[str, str]]:
@@ -261,7 +263,10 @@ class _AbsentRows:
             label = str(index)
             if each.holds_in_each:
                 function = partial(self._on_members if each.of_members else self._value, each)
-                limits[each.owner][label] = Constraint(function, equal=each.equal)
+                limits[each.owner][label] = limit = Constraint(function, equal=each.equal)
+                limit._exempt = each.exempt
+                if each.copy is not None and each.has_duals_in_each:
+                    limit._copy = each.copy[0], repr(each.copy[1])
                 if each.risk is None:
                     names[each.name] = label if each.owner is None else f"{each.owner}/{label}"
             elif each.owner is None:
@@ -284,7 +289,7 @@ class _AbsentRows:
             variable.observes = None
         elif part.stage is not None:
             nodes = self._given.nodes[part.stage].of_scenario[0]
-            variable.observes = lambda at: _at(nodes, at["row"])
+            variable.observes = lambda at: at_row(nodes, at["row"])
         return variable
 
     def _binds(self, constraint: NamedConstraint, keys: list[Key], rows: Tensor) -> bool:
@@ -323,9 +328,9 @@ class _AbsentRows:
 
         def charge(value: Tensor, run: Tensor) -> Tensor:
             if isinstance(risk, CVaR):
-                tail = (value - _at(cuts, run)).relu() / (1 - risk.level)
+                tail = (value - at_row(cuts, run)).relu() / (1 - risk.level)
                 value = (1 - risk.weight) * value + risk.weight * tail
-            return _at(duals, run) * value
+            return at_row(duals, run) * value
 
         return charge
 
@@ -345,9 +350,9 @@ class _AbsentRows:
         charge = self._charge(constraint)
         amount = Variable(shape=constraint.shape, observes=observes)
         player = Player(lambda x, at: charge(x[name], at["run"]).sum(), amount)
-        return player, Constraint(
-            lambda x, at: self._value(constraint, x, at) - x[name], equal=True
-        )
+        bought = Constraint(lambda x, at: self._value(constraint, x, at) - x[name], equal=True)
+        bought._exempt = constraint.exempt
+        return player, bought
 
     def _player(
         self,
@@ -382,8 +387,3 @@ class _AbsentRows:
 def _variable(x: Named, key: Key) -> Tensor:
     name, part = key
     return x[name] if part is None else x[name][part]  # type: ignore[no-any-return]
-
-
-def _at(values: Tensor, index: Tensor) -> Tensor:
-    """values[index], for an index that vmap may have batched."""
-    return values.to(index.device).index_select(0, index[None])[0]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._evidence.judge import Judge
 from .._mcp.tree import nodes_of
-from .._model.audit import Decisions
+from .._model.decisions import Decisions
 from .._model.fingerprint import Fingerprint
 from .._model.game import Game
 from .._noise.identifiers import is_blurred

@@ -25,8 +25,8 @@ from .._methods.newton.alone import exact_responses
 from .._methods.newton.auto import NO_SOLUTION_FOUND
 from .._methods.repeater import Repeater
 from .._methods.settings import Settings
-from .._model.audit import Decisions, Variables
 from .._model.constraints import Constraint
+from .._model.decisions import Decisions, Variables
 from .._model.game import Game
 from .._model.players import Participant
 from .._model.risk import by_scenario
@@ -160,7 +160,7 @@ class Responders:
                 risk=None if is_measured else each.risk,
             )
             for number, each in enumerate(self._constraints())
-            if each.owner in (None, name)
+            if each.binds(name)
         }
         responder._variables = {
             key: bound._replace(observes=self._observing(bound.observes))

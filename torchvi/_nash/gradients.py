@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from .._evidence import implicit
 from .._noise.nested import leaves, mapped
@@ -25,7 +26,19 @@ _REMEDIES = {"budget": "Raise steps= or seconds=.", "stalled": "Solve it alone t
 
 
 def with_gradients(result: Result, problem: Problem, end: Conclusion, request: Request) -> Result:
-    """A case that has failed refuses only the gradients that ask about it."""
+    with torch.enable_grad():
+        x, weights = differentiable_point(result, problem, end, request)
+        axes = presenting.Axes(result.runs, result.cases)
+        return replace(result, **presenting.point(problem, x, weights, axes))
+
+
+def differentiable_point(
+    result: Result, problem: Problem, end: Conclusion, request: Request
+) -> tuple[Tensor, Tensor | None]:
+    """The points and any risk weights.
+
+    A case that has failed refuses only the gradients that ask about it.
+    """
     claim = end.claim
     found = end.certificate
     runs = _runs(result, problem, end)
@@ -40,9 +53,7 @@ def with_gradients(result: Result, problem: Problem, end: Conclusion, request: R
             data = problem.tree.for_runs(request.runs, cases) if problem.tree else cases
             found.system.problem.oracle.caller.use_data(tuple(leaves(data)))
         draws = claim.solved_on.draws if claim.solved_on else claim.fresh
-        x, weights = implicit.with_gradients(claim.x, found, draws, runs, each_alone=each_alone)
-        axes = presenting.Axes(result.runs, result.cases)
-        return replace(result, **presenting.point(problem, x, weights, axes))
+        return implicit.with_gradients(claim.x, found, draws, runs, each_alone=each_alone)
 
 
 def _runs(result: Result, problem: Problem, end: Conclusion) -> list[implicit.Run]:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .._evidence import implicit
+from .._evidence.certificate import Certificate
 from .._evidence.judge import Judge
 from .._mcp.points import packed_point
 from .._methods import choose
-from .._methods.base import Guess, Start
+from .._methods.base import Guess, Method, Start
 from .._methods.repeater import Repeater
 from .._noise.nested import leaves
 from .._runtime.clock import Clock
@@ -22,11 +23,12 @@ from .._solve import loop, verdict, wording
 from .._solve.aside import standard_errors
 from .._solve.callback import Callback
 from .._solve.history import History
+from .._solve.loop import Observer
 from .._solve.metrics import Metrics
 from .._solve.presenting import Axes, all_runs
 from .._solve.rare import with_caveats
 from .._solve.reporting import report
-from .._solve.result import Result, as_point
+from .._solve.result import Interrupted, Result, as_point
 from . import modules
 from .absent import Solve, with_absent_rows
 from .gradients import with_gradients
@@ -60,38 +62,68 @@ class Outcome(NamedTuple):
     signal: int = 0  # the number of one that has ended the run
 
 
+def delivered(result: Result, signal: int) -> Result:
+    if signal:
+        raise Interrupted(result, signal)
+    return result
+
+
+class Observed:
+    """The history of one run, and all that observes it: its folder, the callback and the bar."""
+
+    def __init__(self, call: Call, problem: Problem) -> None:
+        options = call.options
+        self._call = call
+        reference = _reference(problem, options.reference, call.request)
+        self.history = History(options.log_every, reference, Metrics(options.metrics), call.axes)
+        self.history.try_metrics(problem)
+        self.settings = options.settings
+        self.logdir = None
+        self._record = None
+        if options.logdir is not None:
+            from .._monitors.record import Record
+
+            fixed = options.fixed(problem)
+            self._record = Record(
+                options.logdir, options.resume, problem, fixed, options.display, call.cleanup
+            )
+            self.settings = self.settings.resumed(self._record.constants)
+            self.logdir = str(self._record.folder)
+
+    def begin(self, method: Method) -> list[Observer]:
+        """A run that is resumed gets its state here."""
+        options, request, _, clock, callback, cleanup = self._call
+        observers = []
+        if self._record is not None:
+            observers += self._record.begin(method, self.history, options.checkpoint_every, clock)
+        observers += callback.observers(method, self.history)
+        if options.progress and request.team.rank == 0:
+            from .._monitors.progress import Progress
+
+            bar = Progress(method)
+            observers.append(bar)
+            cleanup.callback(bar.close)
+        return observers
+
+    def end(self, method: Method, result: Result, found: Certificate | None) -> None:
+        if self._record is not None:
+            self._record.end(method, result, found)
+
+
 def run(call: Call, problem: Problem, judge: Judge, start: Start, solve: Solve) -> Outcome:
     """`solve` serves for the rows of weight 0."""
-    options, request, axes, clock, callback, cleanup = call
+    options, request, axes, clock, _, _ = call
     team = request.team
     if options.differentiable:
         implicit.check_supported(problem, judge.traits, options.split)
 
     # Assemble the method and what observes it.
-    reference = _reference(problem, options.reference, request)
-    history = History(options.log_every, reference, Metrics(options.metrics), axes)
-    history.try_metrics(problem)
-    record = None
-    settings = options.settings
-    if options.logdir is not None:
-        from .._monitors.record import Record
-
-        fixed = options.fixed(problem)
-        record = Record(options.logdir, options.resume, problem, fixed, options.display, cleanup)
-        settings = settings.resumed(record.constants)
+    observed = Observed(call, problem)
+    history = observed.history
     repeater = Repeater(problem, options.compile)
-    method = choose.build(options.method, settings, problem, judge.budget, judge, repeater)
+    method = choose.build(options.method, observed.settings, problem, judge.budget, judge, repeater)
     method.begin_with(start)
-    observers = []
-    if record is not None:
-        observers += record.begin(method, history, options.checkpoint_every, clock)
-    observers += callback.observers(method, history)
-    if options.progress and team.rank == 0:
-        from .._monitors.progress import Progress
-
-        bar = Progress(method)
-        observers.append(bar)
-        cleanup.callback(bar.close)
+    observers = observed.begin(method)
 
     # Take the steps, and have the last point judged.
     clock.reserve(TIME.to_measure if judge.traits.unjudged else TIME.to_judge)
@@ -109,15 +141,14 @@ def run(call: Call, problem: Problem, judge: Judge, start: Start, solve: Solve) 
         interrupted=bool(signal) and not (loop.is_over(method) and found.complete),
         method=choose.describe(options.method),
         compiled=repeater.used,
-        logdir=None if record is None else str(record.folder),
+        logdir=observed.logdir,
     )
     result = with_caveats(result, problem, problem.space.gather(found.claim.x))
     result.message += wording.after_verdict(method, history, result.status)
     result = _with_leavers(result, problem, found.claim.has_left, start.guess)
     result = with_absent_rows(result, problem, request, clock, solve)
     modules.attach(result, problem)
-    if record is not None:
-        record.end(method, result, found.certificate)
+    observed.end(method, result, found.certificate)
     signal = _signal_so_far(signal, team, clock)
     if options.differentiable and not signal:
         result = with_gradients(result, problem, found, request)

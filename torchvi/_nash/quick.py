@@ -132,8 +132,10 @@ class Quick:
         shown = presenting.point(problem, x, None, axes)
         has_violations = not problem.game._is_plain
         violations = problem.oracle.violations(x) if has_violations else {}
+        assert end.certificate is not None
         value = found.value
-        if end.certificate is not None and system.mcp.size > problem.layout.size:
+        pushes = system.pushes(end.certificate.z, value)
+        if system.mcp.size > problem.layout.size:
             value = system.mcp.game_map(end.certificate.z)
         residuals = residual_norms(problem, x, value.to(x))[:, 0].tolist()
         mean = sum(residuals) / len(residuals)
@@ -144,7 +146,8 @@ class Quick:
             **presenting.setting(problem, violations, axes),
             stderr=mapped(torch.zeros_like, shown["x"]),
             prices_stderr=mapped(torch.zeros_like, shown["prices"]),
-            costs=axes.of(end.costs),
+            bound_duals=presenting.bound_duals(problem, pushes, axes),
+            costs=presenting.costs(problem, end.costs, axes),
             residual=max(residuals),
             error=float(found.error.max()),
             message=wording.converged(tolerance) + (recalled_caveat(unproved) if unproved else ""),

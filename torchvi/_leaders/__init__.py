@@ -1,0 +1,1 @@
+"""Games with leaders, as programs with complementarity constraints (MPECs). Start with `search`."""
