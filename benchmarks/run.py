@@ -16,6 +16,7 @@ from fairness import fairness
 from loops import loops
 from matplotlib.figure import Figure
 from measure import Contender, race, table
+from policy import policy
 from resolving import crossings, resolves
 from stages import cases, coverage, launches, market
 from structure import models, quadratic, small
@@ -181,7 +182,7 @@ if __name__ == "__main__":
             *(calibration, networks, loops, fairness, auctions, classes),
             *(market, cases, launches, coverage, tables),
             *(models, quadratic, small, nonconvex),
-            *(resolves, crossings),
+            *(resolves, crossings, policy),
         )
     }
     if unknown := set(sys.argv[1:]) - sections.keys():

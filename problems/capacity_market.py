@@ -16,6 +16,7 @@ from torch import Tensor
 
 import torchvi as vi
 
+MARKETS = ("cournot", "competitive", "averse", "investors")
 HOURS = 24
 SLOPE = 0.05
 # The wind farms' size, in the unit of their file.
@@ -67,11 +68,15 @@ def supply(x: dict[str, Any]) -> Tensor:
 
 
 def firm(name: str, *, sells: bool, risk: Any = None) -> vi.Player:
-    """A firm that `sells` sees its own effect on the price. The others get the balance's dual."""
+    """A firm that `sells` sees its own effect on the price. The others get the balance's dual.
+
+    Under `risk`, that revenue belongs within the measure, so the cost reads it.
+    """
     plant = PLANTS[name]
 
     def cost(x: Any, xi: Any) -> Tensor:
-        price = xi["demand"] - SLOPE * supply(x) if sells else 0
+        price = 0 if risk is None or sells else x.duals["balance"]
+        price = xi["demand"] - SLOPE * supply(x) if sells else price
         return plant.invest * x[name]["capacity"] + ((plant.fuel - price) * x[name]["output"]).sum()
 
     def capacity(x: Any, xi: Any) -> Tensor:
@@ -95,13 +100,19 @@ def game(
     level: float = 0.9,
     weight: float = 0.5,
 ) -> vi.Game:
-    """`market` is "cournot", "competitive" or "averse", where firms take CVaR(level, weight)."""
-    if market not in ("cournot", "competitive", "averse"):
-        raise ValueError(f"market must be cournot, competitive or averse, got {market!r}")
+    """`market` is "cournot" or "competitive".
+
+    In "averse" and "investors", the firms of those two minimise CVaR(level, weight).
+    """
+    if market not in MARKETS:
+        raise ValueError(
+            f"market must be cournot, competitive, averse or investors, got {market!r}"
+        )
     noise = made_days(days) if grid is None else grid_days(grid)
-    risk = vi.CVaR(level, weight) if market == "averse" else None
-    firms = {name: firm(name, sells=market != "competitive", risk=risk) for name in PLANTS}
-    if market != "competitive":
+    risk = vi.CVaR(level, weight) if market in ("averse", "investors") else None
+    sells = market in ("cournot", "averse")
+    firms = {name: firm(name, sells=sells, risk=risk) for name in PLANTS}
+    if sells:
         return vi.Game(firms, noise=noise)
     consumer = vi.Player(
         lambda x, xi: ((SLOPE / 2 * x["consumer"] - xi["demand"]) * x["consumer"]).sum(),
@@ -139,7 +150,7 @@ def draw(result: vi.Result, path: Path) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").partition("\n")[0])
-    parser.add_argument("--market", choices=["cournot", "competitive", "averse"], default="cournot")
+    parser.add_argument("--market", choices=MARKETS, default="cournot")
     parser.add_argument("--days", type=int, default=50, help="how many days to make")
     parser.add_argument("--grid", help="a folder of hourly load and wind, in place of made days")
     parser.add_argument("--level", type=float, default=0.9, help="of the averse firms' CVaR")

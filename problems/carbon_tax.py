@@ -17,14 +17,13 @@ from torch import Tensor
 import torchvi as vi
 
 from . import capacity_market
-from .capacity_market import PLANTS, SLOPE, supply
+from .capacity_market import MARKETS, PLANTS, SLOPE, supply
 
 # In tonnes for each MWh.
 EMISSIONS = {"coal": 1.0, "gas": 0.4}
 # Of a tonne, and the highest tax on one.
 DAMAGE = 20.0
 HIGHEST_TAX = 100.0
-MARKETS = ("cournot", "competitive", "averse")
 
 
 def emissions(x: Any) -> Tensor:

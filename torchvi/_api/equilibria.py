@@ -1,30 +1,20 @@
 """Several equilibria of one game, from many starts."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._leaders.games import whole_game
-from .._mcp.points import decisions
-from .._methods.base import Budget
 from .._model.game import Game
 from .._nash.memory import given_start
 from .._nash.options import Options
-from .._nash.preparing import prepare, with_data
-from .._nash.scattering import scattered_points
 from .._noise.nested import leaves, mapped
 from .._runtime.checks import count
 from .._runtime.clock import Clock
-from .._sampled.forms import Request, formulate
-from .._sampled.problem import dtype_and_device
 from .._solve.result import Result
-from .solver import Solver
+from .scattering import scattered_starts
 from .solving import solve
 
 
@@ -34,7 +24,9 @@ class EquilibriaSettings:
     # their bound on the error, plus eps to this power.
     standard_errors: float = 6.0
     errors: float = 10.0
-    rounding: float = 0.3
+    rounding: float = 0.35
+    # A player at zero may differ by eps to this power, times the largest decision or 1.
+    rounding_at_zero: float = 0.75
     # The batch has this share of the seconds.
     time_of_batch: float = 0.7
 
@@ -45,11 +37,17 @@ SETTINGS = EquilibriaSettings()
 _OBSERVERS = ("logdir", "resume", "callback", "progress", "hparams")
 
 
+class _Answer(NamedTuple):
+    x: dict[str, Any]
+    stderr: dict[str, Any]
+
+
 def equilibria(game: Game, *, starts: int = 64, **options: Any) -> list[Result]:
     """Distinct equilibria, each as a result that has converged. There may be others.
 
-    The `starts` are scattered over the domains and their faces, and are solved in one batch. The
-    equilibria that most of them reach come first. The options are those of `solve`.
+    The `starts` are scattered over the domains and their faces, and are solved in one batch. A
+    small game without sampling gets more, by deflation. The equilibria that most starts reach come
+    first. The options are those of `solve`.
 
     >>> from torchvi import Box, Game, Player
     >>> def follower(own, other):
@@ -59,87 +57,73 @@ def equilibria(game: Game, *, starts: int = 64, **options: Any) -> list[Result]:
     [0.0, 0.5, 1.0]
     """
     starts = count("starts", starts)
-    for name in options.keys() & {"runs", "cases", "split"}:
-        if options[name] is not None:
+    for name in ("runs", "cases", "split"):
+        if options.pop(name, None) is not None:
             raise ValueError(f"equilibria makes its own batch of one game, and takes no {name}=")
     first = options.pop("start", None)
-    points, like = _starts(game, starts, first, options)
+    known = {name: value for name, value in options.items() if name not in ("method", "data")}
+    checked = Options.checked(game, options.get("method", "auto"), known)
+    clock = Clock(checked.budget.seconds)
+    options.pop("seconds", None)
+    points, like = scattered_starts(game, starts, checked, first, options.get("data"))
     options |= {"dtype": like.dtype, "device": like.device}
-    seconds = options.pop("seconds", None)
-    clock = Clock(seconds)
-    alone = Solver(game, **{k: v for k, v in options.items() if k not in _OBSERVERS})
+    count_in_all = len(leaves(points)[0])
+    unobserved = {name: value for name, value in options.items() if name not in _OBSERVERS}
+    found: list[Result] = []
     with clock.around_solves():
-        if game.leaders:
-            # A leader's search has starts of its own, and takes no batch.
-            candidates = [mapped(itemgetter(run), points) for run in range(starts)]
-        else:
-            limit = seconds and SETTINGS.time_of_batch * seconds
-            candidates = _distinct_runs(
-                solve(game, runs=starts, start=points, seconds=limit, **options)
-            )
-        found: list[Result] = []
-        for start in candidates:
+        runs: Sequence[int] = range(count_in_all)
+        # A leader's search has starts of its own, and takes no batch.
+        if not game.leaders:
+            seconds = checked.budget.seconds and SETTINGS.time_of_batch * checked.budget.seconds
+            batch = solve(game, runs=count_in_all, start=points, seconds=seconds, **options)
+            points = given_start(batch)
+            runs = _distinct_runs(batch)
+        for run in runs:
             if clock.elapsed() >= clock.seconds:
                 break
-            result = alone.solve(start=start, search=True)
+            result = solve(game, start=_of_run(points, run), **unobserved)
             if result.status == "converged" and not any(_is_same(result, old) for old in found):
                 found.append(result)
     return found
 
 
-def _starts(game: Game, starts: int, first: Any, options: Mapping[str, Any]) -> tuple[Any, Tensor]:
-    """By player, with a first axis. The first is the one that was given, or the game's own."""
-    known = {k: v for k, v in options.items() if k not in ("method", "data", "cases")}
-    checked = Options.checked(game, options.get("method", "auto"), known)
-    given = given_start(first)
-    like = dtype_and_device(game, checked.dtype, checked.device, given)
-    cases = with_data(None, options.get("data"))
-    request = Request(seed=checked.seed, start=given, cases=cases, samples=checked.budget.samples)
-    with ExitStack() as cleanup:
-        whole = whole_game(game) if game.leaders else game
-        problem = prepare(
-            whole, like, partial(formulate, request), Budget(), False, cleanup
-        ).problem
-        points = decisions(problem.formulation, scattered_points(problem, starts), every_row=True)
-    return problem.game._without_holder(points), like
+def _of_run(values: Any, run: int) -> Any:
+    return mapped(lambda leaf: leaf if leaf is None else leaf[run], values)
 
 
-def _distinct_runs(batch: Result) -> list[dict[str, Any]]:
-    """The decisions of the runs that have converged, once each, and the most frequent first."""
+def _distinct_runs(batch: Result) -> list[int]:
+    """One of the runs that have converged to each point, with the most frequent first."""
     groups: list[list[int]] = []
-
-    def of_run(run: int) -> tuple[Any, Any]:
-        return mapped(itemgetter(run), batch.x), mapped(itemgetter(run), batch.stderr)
-
+    answers = [_Answer(*_of_run((batch.x, batch.stderr), run)) for run in range(batch.runs or 0)]
     for run in (run for run, status in enumerate(batch.run_status) if status == "converged"):
-        alike = (each for each in groups if _are_close(of_run(run), of_run(each[0]), 0.0))
+        alike = (each for each in groups if _are_close(answers[run], answers[each[0]], 0.0))
         if (group := next(alike, None)) is None:
             groups.append([run])
         else:
             group.append(run)
-    return [of_run(group[0])[0] for group in sorted(groups, key=len, reverse=True)]
+    return [group[0] for group in sorted(groups, key=len, reverse=True)]
 
 
 def _is_same(first: Result, second: Result) -> bool:
+    """Under noise, the standard errors stand for the bound on the error."""
     error = 0.0 if first.degrees_of_freedom else first.error + second.error
-    return _are_close((first.x, first.stderr), (second.x, second.stderr), error)
+    return _are_close(_Answer(first.x, first.stderr), _Answer(second.x, second.stderr), error)
 
 
-def _are_close(first: tuple[Any, Any], second: tuple[Any, Any], error: float) -> bool:
-    """Two pairs of decisions and standard errors. `error` is relative to each player's size."""
-    for name in first[0]:
-        a, a_spread, b, b_spread = (
-            torch.cat([leaf.detach().flatten() for leaf in leaves(part[name])])
-            for part in (*first, *second)
-        )
+def _are_close(first: _Answer, second: _Answer, error: float) -> bool:
+    """`error` is relative to each player's size."""
+    overall = max(1.0, *(float(leaf.detach().abs().max()) for leaf in leaves([first.x, second.x])))
+    for name in first.x:
+        a, a_spread, b, b_spread = (_flat(part[name]) for part in (*first, *second))
         eps = torch.finfo(a.dtype).eps
-        overall = max(float(leaf.abs().max()) for leaf in leaves([first[0], second[0]]))
         size = torch.maximum(a.abs().max(), b.abs().max())
-        allowed = (SETTINGS.errors * error + eps**SETTINGS.rounding) * size + eps**0.75 * max(
-            overall, 1
-        )
-        if (
-            (a - b).abs() > allowed + SETTINGS.standard_errors * torch.hypot(a_spread, b_spread)
-        ).any():
+        allowed = (SETTINGS.errors * error + eps**SETTINGS.rounding) * size
+        allowed = allowed + eps**SETTINGS.rounding_at_zero * overall
+        allowed = allowed + SETTINGS.standard_errors * torch.hypot(a_spread, b_spread)
+        if ((a - b).abs() > allowed).any():
             return False
     return True
+
+
+def _flat(decision: Any) -> Tensor:
+    return torch.cat([leaf.detach().flatten() for leaf in leaves(decision)])

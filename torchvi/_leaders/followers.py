@@ -57,6 +57,7 @@ class Replies:
         self._program = program
         self._clock = clock
         self._solver: NashSolver | None = None
+        self._most_steps = 0  # that a reply has taken
         self.failures = 0
         self.successes = 0
 
@@ -98,6 +99,8 @@ class Replies:
             self.failures += 1
             return None
         self.successes += 1
+        self._most_steps = max(self._most_steps, result.steps)
+        self._solver.limit_steps(IMPLICIT.spare_steps + IMPLICIT.steps_factor * self._most_steps)
         point = end.claim.x
         with torch.enable_grad():
             if with_gradient:

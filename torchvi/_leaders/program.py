@@ -114,7 +114,9 @@ class Program:
             members = np.zeros(constraint.shape, int)
             if constraint.of_members:
                 members = np.indices(constraint.shape)[0]
-            owners.append(np.broadcast_to(members + first_of[str(constraint.owner)], rows.shape).ravel())
+            owners.append(
+                np.broadcast_to(members + first_of[str(constraint.owner)], rows.shape).ravel()
+            )
             is_equality.append(np.full(len(owners[-1]), constraint.equal))
         for block in self._blocks:
             of_set = block.domain._rows(block.of(self.whole.trial_decisions))

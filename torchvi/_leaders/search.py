@@ -24,7 +24,7 @@ from .._solve.optimality import who_gains
 from . import followers, relaxation
 from .descent import Descended, has_run_away
 from .implicit import Implicit
-from .mpec import MPEC
+from .mpec import MPEC, Point
 from .program import Array, Leader, Program
 from .relaxation import Relaxation
 from .settings import DESCENT, RELAXATION, SEARCH
@@ -118,15 +118,18 @@ class Search(Method):
     @property
     def best(self) -> Descended:
         if self._best is None:
-            self._best = Descended(self.way.mpec.at(self.unknowns), self.error)
+            point = self.way.mpec.at(self.unknowns)
+            point = point._replace(violation=np.inf) if self._is_refuted(point) else point
+            self._best = Descended(point, self.error)
         return self._best
 
     def advance(self, most: int) -> None:
         tasks: list[Task] = self.way.wide() if self.is_wide else self.way.nearby()
         with np.errstate(all="ignore"):
             found = tasks[self.task](self.best)
-            if found is not None and replaces(self.way.mpec, found, self.best):
-                self._offer(found)
+            is_better = found is not None and replaces(self.way.mpec, found, self.best)
+            if found is not None and is_better and not self._is_refuted(found.point):
+                self._keep(found)
             self.steps += 1
             self.task += 1
             if self.has_run_away:
@@ -134,22 +137,23 @@ class Search(Method):
             elif self.task == len(tasks):
                 self._end_turn()
 
-    def _offer(self, found: Descended) -> None:
+    def _is_refuted(self, point: Point) -> bool:
         """Where a follower is not proved convex, its KKT conditions do not make a reply."""
         program = self.program
-        point = found.point
-        is_met = is_feasible(self.way.mpec, point)
-        if is_met and unproved_players(program.system):
-            verdict = followers.certificate(program, point.z, self.tolerance)
-            if verdict.flaw.any():
-                if point.cost < self.refuted_cost:
-                    self.refuted_cost = point.cost
-                    self.refutation = who_gains(program.system.problem, verdict.gains, 0)
-                return
+        if not (is_feasible(self.way.mpec, point) and unproved_players(program.system)):
+            return False
+        verdict = followers.certificate(program, point.z, self.tolerance)
+        if verdict.flaw.any() and point.cost < self.refuted_cost:
+            self.refuted_cost = point.cost
+            self.refutation = who_gains(program.system.problem, verdict.gains, 0)
+        return bool(verdict.flaw.any())
+
+    def _keep(self, found: Descended) -> None:
+        mpec = self.way.mpec
         self._best = found
-        self.z = program.tensor(point.z)[0]
+        self.z = self.program.tensor(found.point.z)[0]
         self.error = float(found.error)
-        self.has_run_away = is_met and has_run_away(self.way.mpec, point)
+        self.has_run_away = is_feasible(mpec, found.point) and has_run_away(mpec, found.point)
 
     # Turns and rounds.
 

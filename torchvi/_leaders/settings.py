@@ -157,8 +157,11 @@ class ImplicitSettings:
     rounds: int = 4
     penalty: float = 10.0
     penalty_growth: float = 10.0
-    # A reply gets so many steps, as one that does not exist would take every fallback.
+    # A reply that does not exist would take every fallback. So the first gets so many steps, and
+    # later ones this multiple of the most that one has needed, and so many more.
     reply_steps: int = 300
+    steps_factor: int = 3
+    spare_steps: int = 30
     # The best point is tried against so many pairs of decisions this far from it.
     polls: int = 4
     poll_radius: float = 1e-3

@@ -66,7 +66,7 @@ class Kept:
         sets = [
             (block.domain, problem.trial[block.name].reshape(block.members, -1))
             for block in problem.layout.players
-            if block.domain._described and not _has_only_boxes(self._game, block.name)
+            if block.domain._described and not _has_only_boxes(problem.game, block.name)
         ]
         if (joint := self._game._joint) is not None and joint._described:
             point = problem.trial_decisions[None]

@@ -36,15 +36,12 @@ def _reads(problem: Problem, constraint: NamedConstraint, keys: set[Key]) -> boo
     given = []
     with torch.enable_grad():
         for name, parts in formulation.parts.items():
-            pieces = [vectors[name][..., part.span] for part in parts] if keys else []
-            chosen = [
-                (name, part.key) in keys and constraint.owner in (None, name) for part in parts
-            ]
-            if any(chosen):
-                given += [
-                    p.requires_grad_() for p, is_in in zip(pieces, chosen, strict=True) if is_in
-                ]
-                vectors[name] = torch.cat(pieces, -1)
+            is_asked = constraint.owner in (None, name)
+            chosen = [part for part in parts if is_asked and (name, part.key) in keys]
+            if chosen:
+                pieces = {part.key: vectors[name][..., part.span] for part in parts}
+                given += [pieces[part.key].requires_grad_() for part in chosen]
+                vectors[name] = torch.cat(list(pieces.values()), -1)
         # A variable that is not read has no slope even where its row has an infinite weight.
         total = alone.constraint_rows(vectors, vectors, data_of(problem)).sum() * torch.inf
         if not (given and total.requires_grad):
@@ -86,6 +83,6 @@ def _always_met(function: Callable[..., Any], equal: bool) -> Callable[..., Any]
     """It keeps its shape, and so its place among the duals."""
 
     def met(value: Tensor) -> Tensor:
-        return 0 * value.clamp(-1, 1) - (not equal)
+        return 0 * value.clamp(-1, 1) - (0 if equal else 1)
 
     return wraps(function)(lambda *arguments: mapped(met, function(*arguments)))

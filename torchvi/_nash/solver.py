@@ -73,6 +73,10 @@ class NashSolver:
             self._options = replace(options, resume=False)
         return outcome
 
+    def limit_steps(self, steps: int) -> None:
+        """In the calls that follow."""
+        self._options = replace(self._options, budget=replace(self._options.budget, steps=steps))
+
     def _request(
         self, like: Tensor, axes: Axes, start: dict[str, Any], cases: Any, cleanup: ExitStack
     ) -> Request:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linear.matrix import equilibrate
+from ..._linear.matrix import Matrix, equilibrate
 from ..._linear.system import System
 from ..._runtime.vectors import finite, inf_norm, norm
 from .settings import LEAST_SQUARES
@@ -49,15 +49,22 @@ def _residual(system: System, fit: Fit, z: Tensor, value: Tensor) -> tuple[Tenso
     return outer, by_gap + by_inner * by_room, by_inner * by_map
 
 
-def step(system: System, fit: Fit, working: Tensor) -> Fit:
-    """Solve (HᵀH + damping)·Δ = −Hᵀφ, with more damping until the misfit falls."""
-    z, rows, columns, damping, _ = fit
+def linearized(system: System, fit: Fit) -> tuple[Tensor, Tensor, Matrix]:
+    """At the point of `fit`: φ, its scaled Jacobian H as Hᵀ, and the Jacobian of the map."""
+    z, rows, columns, _, _ = fit
     inside = system.clamp(z)
     value, matrix = system.linearize(inside)
     residual, by_z, by_map = _residual(system, fit, z, value + matrix.times(z - inside))
     identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
     transposed = (by_map * rows * matrix.times(identity[:, None] * columns)).transpose(0, 1)
-    transposed = transposed + torch.diag_embed(by_z)
+    return residual, transposed + torch.diag_embed(by_z), matrix
+
+
+def step(system: System, fit: Fit, working: Tensor) -> Fit:
+    """Solve (HᵀH + damping)·Δ = −Hᵀφ, with more damping until the misfit falls."""
+    z, rows, columns, damping, _ = fit
+    residual, transposed, matrix = linearized(system, fit)
+    identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
     normal = transposed @ transposed.mT
     slope = transposed @ residual[..., None]
     misfit = norm(residual)

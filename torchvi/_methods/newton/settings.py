@@ -267,6 +267,19 @@ class StrategySettings:
     ray: float = 1e-6
 
 
+@dataclass(frozen=True)
+class DeflationSettings:
+    # It ends after so many rounds of so many steps, or after one that finds nothing new.
+    rounds: int = 8
+    steps: int = 40
+    # A step is regularized by this, and moves the decisions by at most this share of their sizes.
+    damping: float = 1e-10
+    longest: float = 1.0
+    # A root is polished from this relative residual, and is new at this distance from the others.
+    near: float = 1e-6
+    distinct: float = 1e-4
+
+
 START = StartSettings()
 INTERIOR = InteriorSettings()
 ACTIVE_SET = ActiveSetSettings()
@@ -274,6 +287,7 @@ PIVOTING = PivotingSettings()
 FOLLOWING = FollowingSettings()
 PLAY = PlaySettings()
 LEAST_SQUARES = LeastSquaresSettings()
+DEFLATION = DeflationSettings()
 PHASE = PhaseSettings()
 RESPONDING = RespondingSettings()
 STRATEGY = StrategySettings()
