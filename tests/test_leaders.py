@@ -195,6 +195,24 @@ def test_a_leader_whose_constraint_no_reply_meets():
     assert result.status == "stalled" and "keeps to its constraints" in result.message
 
 
+def test_a_slope_that_is_not_finite_is_no_optimum():
+    """Autograd gives NaN for the branch that is not taken."""
+    game = two_levels(
+        lambda u, y: torch.where(y > 9, (y - 9).sqrt(), (y - 0.3) ** 2),
+        tracking,
+        {"domain": vi.Box(0, 1)},
+    )
+    result = vi.solve(game)
+    assert result.status == "stalled" and "not finite" in result.message
+
+
+def test_a_subsidy_that_does_nothing_until_it_is_large():
+    """The follower builds (u − 5,000)/2, which is worth 9,000 a unit to the leader."""
+    box = {"domain": vi.Box(0)}
+    game = two_levels(lambda u, y: (u - 9000) * y, lambda u, y: (5000 - u + y) * y, box, box)
+    close(vi.solve(game).x["u"], 7000, 1e-3)
+
+
 def test_a_leader_without_a_bound():
     result = vi.solve(two_levels(lambda u, y: -y, tracking))
     assert result.status == "diverged" and "without bound" in result.message

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._graph.forms import to_numpy
+from .functions import Array
 from .mpec import MPEC, Point
 from .newton import newton_step
-from .program import Array
 from .settings import DESCENT, NEWTON, STEP
 from .steps import Step, best_step, restored
 
@@ -116,6 +116,8 @@ class _Descent:
             # Without cuts the model is linear, and what it shows holds for any smaller radius.
             is_final = self._radius <= self._finest or len(self._cuts) == 1
             if step is not None and not has_gain and is_final:
+                if not self._point.linear.has_slopes:
+                    break
                 return Descended(self._point, self._finest, step.multipliers)
             if step is not None and has_gain and self._has_learnt_from(step):
                 if has_run_away(mpec, self._point):

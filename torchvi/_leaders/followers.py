@@ -14,13 +14,14 @@ from .._methods.newton.nearby import with_multipliers
 from .._nash.gradients import differentiable_point
 from .._nash.options import Options
 from .._nash.preparing import with_data
-from .._nash.running import Outcome
+from .._nash.running import Outcome, delivered
 from .._nash.solver import NashSolver
 from .._runtime.clock import Clock, heed
 from .._runtime.signals import Overdue
 from .._sampled.forms import Request
+from .functions import Array
 from .games import DECIDED, replies_game
-from .program import Array, Program
+from .program import Program
 from .settings import IMPLICIT
 
 
@@ -82,8 +83,10 @@ class Replies:
         with self._clock.around_solves():
             outcome = solver.solve({DECIDED: decided})
         self._program.whole.work.count(outcome.result.evaluations)
-        if outcome.signal:
+        if self._clock.signals.first():
             raise Overdue
+        # Within `regret`, no solve is there to end in good order.
+        delivered(outcome.result, outcome.signal)
         heed()
         return outcome
 

@@ -10,63 +10,22 @@ uniform in the unit ball, as in the paper's MSR. Quasi-Newton steps and `descent
 best point.
 """
 
-from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.optimize import minimize
-from torch import Tensor
 
 from .._graph.forms import to_numpy
 from .._noise.smoothing import MSR
 from .._responses.players import unproved_players
 from .descent import Descended, descend
 from .followers import Replies, Reply
+from .functions import Array
 from .mpec import MPEC, Point
-from .program import Array
+from .reduced import Reduced
 from .settings import IMPLICIT
-from .starts import scattered
+from .starts import extents, scattered
 from .steps import restored
 from .ways import Task, Way, gains, is_feasible
-
-
-class _Merit(NamedTuple):
-    """The augmented Lagrangian (f − f₀)/terms + Σ (shifted² − λ²)/(2ρ), in the scales of `start`.
-
-    For the scaled constraints c, shifted is λ + ρ·c, and for an inequality at least 0.
-    """
-
-    mpec: MPEC
-    start: Point
-    multipliers: Array
-    penalty: float
-
-    def shifted(self, rows: Tensor) -> Tensor:
-        """From those of `Program.upper_rows`."""
-        program = self.mpec.program
-        mine = self.mpec.leader.rows
-        excess = -rows[mine - program.size] / rows.new_tensor(self.start.scales.terms[mine])
-        shifted = rows.new_tensor(self.multipliers) + self.penalty * excess
-        is_equality = rows.new_tensor(program.is_equality[mine - program.size], dtype=torch.bool)
-        return torch.where(is_equality, shifted, shifted.clamp(min=0))
-
-    def __call__(self, rows: Tensor) -> Tensor:
-        cost = rows[self.mpec.leader.cost_row - self.mpec.program.size] - self.start.cost
-        squares = self.shifted(rows).square().sum() - np.square(self.multipliers).sum()
-        return cost / (self.start.terms or 1.0) + squares / (2 * self.penalty)
-
-
-class _Reading(NamedTuple):
-    reply: Reply
-    rows: Tensor
-    merit: float
-    slope: Array | None  # in the leader's decision
-
-
-class _NoSlope(Exception):
-    pass
 
 
 class Implicit(Way):
@@ -98,11 +57,6 @@ class Implicit(Way):
             *(partial(self._poll, index) for index in range(min(IMPLICIT.polls, len(self._own)))),
         ]
 
-    def _with(self, point: Point, u: Array) -> Array:
-        z = point.z.copy()
-        z[self._own] = u.clip(self._lower, self._upper)
-        return z
-
     def _answered(self, z: Array) -> Descended | None:
         if self._replies.failures >= IMPLICIT.hopeless + self._replies.successes:
             return None
@@ -124,7 +78,7 @@ class Implicit(Way):
     def _spans(self, point: Point) -> Array:
         """The lengths over which the scan has left the best decision open."""
         width = self._upper - self._lower
-        return np.where(np.isfinite(width), width, np.maximum(point.scales.sizes[self._own], 1))
+        return np.where(np.isfinite(width), width, extents(self.mpec, point, self._own))
 
     def _direction(self, *key: object) -> Array:
         """Uniform in the unit ball."""
@@ -132,27 +86,6 @@ class Implicit(Way):
         with whole.sampler.seeded("leader", *key):
             draw = MSR(1.0)._draw(1, 1, len(self._own), 1, whole.like.device)
         return to_numpy(draw.flatten())
-
-    def _merit(self, point: Point) -> _Merit:
-        return _Merit(self.mpec, point, np.zeros(len(self.mpec.leader.rows)), IMPLICIT.penalty)
-
-    def _read(self, merit: _Merit, u: Array) -> _Reading | None:
-        reply = self._replies(self._with(merit.start, u), with_gradient=True)
-        if reply is None:
-            return None
-        slope = None
-        with torch.enable_grad():
-            rows = self.mpec.program.upper_rows(reply.x).double()
-            value = merit(rows)
-            # A quantity that a tie among the followers leaves open has no gradient.
-            with suppress(ValueError):
-                if reply.has_gradient:
-                    (of_block,) = torch.autograd.grad(value, reply.decided[self.mpec.leader.name])
-                    block = self.mpec.program.whole.layout.block_at(int(self._own[0]))
-                    slope = to_numpy(of_block.flatten())[self._own - block.start].astype(float)
-        if not value.isfinite():
-            return None
-        return _Reading(reply, rows.detach(), float(value.detach()), slope)
 
     def _best_of(self, best: Descended, found: list[Descended | None]) -> Descended:
         for each in filter(None, found):
@@ -166,8 +99,8 @@ class Implicit(Way):
         u = best.point.z[self._own]
         radii = self._spans(best.point) / self._scanned ** (1 / len(u)) / 2**index
         way = self._direction("smoothing", index)
-        merit = self._merit(best.point)
-        pair = [self._read(merit, u + sign * radii * way) for sign in (1, -1)]
+        reduced = Reduced(self.mpec, self._replies, best.point)
+        pair = [reduced.read(u + sign * radii * way) for sign in (1, -1)]
         readings = [each for each in pair if each is not None]
         slopes = [radii * each.slope for each in readings if each.slope is not None]
         if not slopes and len(readings) == 2:
@@ -175,50 +108,16 @@ class Implicit(Way):
         found: list[Descended | None] = [Descended(self._point(e.reply), np.inf) for e in readings]
         slope = np.sum(slopes, 0)
         if length := np.linalg.norm(slope):
-            found.append(self._answered(self._with(best.point, u - radii * slope / length)))
+            found.append(self._answered(self.mpec.moved(best.point.z, u - radii * slope / length)))
         return self._best_of(best, found)
 
     def _quasi_newton(self, point: Point) -> Point:
-        """L-BFGS-B on the augmented Lagrangian. It gives the best reply that it has met."""
-        units = IMPLICIT.first_step * self._spans(point)
-        is_free = units > 0
-        units = np.where(is_free, units, 1.0)
-        replies = IMPLICIT.replies + IMPLICIT.replies_by_variable * int(is_free.sum())
-        merit = self._merit(point)
-        u = point.z[self._own]
-        last = None
-        for _ in range(IMPLICIT.rounds):
-            readings: list[_Reading] = []
-
-            def value(
-                v: Array, merit: _Merit = merit, met: list[_Reading] = readings
-            ) -> tuple[float, Array]:
-                reading = self._read(merit, v * units)
-                if reading is None:
-                    # Any value above those that were met sends the line search back.
-                    return 1 + max((each.merit for each in met), default=0.0), np.zeros_like(v)
-                met.append(reading)
-                if reading.slope is None or len(met) >= min(replies, IMPLICIT.most_replies):
-                    raise _NoSlope
-                return reading.merit, reading.slope * units
-
-            with suppress(_NoSlope):
-                bounds = np.stack([self._lower, self._upper], 1) / units[:, None]
-                options = {"ftol": self.mpec.program.eps, "gtol": 0.0}
-                minimize(
-                    value, u / units, method="L-BFGS-B", jac=True, bounds=bounds, options=options
-                )
-            if not readings:
-                break
-            last = min(readings, key=lambda each: each.merit)
-            u = last.reply.z[self._own]
-            multipliers = to_numpy(merit.shifted(last.rows))
-            if np.array_equal(multipliers, merit.multipliers):
-                break
-            merit = _Merit(self.mpec, point, multipliers, IMPLICIT.penalty_growth * merit.penalty)
-        if last is None:
+        """It is `point`, unless a reply that is no worse has been met."""
+        reduced = Reduced(self.mpec, self._replies, point)
+        reply = reduced.minimised(IMPLICIT.first_step * self._spans(point))
+        if reply is None:
             return point
-        found = self.mpec.at(last.reply.z)
+        found = self.mpec.at(reply.z)
         found = restored(self.mpec, found.z, found.piece) or found
         return point if gains(self.mpec, point, found) else found
 
@@ -239,6 +138,8 @@ class Implicit(Way):
         way = self._direction("poll", index)
         move = IMPLICIT.poll_radius * best.point.scales.sizes[self._own] * way / np.abs(way).max()
         u = best.point.z[self._own]
-        beside = [self._answered(self._with(best.point, u + sign * move)) for sign in (1, -1)]
+        beside = [
+            self._answered(self.mpec.moved(best.point.z, u + sign * move)) for sign in (1, -1)
+        ]
         found = self._best_of(best, beside)
         return None if found is best else self._finished(found)

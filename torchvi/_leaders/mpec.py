@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .program import Array, Leader, Linear, Program
+from .functions import Array, Linear
+from .program import Leader, Program
 from .scales import Scales, scales_at
 
 AT_LOWER, INACTIVE, AT_UPPER = -1, 0, 1
@@ -62,6 +63,12 @@ class MPEC:
             row_upper,
         )
 
+    def moved(self, z: Array, u: Array) -> Array:
+        """With the leader's decision at `u`, within its bounds."""
+        z = z.copy()
+        z[self.leader.decisions] = u
+        return z.clip(self.limits.lower, self.limits.upper)
+
     def on(self, piece: Array) -> Limits:
         lower, upper, row_lower, row_upper = (each.copy() for each in self.limits)
         pairs = self.pairs
@@ -80,7 +87,7 @@ class MPEC:
         return below, above, rows[pairs] / scales.terms[pairs]
 
     def at(self, z: Array) -> Point:
-        linear = self.program.linearize(z.clip(self.limits.lower, self.limits.upper))
+        linear = self.program.functions.linearize(z.clip(self.limits.lower, self.limits.upper))
         scales = scales_at(self.program, linear)
         below, above, push = self.gaps(linear.z, linear.rows, scales)
         piece = np.where(below < push, AT_LOWER, np.where(above < -push, AT_UPPER, INACTIVE))
@@ -92,7 +99,7 @@ class MPEC:
 
 def violation(limits: Limits, linear: Linear, scales: Scales) -> float:
     """The largest, in sizes and terms. A row that counts and is undefined makes it infinite."""
-    z, rows, _ = linear
+    z, rows, *_ = linear
     counts = np.isfinite(limits.row_lower) | np.isfinite(limits.row_upper)
     of_rows = (rows - rows.clip(limits.row_lower, limits.row_upper)) / scales.terms[: len(rows)]
     of_bounds = (z - z.clip(limits.lower, limits.upper)) / scales.sizes[: len(z)]

@@ -11,8 +11,8 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
+from .functions import Array, Linear
 from .mpec import MPEC, Point
-from .program import Array, Linear
 from .settings import NEWTON, STEP
 from .steps import scaled_jacobian
 
@@ -27,8 +27,8 @@ class _Tangent:
     """The moves that keep the active bounds and rows. Vectors are in sizes."""
 
     def __init__(self, mpec: MPEC, point: Point, width: float) -> None:
-        z, rows, _ = point.linear
-        sizes, _, terms = point.scales
+        z, rows, *_ = point.linear
+        sizes, _, terms, _ = point.scales
         limits = mpec.on(point.piece)
         self._is_free = np.ones(len(sizes), bool)
         room = np.minimum(z - limits.lower, limits.upper - z)
@@ -80,7 +80,9 @@ def newton_step(mpec: MPEC, point: Point) -> NewtonStep | None:
 
     def secant(direction: Array, share: float) -> Array:
         length = share * width / np.abs(direction).max()
-        there: Linear = program.linearize(point.z + (length * sizes * direction)[: program.size])
+        there: Linear = program.functions.linearize(
+            point.z + (length * sizes * direction)[: program.size]
+        )
         change = (there.jacobian - point.linear.jacobian).T @ weights
         return tangent.split(sizes * change / length)[0]
 

@@ -15,7 +15,7 @@ from .ways import is_feasible
 def leaders_savings(program: Program, judge: Judge, x: Tensor) -> Savings:
     """Against the whole point `x`, at which the `program` starts."""
     whole = program.whole
-    paid = program.upper_rows(x[0, : program.decisions]).tolist()
+    paid = program.functions.upper_rows(x[0, : program.decisions]).tolist()
     amounts: dict[str, list[float]] = {name: [] for name in whole.game.leaders}
     failures = {}
     for leader in program.leaders:

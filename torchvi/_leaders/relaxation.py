@@ -6,8 +6,9 @@ import numpy as np
 
 from .._graph.forms import to_numpy
 from .descent import Descended, descend, roughly
+from .functions import Array
 from .mpec import MPEC, Point
-from .program import Array, Leader, Program
+from .program import Leader, Program
 from .settings import RELAXATION
 from .smooth import best_on_piece, relaxed
 from .starts import scattered

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .program import Array, Linear, Program
+from .functions import Array, Linear
+from .program import Program
 from .settings import SCALE
 
 
@@ -19,6 +20,7 @@ class Scales(NamedTuple):
     sizes: Array
     slopes: Array  # |J|·sizes
     terms: Array  # that, plus the row's value, and never zero
+    natural: Array  # of the unknowns alone
 
 
 def scales_at(program: Program, linear: Linear) -> Scales:
@@ -29,9 +31,8 @@ def scales_at(program: Program, linear: Linear) -> Scales:
 
     A leader's size is its base, as its error is relative to that.
     """
-    z, rows, jacobian = linear
+    z, rows, jacobian, _ = linear
     cut = program.decisions
-    labels = program.members
     width = program.upper - program.lower
     magnitudes = abs(jacobian)
     values = np.zeros(jacobian.shape[0])
@@ -39,24 +40,21 @@ def scales_at(program: Program, linear: Linear) -> Scales:
 
     base = np.abs(z)
     least = SCALE.least_size * np.minimum(width[:cut], 1)
-    base[:cut] = np.minimum(
-        _by_member(np.maximum(base[:cut], least), labels), np.maximum(width, base)[:cut]
-    )
-    forces = (magnitudes @ _with_sums(magnitudes, base) + values)[: program.size]
-    forces *= program.is_following
-    floor = (
-        SCALE.least_force * _by_member(forces[:cut] * base[:cut], labels) / _positive(base[:cut])
-    )
-    forces[:cut] = np.maximum(forces[:cut], floor * program.is_following[:cut])
+    of_member = _by_member(np.maximum(base[:cut], least), program.members)
+    base[:cut] = np.minimum(of_member, np.maximum(width, base)[:cut])
 
+    forces = (magnitudes @ _with_sums(magnitudes, base) + values)[: program.size]
+    strongest = _by_member(forces[:cut] * base[:cut], program.members) / _positive(base[:cut])
+    forces[:cut] = np.maximum(forces[:cut], SCALE.least_force * strongest)
     weights = np.zeros(len(values))
-    np.divide(1, forces, out=weights[: program.size], where=forces > 0)
+    np.divide(1, forces, out=weights[: program.size], where=program.is_following & (forces > 0))
     natural = 1 / _positive(_largest_in_columns(magnitudes, weights)[: program.size])
-    natural[:cut] = np.minimum(natural[:cut], SCALE.most_natural * base[:cut])
-    natural = np.minimum(natural, width) * ~program.is_leading
-    sizes = _with_sums(magnitudes, _positive(np.maximum(base, natural)))
+
+    most = np.where(program.is_leading, 0.0, width)
+    most[:cut] = np.minimum(most[:cut], SCALE.most_natural * base[:cut])
+    sizes = _with_sums(magnitudes, _positive(np.maximum(base, np.minimum(natural, most))))
     slopes = magnitudes @ sizes
-    return Scales(_positive(sizes), slopes, _positive(slopes + values))
+    return Scales(_positive(sizes), slopes, _positive(slopes + values), natural)
 
 
 def _positive(values: Array) -> Array:

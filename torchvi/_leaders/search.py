@@ -23,9 +23,10 @@ from .._runtime.clock import Clock
 from .._solve.optimality import who_gains
 from . import followers, relaxation
 from .descent import Descended, has_run_away
+from .functions import Array
 from .implicit import Implicit
 from .mpec import MPEC, Point
-from .program import Array, Leader, Program
+from .program import Leader, Program
 from .relaxation import Relaxation
 from .settings import DESCENT, RELAXATION, SEARCH
 from .ways import Task, Way, is_feasible, margin, replaces
@@ -243,7 +244,7 @@ class Search(Method):
     def take_reading(self) -> Tensor:
         """The followers' rows. A leader's progress shows in its cost."""
         with self.problem.work.uncounted():
-            rows = self.program.rows(self.unknowns)[: self.program.size]
+            rows = self.program.functions.rows(self.unknowns)[: self.program.size]
         return self.program.whole_point(np.where(self.program.is_following, rows, 0.0))
 
     def stepsizes(self) -> Tensor:

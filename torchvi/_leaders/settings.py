@@ -14,7 +14,7 @@ class ScaleSettings:
 
 
 @dataclass(frozen=True)
-class ProgramSettings:
+class FunctionSettings:
     # Graphs of the functions pay for their recording after about so many Jacobians.
     before_recording: int = 60
     # The numbers that one batch of backward passes may hold.
@@ -171,6 +171,8 @@ class ImplicitSettings:
 class SearchSettings:
     # In an unbounded domain, the starts take turns to lie within these multiples of the size.
     reaches: tuple[float, ...] = (1.0, 10.0, 3.0, 100.0, 1.0)
+    # That size is at least the one at which a decision starts to matter, up to this.
+    most_natural: float = 1e8
     # A finite domain is wide if it is over this multiple of the size.
     wide: float = 1e4
     # A point replaces the best one if it gains this share of the cost's terms, or so many
@@ -196,7 +198,7 @@ class SamplingSettings:
 
 
 SCALE = ScaleSettings()
-PROGRAM = ProgramSettings()
+FUNCTIONS = FunctionSettings()
 STEP = StepSettings()
 NEWTON = NewtonSettings()
 DESCENT = DescentSettings()

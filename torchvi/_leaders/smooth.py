@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import minimize
 
+from .functions import Array
 from .mpec import MPEC, Limits, Point
-from .program import Array
 from .settings import RELAXATION
 from .steps import restored
 
@@ -100,12 +100,15 @@ class _Smooth:
 
     def _rows(self, v: Array) -> Array:
         if self._rows_at[0] != v.tobytes():
-            self._rows_at = v.tobytes(), self._mpec.program.rows(self._unknowns(v)) / self._terms
+            self._rows_at = (
+                v.tobytes(),
+                self._mpec.program.functions.rows(self._unknowns(v)) / self._terms,
+            )
         return self._rows_at[1]
 
     def _slopes(self, v: Array) -> Array:
         if self._slopes_at[0] != v.tobytes():
-            linear = self._mpec.program.linearize(self._unknowns(v))
+            linear = self._mpec.program.functions.linearize(self._unknowns(v))
             self._slopes_at = v.tobytes(), self._scaled(linear.jacobian)
         return self._slopes_at[1]
 

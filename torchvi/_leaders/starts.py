@@ -4,9 +4,16 @@ import numpy as np
 import torch
 from torch.quasirandom import SobolEngine
 
+from .functions import Array
 from .mpec import MPEC, Point
-from .program import Array
 from .settings import SEARCH
+
+
+def extents(mpec: MPEC, around: Point, positions: Array) -> Array:
+    """How far these decisions may have to go: their sizes, those at which they matter, or 1."""
+    width = (mpec.limits.upper - mpec.limits.lower)[positions]
+    natural = np.minimum(around.scales.natural[positions], SEARCH.most_natural)
+    return np.maximum(around.scales.sizes[positions], np.minimum(width, np.maximum(natural, 1)))
 
 
 def scattered(mpec: MPEC, around: Point, positions: Array, index: int) -> Array:
@@ -18,7 +25,7 @@ def scattered(mpec: MPEC, around: Point, positions: Array, index: int) -> Array:
     lower = mpec.limits.lower[positions]
     upper = mpec.limits.upper[positions]
     centre = around.z[positions]
-    sizes = np.maximum(around.scales.sizes[positions], np.minimum(upper - lower, 1))
+    sizes = extents(mpec, around, positions)
     is_wide = upper - lower > SEARCH.wide * sizes
     # Each of the two spreads has a sequence of its own.
     has_both = bool((is_wide & np.isfinite(upper - lower)).any())

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from .._runtime.clock import heed
+from .functions import Array
 from .mpec import AT_LOWER, AT_UPPER, INACTIVE, MPEC, Limits, Point, violation
-from .program import Array
 from .settings import STEP
 
 _INFEASIBLE = 2
@@ -32,15 +32,15 @@ class _Solution(NamedTuple):
 
 
 def scaled_jacobian(point: Point) -> Any:
-    sizes, _, terms = point.scales
+    sizes, _, terms, _ = point.scales
     matrix = sparse.csr_array(point.linear.jacobian)
     return sparse.csr_array(sparse.diags_array(1 / terms) @ matrix @ sparse.diags_array(sizes))
 
 
 def _room(point: Point, limits: Limits, radius: float, rounding: float) -> Limits:
     """The limits of d and of its rows, with those of the wide sums. What is `rounding` is none."""
-    z, rows, _ = point.linear
-    sizes, _, terms = point.scales
+    z, rows, *_ = point.linear
+    sizes, _, terms, _ = point.scales
 
     def scaled(limit: Array, values: Array, units: Array, of_sums: float) -> Array:
         room = np.where(np.isfinite(limit), limit - values, limit) / units[: len(values)]

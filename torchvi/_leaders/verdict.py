@@ -13,8 +13,8 @@ from .._solve import wording
 from .._solve.optimality import local_caveat, who_gains
 from . import followers
 from .descent import Descended, certified, gradient
+from .functions import Array
 from .mpec import MPEC
-from .program import Array
 from .search import Search
 from .ways import is_feasible
 
@@ -72,14 +72,14 @@ def _judged(search: Search) -> Verdict:
 
     # A lone leader's certificate stands if it was made now, and by the user's own functions.
     is_known = len(search.movers) == 1 and search.best.multipliers is not None
-    is_known = is_known and not program.is_recorded
-    program.use_functions()
+    is_known = is_known and not program.functions.is_recorded
+    program.functions.keep_to_the_users()
     found = followers.certificate(program, search.unknowns, search.tolerance)
     if not found.passed.all():
         return Verdict("stalled", _why_no_reply(search, found))
     error = float(found.error.max())
     multipliers = np.zeros(len(search.best.point.linear.rows))
-    slopes = program.rows(search.unknowns)[: program.size]
+    slopes = program.functions.rows(search.unknowns)[: program.size]
     for leader in search.movers:
         mpec = MPEC(program, leader, search.unknowns)
         point, own_error, own = search.best if is_known else _certified(search, mpec)
@@ -146,6 +146,8 @@ def _why_no_optimum(search: Search, leader: str) -> str:
         f"The followers are at an equilibrium, but the point could not be confirmed as a local "
         f"optimum of {leader}."
     )
+    if not search.best.point.linear.has_slopes:
+        return f"{words} A slope of a leader's cost or constraints is not finite there."
     if len(search.movers) > 1:
         words += " The leaders may prefer different equilibria of the followers."
     if not search.problem.is_float64:

@@ -48,10 +48,12 @@ class Clock:
 
     def __init__(self, seconds: float | None = None, signals: Signals | None = None) -> None:
         self._began = time.monotonic()
+        self._heeds_signals = signals is not None
         self.signals = signals or Signals()
         self.seconds = math.inf if seconds is None else seconds
         if (outer := _outer.get()) is not None:
-            self.signals = outer.signals
+            self.signals = outer.signals if outer._heeds_signals else self.signals
+            self._heeds_signals = self._heeds_signals or outer._heeds_signals
             self.seconds = min(self.seconds, max(outer.seconds - outer.elapsed(), 0.0))
         self.to_work = self.seconds
         self.alone = True
