@@ -29,6 +29,9 @@ def test_a_reader_is_not_charged_the_price_again():
     close(result.costs["firm"], -25, 1e-8)
     assert result.history["price"][-1] == pytest.approx(10)
     close(torch.stack(list(vi.regret(game, result).values())), 0, 1e-9)
+    result.x["firm"] = result.x["firm"] - 2
+    with pytest.warns(UserWarning, match="breaks the constraint"):
+        close(vi.regret(game, result)["firm"], 4, 1e-8)
     with pytest.raises(ValueError, match="pass a Result"):
         vi.regret(game, result.x)
 
@@ -74,7 +77,9 @@ def test_a_budget_may_read_the_prices():
 
 def test_risk_averse_investors_against_best_responses_by_another_solver():
     level, weight, count = 0.7, 0.5, 8
-    result = vi.solve(capacity_market.game("investors", count, level=level, weight=weight))
+    game = capacity_market.game("investors", count, level=level, weight=weight)
+    result = vi.solve(game)
+    close(torch.stack(list(vi.regret(game, result).values())), 0, 1e-6)
     assert (result.status, result.optimality) == ("converged", "global")
     price = result.duals["balance"].numpy()
     demand, wind = (result.scenarios[name].numpy() for name in ("demand", "wind"))

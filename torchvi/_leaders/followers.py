@@ -65,6 +65,7 @@ class Replies:
     def _new_solver(self, steps: int | None) -> NashSolver:
         whole = self._program.whole
         game = replies_game(self._program.system.problem)
+        game._names_contradictions = steps is None
         given = {"dtype": whole.like.dtype, "device": whole.like.device, "seed": whole.sampler.seed}
         options = Options.checked(game, "auto", {**given, "steps": steps})
         return NashSolver(game, options, is_used_again=steps is not None)

@@ -37,6 +37,7 @@ from .._responses.deviations import Deviations
 from .._responses.exploring import Stationary
 from .._responses.feasible import FeasibleSets
 from .._responses.search import Responses, best_responses
+from .._runtime.vectors import finite
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem
 from .._solve import loop
@@ -51,6 +52,8 @@ class ResponseSettings:
     most_searches: int = 8
     # Under noise it has so many draws.
     draws: int = 4096
+    # A price taker's pull towards the fixed point is this share of its cost's terms.
+    pull: float = 1e-6
 
 
 SETTINGS = ResponseSettings()
@@ -91,19 +94,16 @@ class Responders:
 
     def savings(self, names: list[str]) -> Savings:
         """The most that a response saves. It is NaN if the search has failed without a gain."""
-        game = Game(
-            {name: self._responder(name) for name in names},
-            noise=self._noise,
-            batched=self._game.batched,
-        )
+        game = self._game_of(names, {})
         with ExitStack() as cleanup:
             given = {name: self._x[name] for name in names}
             at_x, judge_at_x = self._prepared(game, given, cleanup)
             searched = _searched(at_x, judge_at_x)
             problem, judge = at_x, judge_at_x
-            if not torch.equal(searched, at_x.start):
+            pulls = self._pulls(at_x)
+            if pulls or not torch.equal(searched, at_x.start):
                 start = mapped(itemgetter(0), decisions(at_x.formulation, searched))
-                problem, judge = self._prepared(game, start, cleanup)
+                problem, judge = self._prepared(self._game_of(names, pulls), start, cleanup)
             repeater = Repeater(problem, False)
             method = build("auto", Settings(), problem, judge.budget, judge, repeater)
             loop.run(method, History(None, None))
@@ -119,6 +119,28 @@ class Responders:
         each = [self.savings([name]) for name in names]
         amounts = {name: one.amounts[name] for name, one in zip(names, each, strict=True)}
         return Savings(amounts, {name: why for one in each for name, why in one.failures.items()})
+
+    def _game_of(self, names: list[str], pulls: dict[str, Tensor]) -> Game:
+        responders = {name: self._responder(name, pulls.get(name)) for name in names}
+        return Game(responders, noise=self._noise, batched=self._game.batched)
+
+    def _pulls(self, at_x: Problem) -> dict[str, Tensor]:
+        """For those who read a price, the ρ of a faint term ρ·‖own − x‖²/2, for each member.
+
+        With constant returns to scale their best responses form a ray, which the rounding of the
+        price tilts, so that none could be found. What a response saves is valued without the term.
+        """
+        readers = {name for each in self._original.formulation.constraints for name in each.exempt}
+        blocks = [block for block in at_x.layout.players if block.name in readers]
+        x = at_x.start
+        terms = finite(at_x.oracle(x, at_x.example_draws()) * x).abs()[0] if blocks else x
+        pulls = {}
+        for block in blocks:
+            stiffness = finite(block.of(terms).sum(-1) / block.of(x[0]).abs().amax(-1).square())
+            pulls[block.name] = SETTINGS.pull * stiffness.view(
+                self._game.players[block.name]._stack
+            )
+        return pulls
 
     def _prepared(self, game: Game, start: Named, cleanup: ExitStack) -> tuple[Problem, Judge]:
         make = partial(formulate, replace(self._request, start=start))
@@ -140,13 +162,17 @@ class Responders:
             place[slot] = next(values)
         return x, merged(rebuild(self._table, values), self._case)
 
-    def _responder(self, name: str) -> Any:
+    def _responder(self, name: str, pull: Tensor | None) -> Any:
         """The player as it is, but for what it pays and what binds it."""
         player = self._game.players[name]
 
         def cost(own: Any, row: Any) -> Tensor:
             x, xi = self._setting(row)
-            return self._original.formulation.cost_in_scenario(name, {name: own}, x, xi, True)
+            paid = self._original.formulation.cost_in_scenario(name, {name: own}, x, xi, True)
+            if pull is None:
+                return paid
+            moves = [a - b for a, b in zip(leaves(own), leaves(x[name]), strict=True)]
+            return paid + pull / 2 * player._squares(moves)  # type: ignore[no-any-return]
 
         responder = copy.copy(player)
         responder.cost = _as_function_of(player, name, cost)
