@@ -51,8 +51,8 @@ def test_a_unit_withholds_until_the_price_would_fall(dtype):
 
 def test_an_offer_over_many_days_is_the_best_of_the_jumps():
     """The profit is greatest just where a day's price would fall, so those offers are tried."""
-    demand = torch.linspace(72, 118, 16)
-    offers = torch.cat([demand - 80, demand - 40, demand]).clamp(0, 72)
+    demand = torch.linspace(92, 118, 16)
+    offers = torch.cat([demand - 80, demand - 40, demand]).clamp(0, 92)
     steps = ((demand - offers[:, None] + 1e-9) / 40).floor().long()
     profits = (torch.tensor(leading.RIVALS)[steps] - 10).mean(1) * offers
     result = vi.solve(leading.offer(vi.Scenarios(demand)))
@@ -179,6 +179,19 @@ def test_a_follower_that_is_not_convex_is_never_left_at_a_mere_kkt_point():
     assert result.status == "stalled" and "not convex" in result.message
     assert "player 'y' gains" in result.message
     close(result.x["y"], -1, 1e-9)
+
+
+def test_a_leader_finds_the_output_that_deters_entry():
+    """An entrant with a fixed cost of 200 stays out from 90 − √800 on."""
+    game = two_levels(
+        lambda u, y: (u + y - 90) * u,
+        lambda u, y: (u + y - 90) * y + 200 * (y > 0),
+        {"domain": vi.Box(0, 100)},
+        {"domain": vi.Box(0)},
+    )
+    result = vi.solve(game)
+    assert result.status == "stalled" and "rests on a jump" in result.message
+    assert result.x["y"] == 0 and 90 - 800**0.5 <= result.x["u"] < 62.5
 
 
 def test_followers_without_a_feasible_reply():

@@ -38,6 +38,19 @@ def test_stationary_points_that_are_no_best_responses_are_left_out():
     assert sorted(result.x["a"].item() for result in found) == pytest.approx([-2, 2])
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+def test_the_four_equilibria_of_kopels_duopoly(unit):
+    def firm(own, other):
+        def cost(x, xi):
+            return (x[own] - 4 * x[other] * (1 - x[other] / unit)) ** 2
+
+        return vi.Player(cost, vi.Box(0, unit))
+
+    found = vi.equilibria(vi.Game({"a": firm("a", "b"), "b": firm("b", "a")}), starts=16)
+    expected = [0, (5 - 5**0.5) / 8, 0.75, (5 + 5**0.5) / 8]
+    assert sorted(result.x["a"].item() / unit for result in found) == pytest.approx(expected)
+
+
 def test_noise_does_not_make_one_equilibrium_many():
     assert len(vi.equilibria(duopoly.game(), starts=4, tol=0.01)) == 1
 
@@ -121,6 +134,22 @@ def test_a_plan_without_recourse_gets_its_costs():
     result = vi.evaluate(game, {"a": 1.0}, noise=vi.Scenarios([0.0, 4.0]))
     assert result.status == "converged"
     close(result.costs["a"], 5, 1e-12)
+
+
+def test_a_price_that_a_kept_capacity_leaves_open():
+    """On the peak day the plan's price pays for the capacity. The fuel alone costs 2."""
+    own = {"capacity": vi.Variable(vi.Box(0)), "output": vi.Variable(vi.Box(0), observes="all")}
+    firm = vi.Player(
+        lambda x, xi: x["a"]["capacity"] + (2 - x.duals["demand"]) * x["a"]["output"],
+        own,
+        constraints={"capacity": lambda x, xi: x["a"]["output"] - x["a"]["capacity"]},
+    )
+    demand = {"demand": vi.Constraint(lambda x, xi: xi - x["a"]["output"], equal=True)}
+    game = vi.Game({"a": firm}, noise=vi.Scenarios([3.0, 5.0]), constraints=demand)
+    plan = vi.solve(game)
+    assert not plan.warnings
+    close(vi.evaluate(game, plan).duals["demand"], [2, 4], 1e-6)
+    close(vi.evaluate(game, plan, noise=vi.Scenarios([5.0, 1.0, 2.0])).duals["demand"], 2, 1e-6)
 
 
 def test_a_leaders_offer_meets_the_prices_of_other_days():

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from os import PathLike
 from typing import Any
 
@@ -17,10 +18,10 @@ from .._model.game import Game
 from .._model.rewriting import copied
 from .._nash.options import Point, check_kinds
 from .._nash.preparing import prepare, with_data
-from .._nash.recourse import open_variables, recourse_game, settled_constraints
+from .._nash.recourse import eased, open_variables, recourse_game, settled_constraints
 from .._nash.tabled import data_of, tabled
 from .._noise import source
-from .._noise.nested import mapped
+from .._noise.nested import leaves, mapped
 from .._runtime.checks import count, unknown
 from .._runtime.clock import Clock
 from .._runtime.constant import exact
@@ -143,17 +144,24 @@ class _Evaluation:
         if tree.given is not None:
             self._weights = tree.given.duals(self._weights[None])[0]
         self._unmet: list[int] = []
+        days = leaves(mapped(itemgetter(0), (tree.given or tree).table))
+        before = leaves(result.scenarios) if isinstance(result, Result) else []
+        is_same = len(days) == len(before) and all(
+            old is not None and torch.equal(new, old.to(new))
+            for new, old in zip(days, before, strict=True)
+        )
+        is_usable = isinstance(result, Result) and result.status == "converged"
+        self._own_days = result if is_same and is_usable else None
 
     def _formulated(self, game: Game, start: dict[str, Any]) -> Problem:
         return formulate(Request(start=start), game, self._problem.like)
 
     def result(self) -> Result:
-        like = self._problem.like
         while True:
             whole = tabled(self._problem, self._weights)
             whole._fills_absent_rows = not self._unmet
             rest = recourse_game(whole, self._kept, self._open, self._settled)
-            found = solve(rest, dtype=like.dtype, device=like.device)
+            found = self._solved(rest)
             solved = self._formulated(whole, whole._with_holder(found.x, found.duals))
             unmet = self._broken(solved)
             if found.status in ("diverged", "stalled"):
@@ -163,6 +171,22 @@ class _Evaluation:
             self._weights[self._unmet] = 0
             if not unmet or not self._weights.any():
                 return self._presented(found, solved)
+
+    def _solved(self, rest: Game) -> Result:
+        """Where a kept capacity just binds, any price from the marginal cost up clears the market.
+
+        On the plan's own scenarios its prices are kept. On others, a first solve with a little
+        slack in the inequalities picks the least.
+        """
+        like = self._problem.like
+        solve_from = partial(solve, dtype=like.dtype, device=like.device)
+        if self._own_days is not None:
+            return solve_from(rest, start=self._own_days)
+        if self._problem.game._holder is None or rest.leaders:
+            return solve_from(rest)
+        size = max((float(leaf.abs().max()) for leaf in leaves(self._kept)), default=0.0)
+        near = solve_from(eased(rest, self._problem.eps**SETTINGS.slack * size))
+        return solve_from(rest, start=near) if near.status == "converged" else near
 
     def _broken(self, solved: Problem) -> list[int]:
         """The scenarios that break a constraint on which recourse has no bearing."""

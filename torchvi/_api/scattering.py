@@ -20,6 +20,7 @@ from .._nash.memory import given_start
 from .._nash.options import Options, Point
 from .._nash.preparing import prepare, with_data
 from .._noise.nested import mapped
+from .._runtime.vectors import finite
 from .._sampled.forms import Request, formulate
 from .._sampled.problem import Problem, dtype_and_device
 from .._solve import presenting
@@ -77,7 +78,8 @@ def _scattered(problem: Problem, count: int) -> Tensor:
     space = problem.space
     start = problem.start[:1]
     sizes = space.members.inf_norm(start).clamp(min=1)
-    probes = SETTINGS.far * sizes * problem.probe(SETTINGS.probes, "domain")[:, 0]
+    reach = sizes.maximum(finite(space.diameters))
+    probes = SETTINGS.far * reach * problem.probe(SETTINGS.probes, "domain")[:, 0]
     ends = space.project(start + torch.cat([probes, -probes]))
     half_widths = (ends.amax(0) - ends.amin(0)) / 2
     is_bounded = space.diameters.isfinite() | (half_widths < SETTINGS.far / 10 * sizes)

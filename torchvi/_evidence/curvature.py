@@ -103,6 +103,7 @@ def curvature_warnings(system: System, z: Tensor, unproved: list[str], sequel: s
             f"The cost of {who} is not convex here: it has negative curvature in the player's own "
             f"decision, so a stationary point need not be an equilibrium.{sequel}"
         ]
-    if is_monotone(local):
+    # The copy of a price makes any map look as if it were not.
+    if system.problem.game._holder is not None or is_monotone(local):
         return []
     return ["The map is not monotone near this point, so the game may have other solutions."]

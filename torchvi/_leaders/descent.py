@@ -16,9 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._graph.forms import to_numpy
 from .functions import Array
-from .mpec import MPEC, Point
+from .mpec import MPEC, Point, violation
 from .newton import newton_step
 from .settings import DESCENT, NEWTON, STEP
 from .steps import Step, best_step, restored
@@ -44,7 +43,7 @@ def descend(
 ) -> Descended:
     """If rounding spoils the finest radius, the tolerance itself will do."""
     found = _Descent(mpec, point, DESCENT.finest * tolerance, accelerate).run()
-    if np.isfinite(found.error) or has_run_away(mpec, found.point):
+    if np.isfinite(found.error) or mpec.program.is_far(found.point.z):
         return found
     return _Descent(mpec, found.point, tolerance).run()
 
@@ -57,8 +56,6 @@ def roughly(mpec: MPEC, point: Point, radius: float, most: int, accelerate: Acce
 def certified(mpec: MPEC, point: Point, tolerance: float) -> Descended:
     """The point as it is, with the least of three radii within which it is stationary."""
     found = Descended(point, np.inf)
-    if point.violation > STEP.accepted * mpec.program.eps:
-        return found
     for share in (DESCENT.finest, DESCENT.finest**0.5, 1.0):
         found = _Descent(mpec, point, share * tolerance, may_move=False).run()
         if np.isfinite(found.error):
@@ -66,11 +63,10 @@ def certified(mpec: MPEC, point: Point, tolerance: float) -> Descended:
     return found
 
 
-def has_run_away(mpec: MPEC, point: Point) -> bool:
-    program = mpec.program
-    start = np.abs(to_numpy(program.whole.start[0, : program.decisions])).max(initial=1.0)
-    is_far = np.abs(point.z) > DESCENT.runaway * start
-    return bool((is_far & np.isinf(program.upper - program.lower))[: program.decisions].any())
+def is_on_a_piece(mpec: MPEC, point: Point) -> bool:
+    """A true reply is not, if a jump in a follower's cost holds it."""
+    worst = violation(mpec.on(point.piece), point.linear, point.scales)
+    return worst <= STEP.accepted * mpec.program.eps
 
 
 def gradient(mpec: MPEC, point: Point) -> Array:
@@ -109,6 +105,8 @@ class _Descent:
     def run(self, most: int | None = None) -> Descended:
         """With at most so many linear programs."""
         mpec = self._mpec
+        if not is_on_a_piece(mpec, self._point):
+            return Descended(self._point, np.inf)
         usual = DESCENT.steps + DESCENT.steps_by_variable * len(mpec.leader.decisions)
         for _ in range(most or min(usual, DESCENT.most_steps)):
             step = best_step(mpec, self._point, self._cuts, self._radius, self._floor)
@@ -120,7 +118,7 @@ class _Descent:
                     break
                 return Descended(self._point, self._finest, step.multipliers)
             if step is not None and has_gain and self._has_learnt_from(step):
-                if has_run_away(mpec, self._point):
+                if mpec.program.is_far(self._point.z):
                     break
             elif self._radius > self._finest:
                 self._radius = max(self._radius / DESCENT.shrinkage, self._finest)

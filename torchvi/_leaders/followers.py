@@ -16,9 +16,12 @@ from .._nash.options import Options
 from .._nash.preparing import with_data
 from .._nash.running import Outcome, delivered
 from .._nash.solver import NashSolver
+from .._responses.players import unproved_players
+from .._responses.walls import on_walls
 from .._runtime.clock import Clock, heed
 from .._runtime.signals import Overdue
 from .._sampled.forms import Request
+from .._solve.result import Result
 from .functions import Array
 from .games import DECIDED, replies_game
 from .program import Program
@@ -49,6 +52,7 @@ class Reply(NamedTuple):
     decided: dict[str, Tensor]
     x: Tensor
     has_gradient: bool
+    is_on_a_jump: bool  # whether a jump in a follower's cost holds it as a bound would
 
 
 class Replies:
@@ -58,6 +62,11 @@ class Replies:
         self._program = program
         self._clock = clock
         self._solver: NashSolver | None = None
+        # The leader's moves are long, so a follower that is not convex may switch to a new well.
+        self._may_switch = bool(unproved_players(program.system))
+        # A solver would go on from where a failed solve has ended, and not from the last reply.
+        self._last: Result | None = None
+        self._restart: Result | None = None
         self._most_steps = 0  # that a reply has taken
         self.failures = 0
         self.successes = 0
@@ -65,7 +74,6 @@ class Replies:
     def _new_solver(self, steps: int | None) -> NashSolver:
         whole = self._program.whole
         game = replies_game(self._program.system.problem)
-        game._names_contradictions = steps is None
         given = {"dtype": whole.like.dtype, "device": whole.like.device, "seed": whole.sampler.seed}
         options = Options.checked(game, "auto", {**given, "steps": steps})
         return NashSolver(game, options, is_used_again=steps is not None)
@@ -82,7 +90,7 @@ class Replies:
 
     def _solved(self, solver: NashSolver, decided: dict[str, Tensor]) -> Outcome:
         with self._clock.around_solves():
-            outcome = solver.solve({DECIDED: decided})
+            outcome = solver.solve({DECIDED: decided}, self._restart, search=self._may_switch)
         self._program.whole.work.count(outcome.result.evaluations)
         if self._clock.signals.first():
             raise Overdue
@@ -101,8 +109,11 @@ class Replies:
         found = end.certificate
         if result.status != "converged" or found is None or found.system is None:
             self.failures += 1
+            self._restart = self._last
             return None
         self.successes += 1
+        self._last = result
+        self._restart = None
         self._most_steps = max(self._most_steps, result.steps)
         self._solver.limit_steps(IMPLICIT.spare_steps + IMPLICIT.steps_factor * self._most_steps)
         point = end.claim.x
@@ -116,9 +127,11 @@ class Replies:
                     with_gradient = False
             parts = {**layout.split(point[0, : program.decisions]), **decided}
             x = torch.cat([part.reshape(-1) for part in parts.values()])
-        return Reply(self._unknowns(z, end.claim.x, found.z), decided, x, with_gradient)
+        is_on_a_jump = bool(torch.stack(on_walls(found.system, found.z)).any())
+        unknowns = self._unknowns(z, end.claim.x, found.z, is_on_a_jump)
+        return Reply(unknowns, decided, x, with_gradient, is_on_a_jump)
 
-    def _unknowns(self, z: Array, point: Tensor, theirs: Tensor) -> Array:
+    def _unknowns(self, z: Array, point: Tensor, theirs: Tensor, is_on_a_jump: bool) -> Array:
         """Those of the lower level, from the point and the unknowns of the replies' game."""
         program = self._program
         is_used = ~program.is_unused
@@ -130,6 +143,8 @@ class Replies:
         found[: point.shape[-1]] = to_numpy(point[0])
         whole = program.tensor(np.where(program.is_leading, z, found))
         unknowns = program.system.mcp.embed(whole[:, : point.shape[-1]].to(point))
+        if is_on_a_jump:
+            return to_numpy(unknowns[0])
         system = _pinned(program, unknowns)
         everyone = torch.ones_like(unknowns[:, :1], dtype=torch.bool)
         unknowns = with_multipliers(system, unknowns, everyone)

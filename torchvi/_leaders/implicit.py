@@ -20,7 +20,7 @@ from .._responses.players import unproved_players
 from .descent import Descended, descend
 from .followers import Replies, Reply
 from .functions import Array
-from .mpec import MPEC, Point
+from .mpec import MPEC, Point, violation
 from .reduced import Reduced
 from .settings import IMPLICIT
 from .starts import extents, scattered
@@ -64,8 +64,13 @@ class Implicit(Way):
         return None if reply is None else Descended(self._point(reply), np.inf)
 
     def _point(self, reply: Reply) -> Point:
-        """A certified reply may still leave more than rounding in a row."""
+        """A certified reply may still leave more than rounding in a row.
+
+        One that rests on a jump meets no KKT conditions, and only the leader's rows count there.
+        """
         point = self.mpec.at(reply.z)
+        if reply.is_on_a_jump and np.isfinite(point.cost):
+            return point._replace(violation=violation(self.mpec.limits, point.linear, point.scales))
         is_near = point.violation <= self.mpec.program.eps**0.5
         return (restored(self.mpec, point.z, point.piece) if is_near else None) or point
 
@@ -73,7 +78,7 @@ class Implicit(Way):
         return None if is_feasible(self.mpec, best.point) else self._answered(best.point.z)
 
     def _scan(self, index: int, best: Descended) -> Descended | None:
-        return self._answered(scattered(self.mpec, best.point, self._own, index))
+        return self._answered(scattered(self.mpec, self.origin, self._own, index))
 
     def _spans(self, point: Point) -> Array:
         """The lengths over which the scan has left the best decision open."""
@@ -117,8 +122,9 @@ class Implicit(Way):
         reply = reduced.minimised(IMPLICIT.first_step * self._spans(point))
         if reply is None:
             return point
-        found = self.mpec.at(reply.z)
-        found = restored(self.mpec, found.z, found.piece) or found
+        found = self._point(reply)
+        if not is_feasible(self.mpec, found):
+            found = restored(self.mpec, found.z, found.piece) or found
         return point if gains(self.mpec, point, found) else found
 
     def _from_start(self, index: int, best: Descended) -> Descended | None:

@@ -25,6 +25,7 @@ from .._sampled.forms import Request
 from .._sampled.problem import Problem
 from .functions import Array, Functions
 from .games import lower_level
+from .settings import DESCENT
 
 
 class Leader(NamedTuple):
@@ -54,17 +55,22 @@ class Program:
         self._upper_prices = whole.layout.decisions + np.flatnonzero(is_upper)
         self._lower_point = np.r_[np.arange(whole.layout.decisions), self._lower_prices]
         lower.start = whole.start[:, self._lower_point]
-        self.system = system = _factored_system(lower)
+        systems = Systems(lower)
+        self.has_spare_kinks = systems.has_spare_kinks
+        self.system = system = _factored_system(systems)
         self.size = system.mcp.size
         self.decisions = whole.layout.decisions
         self.eps = whole.eps
         self.members = whole.layout.member_labels().numpy()
         self.lower = to_numpy(system.lower)
         self.upper = to_numpy(system.upper)
+        start = np.abs(to_numpy(whole.start[0, : self.decisions]))
+        self._far = DESCENT.runaway * start.max(initial=1)
         self.functions = Functions(whole, system)
         self.leaders, self.is_equality = self._leaders()
         # A leader's set is among its constraints, so the MCP's multipliers of it are not used.
         self.is_unused = to_numpy(system.unknowns.mask(self._spans_of_leaders_sets())) > 0
+        self.is_multiplier = to_numpy(system.unknowns.is_multiplier) > 0
         self.is_leading = np.zeros(self.size, bool)
         self.is_leading[np.concatenate([each.decisions for each in self.leaders])] = True
         self.is_following = ~self.is_leading & ~self.is_unused & (self.lower < self.upper)
@@ -115,6 +121,12 @@ class Program:
         """As the MCP takes it."""
         return torch.from_numpy(z.copy()).to(self.system.lower)[None]
 
+    def is_far(self, z: Array) -> bool:
+        """Whether a decision without a bound has outgrown the start beyond all reason."""
+        cut = self.decisions
+        is_unbounded = np.isinf(self.upper - self.lower)[:cut]
+        return bool((is_unbounded & (np.abs(z[:cut]) > self._far)).any())
+
     def first_unknowns(self) -> Tensor:
         return self.system.mcp.embed(self.system.problem.start)[0]
 
@@ -127,9 +139,8 @@ class Program:
         return self.whole.placed(x)[None]
 
 
-def _factored_system(lower: Problem) -> KKTSystem:
+def _factored_system(systems: Systems) -> KKTSystem:
     """With every kink of the followers lifted, and with a Jacobian that has entries."""
-    systems = Systems(lower)
     system = systems.get(systems.has_spare_kinks or systems.get().is_iterative)
     if system.is_iterative:
         raise ValueError(

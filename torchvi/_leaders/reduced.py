@@ -106,7 +106,8 @@ class Reduced:
         readings: list[Reading | None] = []
 
         def merit(v: Array) -> tuple[float, Array]:
-            if len(readings) >= min(most, IMPLICIT.most_replies):
+            is_far = self._mpec.program.is_far(self._mpec.moved(self._start.z, v * units))
+            if is_far or len(readings) >= min(most, IMPLICIT.most_replies):
                 raise _Ended
             readings.append(reading := self.read(v * units))
             if reading is None:

@@ -53,7 +53,7 @@ class Relaxation(Way):
 
     def _from_start(self, index: int, best: Descended) -> Descended | None:
         """A large t leads many starts to one point, so they take turns with other beginnings."""
-        z = scattered(self.mpec, best.point, self._decisions, index)
+        z = scattered(self.mpec, self.origin, self._decisions, index)
         first = RELAXATION.firsts[index // 2 % len(RELAXATION.firsts)]
         return self._if_better(self._reply(z) if index % 2 else self._relaxed(z, first), best)
 

@@ -42,6 +42,7 @@ def scales_at(program: Program, linear: Linear) -> Scales:
     least = SCALE.least_size * np.minimum(width[:cut], 1)
     of_member = _by_member(np.maximum(base[:cut], least), program.members)
     base[:cut] = np.minimum(of_member, np.maximum(width, base)[:cut])
+    base[cut:] = np.minimum(base, _most_multipliers(program, linear, base))[cut:]
 
     forces = (magnitudes @ _with_sums(magnitudes, base) + values)[: program.size]
     strongest = _by_member(forces[:cut] * base[:cut], program.members) / _positive(base[:cut])
@@ -55,6 +56,24 @@ def scales_at(program: Program, linear: Linear) -> Scales:
     sizes = _with_sums(magnitudes, _positive(np.maximum(base, np.minimum(natural, most))))
     slopes = magnitudes @ sizes
     return Scales(_positive(sizes), slopes, _positive(slopes + values), natural)
+
+
+def _most_multipliers(program: Program, linear: Linear, base: Array) -> Array:
+    """Multipliers that cancel can grow without end, and must not excuse a violation.
+
+    So one counts only up to a multiple of the size at which it would balance the marginal costs.
+    """
+    z, rows, jacobian, _ = linear
+    cut = program.decisions
+    of_decisions = jacobian[:cut, : program.size]
+    magnitudes = abs(of_decisions)
+    marginal_costs = np.abs(rows[:cut] - of_decisions @ (z * program.is_multiplier))
+    forces = np.nan_to_num(marginal_costs) + magnitudes @ (base * ~program.is_multiplier)
+    forces = _by_member(forces, program.members)
+    balancing = (magnitudes.T @ forces) / _positive((magnitudes * magnitudes).T @ np.ones(cut))
+    return np.where(
+        program.is_multiplier & (balancing > 0), SCALE.most_multiplier * balancing, np.inf
+    )
 
 
 def _positive(values: Array) -> Array:

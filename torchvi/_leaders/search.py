@@ -22,7 +22,7 @@ from .._responses.players import unproved_players
 from .._runtime.clock import Clock
 from .._solve.optimality import who_gains
 from . import followers, relaxation
-from .descent import Descended, has_run_away
+from .descent import Descended, is_on_a_piece
 from .functions import Array
 from .implicit import Implicit
 from .mpec import MPEC, Point
@@ -143,6 +143,8 @@ class Search(Method):
         program = self.program
         if not (is_feasible(self.way.mpec, point) and unproved_players(program.system)):
             return False
+        if not is_on_a_piece(self.way.mpec, point):
+            return False
         verdict = followers.certificate(program, point.z, self.tolerance)
         if verdict.flaw.any() and point.cost < self.refuted_cost:
             self.refuted_cost = point.cost
@@ -154,7 +156,7 @@ class Search(Method):
         self._best = found
         self.z = self.program.tensor(found.point.z)[0]
         self.error = float(found.error)
-        self.has_run_away = is_feasible(mpec, found.point) and has_run_away(mpec, found.point)
+        self.has_run_away = is_feasible(mpec, found.point) and mpec.program.is_far(found.point.z)
 
     # Turns and rounds.
 
@@ -167,12 +169,14 @@ class Search(Method):
 
     @property
     def _needs_fallback(self) -> bool:
-        """True replies help where KKT points mislead, or where none was found though one may be."""
+        """True replies help where KKT points mislead or miss some, or where none was found."""
         has_few = len(self.movers[self.turn].decisions) <= RELAXATION.few_variables
         if not (self.is_wide and has_few and isinstance(self.way, Relaxation)):
             return False
         is_met = is_feasible(self.way.mpec, self.best.point)
-        return self.has_better_refuted or not (is_met or self.judge.contradiction())
+        program = self.program
+        may_jump = program.has_spare_kinks and bool(unproved_players(program.system))
+        return may_jump or bool(self.refutation) or not (is_met or self.judge.contradiction())
 
     def _end_turn(self) -> None:
         is_solved = np.isfinite(self.error) and not self.has_better_refuted

@@ -11,6 +11,8 @@ class ScaleSettings:
     most_natural: float = 1e4
     # A row of a member's KKT conditions has at least this share of the terms of its others.
     least_force: float = 1e-2
+    # A multiplier counts as at most this multiple of what the marginal costs call for.
+    most_multiplier: float = 1e3
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class StepSettings:
     # A step whose own terms are under this share of all is sought again in those, down to this one.
     rescaled: float = 0.05
     least_unit: float = 1e-5
+    # From this radius on, unknowns that the cost does not feel are kept where they are, if that
+    # leaves this share of the gain.
+    drifting: float = 1e-3
+    kept_gain: float = 0.5
     # A bound this far off is none.
     far: float = 1e12
     # A pair is biactive if its gap and its row are within the radius, and within eps to this power.
@@ -100,7 +106,7 @@ class DescentSettings:
     # Quicker steps are tried on each new piece, and after so many moves on the same one.
     crawl: int = 6
     # A decision beyond this multiple of the start's size has run away.
-    runaway: float = 1e10
+    runaway: float = 1e12
 
 
 @dataclass(frozen=True)
@@ -172,7 +178,7 @@ class SearchSettings:
     # In an unbounded domain, the starts take turns to lie within these multiples of the size.
     reaches: tuple[float, ...] = (1.0, 10.0, 3.0, 100.0, 1.0)
     # That size is at least the one at which a decision starts to matter, up to this.
-    most_natural: float = 1e8
+    most_natural: float = 1e6
     # A finite domain is wide if it is over this multiple of the size.
     wide: float = 1e4
     # A point replaces the best one if it gains this share of the cost's terms, or so many

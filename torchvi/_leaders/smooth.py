@@ -148,7 +148,8 @@ class _Smooth:
         iterates = [self._start[free] / sizes]
 
         def note(v: Array) -> None:
-            if not np.isfinite(v).all():
+            # Only the gains of `descent` may show that a decision runs away.
+            if not np.isfinite(v).all() or self._mpec.program.is_far(self._unknowns(v)):
                 raise _Ended
             iterates.append(v.copy())
             if np.abs(iterates[-1] - iterates[-2]).max() <= eps**RELAXATION.still:

@@ -23,12 +23,14 @@ class Step(NamedTuple):
     gain: float  # what it promises; 0 if that is only rounding
     reach: float  # its length, as a share of the radius
     multipliers: Array  # ν, for which ∇f = Jᵀν plus the pushes of the bounds
+    is_idle: Array  # the unknowns that it takes to the trust region's edge for no gain
 
 
 class _Solution(NamedTuple):
     status: int  # that of `linprog`, which is 0 on success
     x: Array
     multipliers: Array  # of the rows
+    reduced_costs: Array
 
 
 def scaled_jacobian(point: Point) -> Any:
@@ -77,10 +79,12 @@ def _solved(cost: Array, matrix: Any, limits: Limits) -> _Solution:
         options=options,
     )
     multipliers = np.zeros(len(is_equality))
+    reduced_costs = np.zeros(len(cost))
     if not found.status:
+        reduced_costs = found.lower.marginals + found.upper.marginals
         multipliers[is_equality] = found.eqlin.marginals
         multipliers[~is_equality] = signs * found.ineqlin.marginals
-    return _Solution(found.status, found.x, multipliers)
+    return _Solution(found.status, found.x, multipliers, reduced_costs)
 
 
 def restored(mpec: MPEC, z: Array, piece: Array) -> Point | None:
@@ -188,11 +192,20 @@ class _StepModel:
         whole = self._terms(np.ones(len(room.lower))) or 1.0
         step = self._in_units(piece, room, whole)
         if step is None or step.gain:
-            return step
+            return step and self._without_drift(step, room, whole)
         own = self._terms(step.move / (self.radius * self.point.scales.sizes))
         if not 0 < own < STEP.rescaled * whole:
             return step
         return self._in_units(piece, room, max(own, STEP.least_unit * whole)) or step
+
+    def _without_drift(self, step: Step, room: Limits, terms: float) -> Step:
+        """A toll that nobody pays would else double with every long step."""
+        if self.radius < STEP.drifting or not step.is_idle.any():
+            return step
+        stay = np.zeros_like(room.lower).clip(room.lower, room.upper)
+        lower, upper = (np.where(step.is_idle, stay, limit) for limit in room[:2])
+        other = self._in_units(step.piece, room._replace(lower=lower, upper=upper), terms)
+        return other if other is not None and other.gain >= STEP.kept_gain * step.gain else step
 
     def _in_units(self, piece: Array, room: Limits, terms: float) -> Step | None:
         scales = self.point.scales
@@ -215,7 +228,7 @@ class _StepModel:
         )
         multipliers = np.zeros(len(room.row_lower))
         if found.status == _INFEASIBLE:
-            return Step(0 * scales.sizes, piece, 0.0, 0.0, multipliers)
+            return Step(0 * scales.sizes, piece, 0.0, 0.0, multipliers, scales.sizes < 0)
         if found.status:
             return None
         d = found.x[:-1]
@@ -225,7 +238,9 @@ class _StepModel:
         flat = max(STEP.flat, STEP.flat_roundings * self.mpec.program.eps)
         is_clear = slope > flat * self._terms(d) + STEP.resolution * unit + self._floor
         move = self.radius * scales.sizes * d
-        return Step(move, piece, is_clear * slope * self.radius, np.abs(d).max(), multipliers)
+        is_idle = (np.abs(d) == 1) & (np.abs(found.reduced_costs[:-1]) <= STEP.resolution)
+        gain = is_clear * slope * self.radius
+        return Step(move, piece, gain, np.abs(d).max(), multipliers, is_idle)
 
 
 def _on_other_pieces(model: _StepModel) -> tuple[bool, Step | None]:

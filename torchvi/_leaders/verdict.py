@@ -12,7 +12,7 @@ from .._runtime.signals import Overdue
 from .._solve import wording
 from .._solve.optimality import local_caveat, who_gains
 from . import followers
-from .descent import Descended, certified, gradient
+from .descent import Descended, certified, gradient, is_on_a_piece
 from .functions import Array
 from .mpec import MPEC
 from .search import Search
@@ -22,6 +22,11 @@ _NOT_CONVEX = (
     "A follower's problem is not convex, so its KKT conditions do not describe its reply: at the "
     "best point that meets them, {}. The leader's optimum may lie where the reply jumps, and there "
     "none can be certified."
+)
+_ON_A_JUMP = (
+    "A follower's problem is not convex, and its reply to the best decision that was found rests "
+    "on a jump in its cost. The followers are at their best in x, but the leader's optimum cannot "
+    "be certified there."
 )
 
 
@@ -63,6 +68,8 @@ def _judged(search: Search) -> Verdict:
         return Verdict("stalled", _NOT_CONVEX.format(search.refutation) + shown)
     if not is_feasible(search.way.mpec, search.best.point):
         return _without_a_point(search)
+    if not is_on_a_piece(search.way.mpec, search.best.point):
+        return Verdict("stalled", _ON_A_JUMP)
     if not search.is_settled and not search.has_failed:
         return Verdict(
             "stalled",

@@ -1,9 +1,11 @@
 """What a way of seeking a leader's best response offers: a list of tasks."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
+from .._graph.forms import to_numpy
 from .descent import Descended
 from .mpec import MPEC, Point
 from .settings import SEARCH, STEP
@@ -20,6 +22,11 @@ class Way:
     def __init__(self, mpec: MPEC, tolerance: float) -> None:
         self.mpec = mpec
         self.tolerance = tolerance
+
+    @cached_property
+    def origin(self) -> Point:
+        """The solve's start. Starts that were scattered about the best point would compound."""
+        return self.mpec.at(to_numpy(self.mpec.program.first_unknowns()))
 
     def nearby(self) -> list[Task]:
         """Those that lead to a local optimum near the present point."""

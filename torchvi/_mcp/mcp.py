@@ -427,16 +427,18 @@ class MCP:
         return value.masked_fill(~cost.isfinite() & is_decision, torch.nan)
 
     def _without_inset(self, value: Tensor, z: Tensor, inside: Tensor) -> Tensor:
-        """A constraint among decisions that are all on their bounds must not show the inset."""
+        """A row of decisions that are all on their bounds must not show the inset."""
         cut = self.layout.decisions
-        if self.is_affine or self.size == cut:
+        if self.is_affine:
             return value
-        rows = value[:, cut:]
-        faint = (rows != 0) & (rows.abs() < self.domains.inset**SETTINGS.faint)
+        faint = (value != 0) & (value.abs() < self.domains.inset**SETTINGS.faint)
+        # A decision that the inset pushes against its bound is held there in any case.
+        faint = faint & ~(is_pushed(z, value, self.lower, self.upper) & self.unknowns.is_decision)
+        faint[:, :cut] &= z[:, :cut] != inside[:, :cut]
         if not faint.any() or torch.equal(z[:, :cut], inside[:, :cut]):
             return value
-        on_bounds = self.map(self.domains.nearest(z, off_bounds=False)[0])[:, cut:]
-        return torch.cat([value[:, :cut], rows.masked_fill(faint & (on_bounds == 0), 0)], -1)
+        on_bounds = self.map(self.domains.nearest(z, off_bounds=False)[0])
+        return value.masked_fill(faint & (on_bounds == 0), 0)
 
     @cached_property
     def gamma(self) -> Tensor:

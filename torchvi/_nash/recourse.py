@@ -79,6 +79,18 @@ def recourse_game(game: Game, x: Mapping[str, Any], keys: set[Key], settled: set
     return rest
 
 
+def eased(game: Game, slack: float) -> Game:
+    """Its named inequalities may be broken by `slack`."""
+
+    def with_slack(function: Callable[..., Any]) -> Callable[..., Any]:
+        return wraps(function)(lambda *arguments: mapped(lambda g: g - slack, function(*arguments)))
+
+    other = copied(game)
+    for constraint in (each for each in other._named_constraints if not each.equal):
+        constraint.fn = with_slack(constraint.fn)
+    return other
+
+
 def _always_met(function: Callable[..., Any], equal: bool) -> Callable[..., Any]:
     """It keeps its shape, and so its place among the duals."""
 
