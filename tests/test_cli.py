@@ -55,7 +55,9 @@ def test_json_stands_alone_and_each_run_has_a_folder(run, dtype):
 
 @pytest.mark.parametrize("name", vi.problems.__all__)
 def test_bundled_games(run, name):
-    code, output, _ = run(f"solve {name} --samples 1100")
+    # A leader solves its followers' game dozens of times.
+    size = "--set days=1 --set market=competitive" if name == "carbon_tax" else "--samples 1100"
+    code, output, _ = run(f"solve {name} {size}")
     assert code == 0 and output.startswith(("converged", "budget"))
 
 
