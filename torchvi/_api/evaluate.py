@@ -15,7 +15,6 @@ from .._evidence.feasibility import unmet_scenarios
 from .._leaders.games import whole_game
 from .._methods.base import Budget
 from .._model.game import Game
-from .._model.rewriting import copied
 from .._nash.options import Point, check_kinds
 from .._nash.preparing import prepare, with_data
 from .._nash.recourse import eased, open_variables, recourse_game, settled_constraints
@@ -79,7 +78,7 @@ def evaluate(
     check_kinds(game, None, "auto")
     result = Result.load(result) if isinstance(result, str | PathLike) else result
     given = _first_stage(game, result)
-    other = copied(whole_game(game))
+    other = whole_game(game)
     other.noise = game.noise if noise is None else noise
     other._why_summed = "the plan is evaluated"
     if other.noise is None:
@@ -201,11 +200,7 @@ class _Evaluation:
 
     def _presented(self, found: Result, solved: Problem) -> Result:
         """With the user's scenarios, and the violations of the constraints as they were written."""
-        axes = Axes()
-        setting = presenting.setting(self._problem, solved.oracle.violations(solved.start), axes)
-        setting["violation"] = presenting.setting(
-            solved, solved.oracle.violations(solved.start), axes
-        )["violation"]
+        setting = presenting.setting(self._problem, solved.oracle.violations(solved.start), Axes())
         result = replace(found, **setting, samples=self._tree.count * self._tree.is_drawn)
         result.message = f"The first stage was kept. Of the recourse: {found.message}"
         is_absent = (self._weights == 0) & bool(self._unmet)

@@ -19,7 +19,7 @@ import numpy as np
 from .functions import Array
 from .mpec import MPEC, Point, violation
 from .newton import newton_step
-from .settings import DESCENT, NEWTON, STEP
+from .settings import DESCENT, NEWTON
 from .steps import Step, best_step, restored
 
 # Gives a feasible point that is no worse, by quicker steps than these.
@@ -66,7 +66,7 @@ def certified(mpec: MPEC, point: Point, tolerance: float) -> Descended:
 def is_on_a_piece(mpec: MPEC, point: Point) -> bool:
     """A true reply is not, if a jump in a follower's cost holds it."""
     worst = violation(mpec.on(point.piece), point.linear, point.scales)
-    return worst <= STEP.accepted * mpec.program.eps
+    return worst <= mpec.program.rounding
 
 
 def gradient(mpec: MPEC, point: Point) -> Array:

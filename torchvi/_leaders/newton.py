@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .functions import Array, Linear
 from .mpec import MPEC, Point
-from .settings import NEWTON, STEP
+from .settings import NEWTON
 from .steps import scaled_jacobian
 
 
@@ -35,9 +35,7 @@ class _Tangent:
         self._is_free[: len(z)] = room > width * sizes[: len(z)]
         slack = np.minimum(rows - limits.row_lower, limits.row_upper - rows)
         self._is_active = np.ones(len(terms), bool)
-        self._is_active[: len(rows)] = (
-            slack <= STEP.accepted * mpec.program.eps * terms[: len(rows)]
-        )
+        self._is_active[: len(rows)] = slack <= mpec.program.rounding * terms[: len(rows)]
         self._terms = terms
         self._rows = scaled_jacobian(point)[self._is_active][:, self._is_free]
         count, free = self._rows.shape

@@ -25,7 +25,7 @@ from .._sampled.forms import Request
 from .._sampled.problem import Problem
 from .functions import Array, Functions
 from .games import lower_level
-from .settings import DESCENT
+from .settings import DESCENT, STEP
 
 
 class Leader(NamedTuple):
@@ -61,6 +61,8 @@ class Program:
         self.size = system.mcp.size
         self.decisions = whole.layout.decisions
         self.eps = whole.eps
+        # A row that is off by this share of its terms is met.
+        self.rounding = STEP.accepted * whole.eps
         self.members = whole.layout.member_labels().numpy()
         self.lower = to_numpy(system.lower)
         self.upper = to_numpy(system.upper)

@@ -33,10 +33,9 @@ def report(search: Search, verdict: Verdict, history: History, sections: Section
         elif status == "converged":
             exact, sampled = map(wording.converged, (search.tolerance, sections.tolerance))
             message = message.replace(exact, sampled) + wording.drawn(problem.scenarios)
-    slopes = np.full_like(z, np.nan) if verdict.slopes is None else verdict.slopes
-    pushes = program.system.pushes(program.tensor(z), program.tensor(slopes))
-    if verdict.slopes is None:
-        pushes = torch.full_like(pushes, torch.nan)
+    pushes = torch.full_like(x, torch.nan)
+    if verdict.slopes is not None:
+        pushes = program.system.pushes(program.tensor(z), program.tensor(verdict.slopes))
     shown = presenting.point(problem, x, _risk_weights(program, z), axes)
     spread = presenting.point(problem, stderr, None, axes)
     return Result(

@@ -116,7 +116,7 @@ def restored(mpec: MPEC, z: Array, piece: Array) -> Point | None:
         if move is None:
             break
         z = point.z + _multiplicity(violations, eps) * move
-    return best if least <= STEP.accepted * eps else None
+    return best if least <= mpec.program.rounding else None
 
 
 def _multiplicity(violations: list[float], eps: float) -> float:
@@ -188,7 +188,7 @@ class _StepModel:
 
         So a step without a gain is sought once more, in units of its own terms.
         """
-        room = _room(self.point, limits, self.radius, STEP.accepted * self.mpec.program.eps)
+        room = _room(self.point, limits, self.radius, self.mpec.program.rounding)
         whole = self._terms(np.ones(len(room.lower))) or 1.0
         step = self._in_units(piece, room, whole)
         if step is None or step.gain:
@@ -270,16 +270,33 @@ def _on_other_pieces(model: _StepModel) -> tuple[bool, Step | None]:
             continue
         if not is_open.any():
             return True, step
-        rows = point.linear.rows + (point.linear.jacobian @ step.move)[: len(point.linear.rows)]
-        below, above, push = mpec.gaps(point.z + step.move[: len(point.z)], rows, point.scales)
-        gaps = np.where(sides == AT_LOWER, below, above)
-        nearest = np.where(is_open, np.where(gaps < np.abs(push), sides, INACTIVE), piece)
-        worst = np.argmax(np.where(is_open, np.minimum(gaps, np.abs(push)), -np.inf))
-        flipped = nearest.copy()
-        flipped[worst] = sides[worst] - nearest[worst]
-        others = is_open.copy()
-        others[worst] = False
-        # The piece that is nearest to this step is tried first, as it often has the descent.
-        nodes += [(flipped, others), (nearest, others)]
-        nodes += [(nearest, np.zeros_like(others))] * bool(others.any())
+        nodes += _branches(model, step, sides, is_open)
     return not nodes and step is not None, None
+
+
+def _branches(
+    model: _StepModel, step: Step, sides: Array, is_open: Array
+) -> list[tuple[Array, Array]]:
+    """The next nodes, each a piece and its open pairs. The last is to be tried first.
+
+    They close the pair whose min(gap, |F|) is largest after the step, in each of its two ways.
+    """
+    point = model.point
+    z, rows, jacobian, _ = point.linear
+    z = z + step.move[: len(z)]
+    rows = rows + (jacobian @ step.move)[: len(rows)]
+    below, above, push = model.mpec.gaps(z, rows, point.scales)
+    gaps = np.where(sides == AT_LOWER, below, above)
+    nearer_sides = np.where(gaps < np.abs(push), sides, INACTIVE)
+    nearest = np.where(is_open, nearer_sides, step.piece)
+
+    worst = np.argmax(np.where(is_open, np.minimum(gaps, np.abs(push)), -np.inf))
+    flipped = nearest.copy()
+    flipped[worst] = sides[worst] if nearest[worst] == INACTIVE else INACTIVE
+    still_open = is_open.copy()
+    still_open[worst] = False
+    nodes = [(flipped, still_open), (nearest, still_open)]
+    if still_open.any():
+        # The piece that is nearest to the step often has the descent, and spares the rest.
+        nodes.append((nearest, np.zeros_like(still_open)))
+    return nodes

@@ -8,7 +8,7 @@ import numpy as np
 from .._graph.forms import to_numpy
 from .descent import Descended
 from .mpec import MPEC, Point
-from .settings import SEARCH, STEP
+from .settings import SEARCH
 
 # From the best point so far, gives another, or None. A task keeps nothing that a later one needs,
 # so a stored run can go on with any of them.
@@ -38,7 +38,7 @@ class Way:
 
 
 def is_feasible(mpec: MPEC, point: Point) -> bool:
-    return point.violation <= STEP.accepted * mpec.program.eps
+    return point.violation <= mpec.program.rounding
 
 
 def margin(mpec: MPEC, point: Point) -> float:

@@ -432,6 +432,8 @@ class MCP:
         if self.is_affine:
             return value
         faint = (value != 0) & (value.abs() < self.domains.inset**SETTINGS.faint)
+        if not faint.any():
+            return value
         # A decision that the inset pushes against its bound is held there in any case.
         faint = faint & ~(is_pushed(z, value, self.lower, self.upper) & self.unknowns.is_decision)
         faint[:, :cut] &= z[:, :cut] != inside[:, :cut]

@@ -32,6 +32,7 @@ from .._sampled.forms import Request
 from .._sampled.problem import Problem
 from .._solve.presenting import Axes
 from .._solve.result import Interrupted, Result
+from .recourse import Key
 from .tabled import at_row
 
 
@@ -47,8 +48,6 @@ class AbsentSettings:
 
 SETTINGS = AbsentSettings()
 
-# A variable, by its player and its key.
-Key = tuple[str, Any]
 Solve = Callable[..., Result]
 
 
